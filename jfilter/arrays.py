@@ -1,0 +1,75 @@
+"""Small array helpers that work on host arrays and on tracers alike."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfilter.status import InputError
+
+Tree = TypeVar("Tree")
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value on the host, or None under `jit` and `vmap`."""
+    try:
+        return np.asarray(jax.lax.stop_gradient(value) if is_traced(value) else value)
+    except jax.errors.TracerArrayConversionError:
+        return None
+
+
+def as_floats(value: Any, name: str = "the value") -> Any:
+    """An array of floats. Python numbers stay float64 on the host, whatever JAX's default."""
+    if is_traced(value):
+        value = jnp.asarray(value)
+    if isinstance(value, jax.Array | np.ndarray) and jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    if is_traced(value):
+        return value.astype(float)
+    try:
+        if np.asarray(value).dtype.kind in "iuf":
+            return np.asarray(value, dtype=np.float64)
+    except ValueError:
+        pass
+    raise InputError(f"{name} must be a number or a rectangular array of numbers, got {value!r}")
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """Cast the floating leaves, and leave host arrays on the host."""
+    return jax.tree.map(
+        lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree
+    )
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def take_steps(values: Array, index: Array) -> Array:
+    """`values[b, index[b, m]]` for `values` [B, S, ...] and `index` [B, M]."""
+    return jax.vmap(lambda row, where: row[where])(values, index)
+
+
+def trailing(value: Array, ndim: int) -> Array:
+    """Append axes of length one until `value` has `ndim`, so that it broadcasts from the left."""
+    return value.reshape(value.shape + (1,) * (ndim - value.ndim))
+
+
+def safe_log(value: Array) -> Array:
+    """Logarithm that is -inf at zero, with a zero derivative there."""
+    positive = value > 1e3 * jnp.finfo(value.dtype).tiny
+    return jnp.where(positive, jnp.log(jnp.where(positive, value, 1)), -jnp.inf)
+
+
+def replace(module: Tree, **fields: Any) -> Tree:
+    """Copy a frozen module with some fields changed, skipping its constructor's checks."""
+    copy = object.__new__(type(module))
+    copy.__dict__.update({**module.__dict__, **fields})
+    return copy

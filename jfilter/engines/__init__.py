@@ -1,0 +1,1 @@
+"""The filters, and the numerics they share."""

@@ -1,0 +1,103 @@
+"""Work through a batch in blocks, so that memory is bounded and a CPU's cache is used."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jfilter.arrays import take, trailing
+from jfilter.model import Model
+from jfilter.observations.base import Observations
+from jfilter.results import Evidence
+from jfilter.status import Status
+
+# Floats carried through one step, and floats stored over all steps, per block.
+_CPU_LIMITS = 2**11, 2**24
+_ACCELERATOR_LIMITS = 2**22, 2**27
+
+
+def block_width(model: Model, observations: Observations, count: int) -> int:
+    """How many of `count` series to run side by side."""
+    carried, stored = _CPU_LIMITS if jax.default_backend() == "cpu" else _ACCELERATOR_LIMITS
+    size = model.state_size(observations)
+    width = min(max(carried // max(size, 16), 8), max(stored // (size * observations.steps), 1))
+    return min(count, 1 << (width.bit_length() - 1))
+
+
+def map_blocks(function: Callable[..., Any], width: int, *batches: Any) -> Any:
+    """Apply `function` to `width` series at a time, and join the results."""
+    count = len(jax.tree.leaves(batches)[0])
+    if count <= width:
+        return function(*batches)
+    batches = jax.tree.map(jnp.asarray, batches)
+    blocks = -(-count // width)
+    index = jnp.minimum(jnp.arange(blocks * width), count - 1).reshape(blocks, width)
+    results = lax.map(lambda rows: function(*take(batches, rows)), index)
+    return jax.tree.map(lambda x: x.reshape(blocks * width, *x.shape[2:])[:count], results)
+
+
+def checked(model: Model, evidence: Any) -> Evidence:
+    """The evidence with the parameters' validity in its status, and NaN for any failure."""
+    status = jnp.where(model.valid(), evidence.status, int(Status.INVALID_PARAMETERS))
+    value = jnp.where(status == 0, evidence.log_likelihood, jnp.nan)
+    return Evidence(value, evidence.error, status)
+
+
+@jax.custom_jvp
+def batch_evidence(model: Model, observations: Observations) -> Evidence:
+    """Log-likelihood of each series under its own row of `model`."""
+    width = block_width(model, observations, len(observations))
+    return map_blocks(lambda m, o: checked(m, m.evidence(o)), width, model, observations)
+
+
+def _batch_evidence_jvp(primals: Any, tangents: Any) -> tuple[Evidence, Evidence]:
+    # Series are independent, so the gradient of a block's sum is each series' own gradient.
+    # Taking it inside the block leaves reverse mode nothing else to store.
+    leaves, structure = jax.tree.flatten(primals)
+    directions = structure.flatten_up_to(tangents)
+    moving = [
+        i
+        for i, direction in enumerate(directions)
+        if not isinstance(direction, SymbolicZero) and direction.dtype != jax.dtypes.float0
+    ]
+
+    def block(*parts: Array) -> tuple[list[Array], Evidence]:
+        def total(values: list[Array]) -> tuple[Array, Evidence]:
+            chosen = dict(zip(moving, values, strict=True))
+            model, data = structure.unflatten([chosen.get(i, x) for i, x in enumerate(parts)])
+            evidence = model.evidence(data)
+            return evidence.log_likelihood.sum(), checked(model, evidence)
+
+        return jax.grad(total, has_aux=True)([parts[i] for i in moving])
+
+    model, observations = primals
+    width = block_width(model, observations, len(observations))
+    gradients, evidence = map_blocks(block, width, *leaves)
+    failed = evidence.status != 0
+    change = jnp.zeros_like(evidence.log_likelihood)
+    for i, gradient in zip(moving, gradients, strict=True):
+        gradient = jnp.where(trailing(failed, gradient.ndim), 0, gradient)
+        change += (gradient * directions[i]).reshape(len(failed), -1).sum(axis=1)
+    no_change = np.zeros(failed.shape, jax.dtypes.float0)
+    return evidence, Evidence(_poison(change, failed), jnp.zeros_like(change), no_change)  # type: ignore[arg-type]
+
+
+batch_evidence.defjvp(_batch_evidence_jvp, symbolic_zeros=True)
+
+
+def _poison(change: Array, failed: Array) -> Array:
+    """Multiply failed series by a NaN that zero absorbs.
+
+    A derivative that involves a failed series is then NaN, and all others are untouched.
+    `custom_linear_solve` is JAX's public way to declare such a map linear.
+    """
+    return lax.custom_linear_solve(
+        lambda x: x,
+        change,
+        lambda _, x: jnp.where(failed & (x != 0), jnp.nan, x),
+        symmetric=True,
+    )

@@ -1,0 +1,1 @@
+"""Exact filtering of a Cox process whose intensity is a CIR process."""

@@ -1,0 +1,210 @@
+"""The CIR engine's driver: from a model's description to likelihoods and posteriors."""
+
+import math
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax, random
+
+from jfilter.arrays import replace, take_steps, trailing
+from jfilter.engines.cir import ladder, mixture, sampling
+from jfilter.engines.cir.gaps import Gap, backward_tilts, forward_rates, gap
+from jfilter.engines.cir.posterior import GammaMixture
+from jfilter.observations.events import NO_EVENT, Events
+from jfilter.results import Evidence, FilterResult, judge
+from jfilter.simulation import EventModel
+from jfilter.status import InputError, Status
+
+MAX_LEVELS = 4096
+
+
+class Coefficients(NamedTuple):
+    """What a model tells the engine. There are P periods, cut at the model's `change_times`."""
+
+    kappa: Array  # [..., P]
+    sigma: Array  # [..., P]
+    shape: Array  # [...]: 2 kappa theta / sigma^2, the same in every period
+    initial_rate: Array | None  # [...]; None starts from the stationary law
+
+
+class _Steps(NamedTuple):
+    """Engine inputs, [steps, series]."""
+
+    gaps: Gap
+    exposure: Array
+    is_event: Array
+    stationary_rate: Array
+    shape: Array
+    initial_rate: Array
+    original: Array | None  # [B, S] where the caller's steps ended up
+
+
+class CIRModel(EventModel):
+    """A Cox process whose intensity is CIR, with piecewise-constant coefficients."""
+
+    levels: eqx.AbstractVar[int | None]
+    observes: ClassVar[type[Events]] = Events
+
+    def coefficients(self) -> Coefficients:
+        raise NotImplementedError
+
+    def check_shapes(self) -> None:
+        levels = self.levels
+        if levels is not None and (type(levels) is not int or not 2 <= levels <= MAX_LEVELS):
+            raise InputError(f"levels must be a whole number from 2 to {MAX_LEVELS}, got {levels}")
+
+    def sized(self, observations: Events) -> Self:
+        guess = min(max(16 * math.ceil(3 * math.sqrt(observations.steps - 1) / 16), 32), 256)
+        return replace(self, levels=self.levels or guess)
+
+    def refined(self, observations: Events) -> Self | None:
+        levels = self.sized(observations).levels or 0
+        return None if levels >= MAX_LEVELS else replace(self, levels=1 << levels.bit_length())
+
+    def state_size(self, observations: Events) -> int:
+        return max(min(self.sized(observations).levels or 0, observations.steps // 2 + 1), 2)
+
+    def evidence(self, observations: Events) -> Evidence:
+        s = self._steps(observations, ladder.STEP_MULTIPLE)
+        levels = self.state_size(observations)
+        return judge(
+            *ladder.log_likelihood(s.gaps, s.exposure, s.is_event, s.shape, s.initial_rate, levels)
+        )
+
+    def forward(self, observations: Events, at: Array | None, prior: Any) -> FilterResult:
+        return self._filter(observations, at, prior)[0]
+
+    def backward(self, observations: Events, at: Array) -> FilterResult:
+        result, s, index = self._filter(observations, at, None)
+        past = result.posterior
+        # CIR is reversible, so the backward function, times the stationary density, obeys the
+        # forward recursion. Where the stationary rate changes, its components are tilted.
+        tilts = backward_tilts(s.gaps)
+        rates = tilts + s.stationary_rate
+        arriving = jnp.concatenate([s.gaps.forward(rates)[1:], rates[-1:]])
+        steps = mixture.thinning(s.gaps, rates)
+        steps = steps._replace(log_tilt=steps.log_tilt + jnp.log(arriving / rates))
+        earlier_event = jnp.pad(s.is_event[:-1], ((1, 0), (0, 0)))
+        steps, earlier_event = jax.tree.map(lambda x: x[::-1], (steps, earlier_event))
+        size = past.weights.shape[-1]
+        initial = jnp.zeros((len(s.shape), 2, size), s.shape.dtype).at[:, 0, 0].set(1)
+        exact = observations.counts < size
+        back = mixture.run(initial, s.shape, steps, earlier_event, exact, record="before")
+        assert back.history is not None
+        future = jnp.concatenate([initial[None], back.history[:-1]])[::-1, :, 0]
+        future, tilts, arriving = (
+            take_steps(jnp.moveaxis(x, 0, 1), index) for x in (future, tilts, arriving)
+        )
+        rate = past.rate + tilts
+        parts = past.shape, past.weights, past.rate / rate, future, arriving / rate
+        flat = [x.reshape(rate.size, *x.shape[2:]) for x in parts]
+        weights = lax.map(lambda x: mixture.combine(*x), flat, batch_size=max(2**20 // size**2, 1))
+        weights = weights.reshape(*rate.shape, -1)
+        posterior = GammaMixture(at, past.shape, rate, weights, jnp.zeros_like(weights))
+        evidence = judge(result.log_likelihood, jnp.maximum(result.error, back.error))
+        return FilterResult(*evidence, posterior)
+
+    def survival(self, posterior: GammaMixture, horizons: Array, exposure: Any) -> Array:
+        """Example 3.1 of Leijdekker and Spreij: the affine survival function under the posterior."""
+        now = posterior.time[..., None]
+        end = now + jnp.broadcast_to(horizons, (*posterior.time.shape, len(horizons)))
+        c = self.coefficients()
+        kappa, sigma = (jnp.moveaxis(x, -1, 0) for x in c[:2])
+        edges = (-math.inf, *self.change_times(), math.inf)
+        log_value = tilt = jnp.zeros_like(end)
+        for period in reversed(range(len(edges) - 1)):
+            # Measured from now, so that short horizons keep their digits on a calendar clock.
+            low, high = (jnp.maximum(edge - now, 0) for edge in edges[period : period + 2])
+            ahead = jnp.broadcast_to(horizons, end.shape)
+            length = jnp.where(ahead < high, ahead, high) - jnp.where(ahead < low, ahead, low)
+            k, s, a = (trailing(x, end.ndim) for x in (kappa[period], sigma[period], c.shape))
+            step = gap(k, s, exposure, length)
+            log_value, tilt = log_value + step.log_laplace(a, tilt), step.backward(tilt)
+        return jnp.exp(log_value) * posterior.transform(-tilt)
+
+    def draw_initial(self, key: Array, time: Array) -> Array:
+        c = self.coefficients()
+        return random.gamma(key, c.shape) / self._initial_rate(c, *self._in_force(c, time))
+
+    def advance(
+        self, key: Array, state: Array, time: Array, horizon: Array, exposure: Array, _: Any
+    ) -> tuple[Array, Array, Array]:
+        c = self.coefficients()
+        kappa, sigma = self._in_force(c, time)
+        wait, is_event, state = sampling.advance(
+            key, state, kappa, sigma, c.shape, exposure[0], horizon
+        )
+        return wait, jnp.where(is_event, 0, NO_EVENT), state
+
+    def _in_force(self, c: Coefficients, time: Array) -> tuple[Array, Array]:
+        period = jnp.searchsorted(jnp.array(self.change_times(), time.dtype), time, side="right")
+        return c.kappa[period], c.sigma[period]
+
+    @staticmethod
+    def _initial_rate(c: Coefficients, kappa: Array, sigma: Array) -> Array:
+        return 2 * kappa / sigma**2 if c.initial_rate is None else c.initial_rate
+
+    def _steps(self, events: Events, multiple: int = 1) -> _Steps:
+        c, original = self.coefficients(), None
+        kappa, sigma = c.kappa, c.sigma
+        if changes := self.change_times():
+            cuts = jnp.broadcast_to(jnp.array(changes, events.dtype), (len(events), len(changes)))
+            events, _, original = events.split(cuts)
+        events = events.padded(-(-events.steps // multiple) * multiple)
+        if changes:
+            kappa, sigma = jax.vmap(self._in_force)(c, events.beginnings())
+        kappa, sigma, exposure = kappa.T, sigma.T, events.exposure[..., 0].T
+        return _Steps(
+            gaps=gap(kappa, sigma, exposure, events.gaps.T),
+            exposure=exposure,
+            is_event=events.marks.T >= 0,
+            stationary_rate=2 * kappa / sigma**2,
+            shape=c.shape,
+            initial_rate=self._initial_rate(c, kappa[0], sigma[0]),
+            original=original,
+        )
+
+    def _filter(
+        self, observations: Events, at: Array | None, prior: GammaMixture | None
+    ) -> tuple[FilterResult, _Steps, Any]:
+        events, index = (observations, None) if at is None else observations.stopping_at(at)
+        s = self._steps(events)
+        if s.original is not None:
+            index = s.original if index is None else take_steps(s.original, index)
+        if prior is None:
+            initial = jnp.zeros((len(events), 2, 1), events.dtype).at[:, 0].set(1)
+        else:
+            initial = jnp.stack([prior.weights, prior.edge], axis=1)
+        known = initial.shape[-1]
+        size = min(known + observations.steps - 1, max(2 * (self.levels or 0), known))
+        initial = jnp.pad(initial, ((0, 0), (0, 0), (0, size - known)))
+        before, after = forward_rates(s.gaps, s.initial_rate if prior is None else prior.rate)
+        out = mixture.run(
+            initial,
+            s.shape,
+            mixture.thinning(s.gaps, before),
+            s.is_event,
+            exact=observations.counts + known <= size,
+            record=None if at is None else "after",
+        )
+        quiet = out.log_quiet - s.shape[None] * (s.gaps.drift + jnp.log1p(s.gaps.excess(before)))
+        arrivals = jnp.log(jnp.where(s.is_event, s.exposure * out.mean_shape / after, 1))
+        value = (quiet + arrivals).sum(axis=0)
+        compensator = -jnp.cumsum(quiet, axis=0).T
+        compensator = compensator if index is None else take_steps(compensator, index)
+        if out.history is None:
+            state, rate = out.final, after[-1]
+        else:
+            state, rate = (take_steps(jnp.moveaxis(x, 0, 1), index) for x in (out.history, after))
+        shape = jnp.broadcast_to(trailing(s.shape, rate.ndim), rate.shape)
+        time = events.end if at is None else at
+        posterior = GammaMixture(time, shape, rate, state[..., 0, :], state[..., 1, :])
+        evidence = judge(value, out.error)
+        if prior is not None:  # a prior from parameters with another shape is outside the family
+            same = jnp.isclose(prior.shape, s.shape, rtol=64 * jnp.finfo(value.dtype).eps, atol=0)
+            evidence = evidence._replace(
+                status=jnp.where(same, evidence.status, int(Status.FOREIGN_PRIOR))
+            )
+        return FilterResult(*evidence, posterior, compensator), s, index

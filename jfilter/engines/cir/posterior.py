@@ -1,0 +1,98 @@
+"""A mixture of Gamma laws with one rate and shapes one apart."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammainc, gammaln, xlogy
+from jaxtyping import Float
+
+from jfilter.arrays import trailing
+
+
+class GammaMixture(eqx.Module):
+    """The law `sum_k weights[k] Gamma(shape + k, rate)` of the intensity at `time`.
+
+    Methods take a number or an array, and return the posterior's leading axes followed by the
+    argument's. `edge` is the part of the weights that truncation may have touched; online
+    filtering carries it on.
+    """
+
+    time: Float[Array, "*batch"]
+    shape: Float[Array, "*batch"]
+    rate: Float[Array, "*batch"]
+    weights: Float[Array, "*batch K"]
+    edge: Float[Array, "*batch K"]
+
+    @property
+    def shapes(self) -> Float[Array, "*batch K"]:
+        steps = lax.broadcasted_iota(self.weights.dtype, self.weights.shape, self.shape.ndim)
+        return self.shape[..., None] + steps
+
+    @property
+    def mean(self) -> Float[Array, "*batch"]:
+        return (self.weights * self.shapes).sum(axis=-1) / self.rate
+
+    @property
+    def variance(self) -> Float[Array, "*batch"]:
+        centre = (self.mean * self.rate)[..., None]
+        spread = self.shapes + (self.shapes - centre) ** 2
+        return (self.weights * spread).sum(axis=-1) / self.rate**2
+
+    def density(self, intensity: Any) -> Array:
+        return self._density(self._outer(intensity))
+
+    def cdf(self, intensity: Any) -> Array:
+        return self._cdf(self._outer(intensity))
+
+    def mgf(self, s: Any) -> Array:
+        """E[exp(s intensity)]; infinite from `s = rate` on."""
+        return self.transform(self._outer(s))
+
+    def quantile(self, probability: Any) -> Array:
+        """Inverse of `cdf`, differentiable; NaN outside [0, 1]."""
+        probability = self._outer(probability)
+        fixed, wanted = lax.stop_gradient((self, probability))
+        top = (2 * fixed.shapes[..., -1] + 100) / fixed.rate
+        high = jnp.broadcast_to(jnp.log(trailing(top, wanted.ndim)), wanted.shape)
+        low = jnp.full_like(high, jnp.log(jnp.finfo(high.dtype).tiny))
+
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            below = fixed._cdf(jnp.exp(middle)) < wanted
+            return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+
+        root = jnp.exp(lax.fori_loop(0, 64, halve, (low, high))[1])
+        # This is zero, and carries the derivative that the implicit function theorem gives.
+        miss = self._cdf(root) - probability
+        slope = fixed._density(root)
+        root -= (miss - lax.stop_gradient(miss)) / jnp.where(slope > 0, slope, 1)
+        inside = (wanted > 0) & (wanted < 1)
+        return jnp.select([inside, wanted == 0, wanted == 1], [root, 0.0, jnp.inf], jnp.nan)
+
+    def transform(self, s: Array) -> Array:
+        """`mgf` for an argument that already has the posterior's leading axes."""
+        weights, shapes, rate = self._parts(s)
+        ratio = s[..., None] / rate
+        value = (weights * jnp.exp(-shapes * jnp.log1p(-jnp.where(ratio >= 1, 0, ratio)))).sum(-1)
+        return jnp.where(ratio[..., 0] >= 1, jnp.inf, value)
+
+    def _outer(self, value: Any) -> Array:
+        value = jnp.asarray(value, self.rate.dtype)
+        return jnp.broadcast_to(value, self.rate.shape + value.shape)
+
+    def _parts(self, argument: Array) -> tuple[Array, ...]:
+        extra = tuple(range(self.rate.ndim, argument.ndim))
+        parts = self.weights, self.shapes, self.rate[..., None]
+        return tuple(jnp.expand_dims(part, extra) for part in parts)
+
+    def _density(self, x: Array) -> Array:
+        weights, shapes, rate = self._parts(x)
+        scaled = rate * jnp.maximum(x[..., None], 0)
+        terms = rate * jnp.exp(xlogy(shapes - 1, scaled) - scaled - gammaln(shapes))
+        return jnp.where(x < 0, 0, (weights * terms).sum(axis=-1))
+
+    def _cdf(self, x: Array) -> Array:
+        weights, shapes, rate = self._parts(x)
+        return (weights * gammainc(shapes, rate * jnp.maximum(x[..., None], 0))).sum(axis=-1)

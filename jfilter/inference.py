@@ -1,0 +1,144 @@
+"""The entry points that every model shares: `log_likelihood`, `filter` and `smooth`."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfilter.arrays import as_floats, cast, concrete, replace, take, trailing
+from jfilter.engines.blocks import batch_evidence, block_width, checked, map_blocks
+from jfilter.model import Model
+from jfilter.observations.base import Observations
+from jfilter.results import Evidence, FilterResult, target
+from jfilter.status import FilterWarning, InputError, Status
+
+
+def log_likelihood(model: Model, observations: Observations) -> Array:
+    """[B] log-likelihood of each series, in the observations' dtype.
+
+    It works under `jit`, `vmap`, `grad` and `hessian`. A series that fails is NaN, and so is any
+    derivative that involves it; `filter` gives the reason. Outside `jit` and `vmap`, truncation
+    levels grow until the error is negligible, and a failure also raises a `FilterWarning`.
+    """
+    return run(_evidence, model, observations).log_likelihood
+
+
+def filter(
+    model: Model, observations: Observations, *, at: Any = None, prior: Any = None
+) -> FilterResult:
+    """Law of the hidden state given what has been seen so far.
+
+    Args:
+        at: times [M], or [B, M], for a trajectory; by default each window's end. The posterior at
+            a time includes anything seen at that time. Past a series' end it is a forecast, and
+            before its start it is NaN.
+        prior: the posterior of an earlier call whose windows ended where these begin. The
+            log-likelihood is then conditional on the earlier data.
+    """
+    model.check(observations)
+    if prior is not None:
+        _check_prior(prior, observations)
+    times = None if at is None else query_times(at, observations)
+    return run(_forward, model, observations, times, prior)
+
+
+def smooth(model: Model, observations: Observations, *, at: Any) -> FilterResult:
+    """Law of the hidden state at the times `at`, [M] or [B, M], given the whole window."""
+    model.check(observations)
+    return run(_backward, model, observations, query_times(at, observations))
+
+
+@jax.jit
+def _evidence(model: Model, observations: Observations) -> Evidence:
+    return batch_evidence(cast(model, observations.dtype), observations)
+
+
+@partial(jax.jit, static_argnums=0)
+def _posterior(method: str, model: Model, observations: Observations, *more: Any) -> FilterResult:
+    def block(model: Model, data: Observations, at: Array | None, *rest: Any) -> FilterResult:
+        result = getattr(model, method)(data, at, *rest)
+        evidence = checked(model, result)
+        blank = evidence.status != 0
+        if at is not None:
+            blank = blank[:, None] | (at < data.start[:, None])
+        posterior = jax.tree.map(
+            lambda x: jnp.where(trailing(blank, x.ndim), jnp.nan, x), result.posterior
+        )
+        posterior = replace(posterior, time=data.end if at is None else at)
+        return FilterResult(*evidence, posterior, result.compensator)
+
+    model, more = cast((model, more), observations.dtype)
+    width = block_width(model, observations, len(observations))
+    return map_blocks(block, width, model, observations, *more)
+
+
+_forward = partial(_posterior, "forward")
+_backward = partial(_posterior, "backward")
+
+
+def run(engine: Callable[..., Any], model: Model, observations: Observations, *more: Any) -> Any:
+    """Run a compiled engine, and refine the series whose error is too large, if it can be seen."""
+    model.check(observations)
+    if observations.gaps.ndim == 1:  # one series, as `vmap` over a batch hands it in
+        return take(run(engine, model, *take((observations, *more), None)), 0)
+    model = model.sized(observations).broadcast(len(observations))
+    result = engine(model, observations, *more)
+    while (error := concrete(result.error)) is not None:
+        usable = np.isin(concrete(result.status), (Status.OK, Status.TRUNCATED))  # type: ignore[arg-type]
+        rows = np.flatnonzero(usable & (error > target(error.dtype)))
+        if not len(rows) or (finer := model.refined(observations)) is None:
+            _warn(concrete(result.status))
+            break
+        model = finer
+        # A power of two of rows keeps the number of compiled shapes small.
+        size = min(1 << (len(rows) - 1).bit_length(), len(observations))
+        better = engine(*take((model, observations, *more), np.resize(rows, size)))
+        result = jax.tree.map(partial(_merge, rows), result, better)
+    return result
+
+
+def _merge(rows: np.ndarray, old: Array, new: Array) -> Array:
+    growth = [(0, 0)] + [(0, n - o) for o, n in zip(old.shape[1:], new.shape[1:], strict=True)]
+    return jnp.pad(old, growth).at[rows].set(new[: len(rows)])
+
+
+def _warn(status: Any) -> None:
+    failed = np.flatnonzero(status)
+    if len(failed):
+        others = f" ({len(failed) - 1} more series failed)" if len(failed) > 1 else ""
+        message = f"series {failed[0]}: {Status(status[failed[0]]).message}{others}"
+        warnings.warn(message, FilterWarning, stacklevel=4)
+
+
+def query_times(at: Any, observations: Observations) -> Any:
+    """`at` checked, with one row per series."""
+    at = as_floats(at, "at")
+    at = at.reshape(1) if at.ndim == 0 else at
+    batch = observations.gaps.shape[:-1]
+    if at.shape[:-1] not in ((), batch) or at.size == 0:
+        raise InputError(f"`at` must be times [M], or one row per series; got shape {at.shape}")
+    times, start = concrete(at), concrete(observations.start)
+    if times is not None and not np.isfinite(times).all():
+        raise InputError("`at` must be finite")
+    if times is not None and start is not None and times.astype(start.dtype).min() < start.min():
+        raise InputError(f"`at` has the time {times.min():g}, before the start {start.min():g}")
+    return (jnp if times is None else np).broadcast_to(at, (*batch, at.shape[-1]))
+
+
+def _check_prior(prior: Any, observations: Observations) -> None:
+    if getattr(getattr(prior, "time", None), "shape", None) != observations.start.shape:
+        raise InputError("`prior` must be the `.posterior` of a filter run on the same series")
+    time, start = concrete(prior.time), concrete(observations.start)
+    if time is not None and start is not None:
+        apart = ~np.isclose(time, start, rtol=4 * np.finfo(time.dtype).eps, atol=0)
+        if apart.any():
+            i = int(apart.argmax())
+            raise InputError(
+                f"series {i}: the prior is for time {time.flat[i]:g}, but the new window starts "
+                f"at {start.flat[i]:g}"
+            )

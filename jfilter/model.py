@@ -1,0 +1,141 @@
+"""The base of every model: what inference, calibration and pricing may ask of one."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfilter.arrays import as_floats, is_traced, replace
+from jfilter.constraints import Real
+from jfilter.observations.base import Observations
+from jfilter.results import Evidence, FilterResult
+from jfilter.status import InputError
+
+
+class Model(eqx.Module):
+    """A pytree whose leaves are its natural parameters; everything else is static.
+
+    A parameter may carry one extra leading axis, which gives each series its own value.
+    """
+
+    constraints: ClassVar[Mapping[str, Real]]
+    observes: ClassVar[type[Observations]]
+
+    def __post_init__(self) -> None:
+        for name, value in self.parameters().items():
+            value = as_floats(value, name)
+            object.__setattr__(self, name, value)
+            _check_parameter(name, value, self.constraints[name])
+        self.check_shapes()
+
+    def parameters(self) -> dict[str, Any]:
+        """Natural parameters by name, without the optional ones left at None."""
+        values = {name: getattr(self, name) for name in self.constraints}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        """Shape of one series' parameter."""
+        value = getattr(self, name)
+        return value.shape[value.ndim - self.constraints[name].ndim :]
+
+    def broadcast(self, count: int) -> Self:
+        """The same model with a leading axis of `count` on every parameter."""
+        values = {}
+        for name, value in self.parameters().items():
+            shape = self.shape_of(name)
+            if value.shape not in (shape, (1, *shape), (count, *shape)):
+                raise InputError(f"{name} has values for {len(value)} series, but {count} are given")
+            module = np if isinstance(value, np.ndarray | np.generic) else jnp
+            values[name] = module.broadcast_to(value, (count, *shape))
+        return replace(self, **values)
+
+    def check_shapes(self) -> None:
+        """Raise `InputError` if the parameters do not fit one another."""
+
+    def check(self, observations: Any) -> None:
+        """Raise `InputError` if these observations do not fit the model."""
+        if not isinstance(observations, self.observes):
+            raise InputError(
+                f"{type(self).__name__} needs {self.observes.__name__}, "
+                f"got {type(observations).__name__}"
+            )
+
+    # The engine's side. Here every parameter has a leading axis that matches the observations'.
+
+    def valid(self) -> Array:
+        """[B] whether each series' parameters meet their constraints."""
+        checks = [
+            self.constraints[name].holds(value).reshape(len(value), -1).all(axis=1)
+            for name, value in self.parameters().items()
+        ]
+        return jnp.stack(checks).all(axis=0)
+
+    def evidence(self, observations: Any) -> Evidence:
+        raise NotImplementedError
+
+    def forward(self, observations: Any, at: Array | None, prior: Any) -> FilterResult:
+        raise NotImplementedError
+
+    def backward(self, observations: Any, at: Array) -> FilterResult:
+        raise NotImplementedError
+
+    def state_size(self, observations: Any) -> int:
+        """Floats that one series carries through a step; it sets the width of a block."""
+        return 1
+
+    def sized(self, observations: Any) -> Self:
+        """The model with any open truncation level chosen for these observations."""
+        return self
+
+    def refined(self, observations: Any) -> Self | None:
+        """The model at the next finer truncation, or None if there is none."""
+        return None
+
+    # Prediction.
+
+    def survival(self, posterior: Any, horizons: Array, exposure: Any) -> Array:
+        """[..., H] probability of no event within each of the H horizons."""
+        raise InputError(f"{type(self).__name__} has no default times to give a survival curve for")
+
+    def sample(self, key: Array, *, start: float, end: float, paths: int, **design: Any) -> Any:
+        raise NotImplementedError
+
+    # Calibration, on the host.
+
+    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+        """Up to `count` starting values from the data, best guess first.
+
+        Each has a leading axis: of length one if `pooled`, else one entry per series.
+        """
+        return []
+
+    def canonical(self) -> Self:
+        """The equivalent model in standard form, such as regimes in order of intensity."""
+        return self
+
+    def memory(self) -> float | None:
+        """Shortest time over which the hidden state forgets itself."""
+        return None
+
+    def degenerate(self, names: set[str]) -> str | None:
+        """What it means for this model that the data do not determine these parameters."""
+        return None
+
+
+def _check_parameter(name: str, value: Any, constraint: Real) -> None:
+    if value.ndim not in (constraint.ndim, constraint.ndim + 1) or value.size == 0:
+        kind = ("a number", "a vector", "a matrix", "a stack of matrices")[constraint.ndim]
+        raise InputError(f"{name} must be {kind}, or one per series; got shape {value.shape}")
+    if is_traced(value):
+        return
+    value = np.asarray(value)
+    broken = ~np.asarray(constraint.holds(value))
+    if broken.any():
+        index = tuple(np.argwhere(broken)[0])
+        place = "".join(f"[{i}]" for i in index)
+        raise InputError(
+            f"{name} must be {constraint.requirement}, but {name}{place} is {value[index]:g}"
+        )

@@ -1,0 +1,1 @@
+"""One file per model: parameters, constraints, simulation and its engine."""

@@ -1,0 +1,1 @@
+"""Padded batches of what a filter sees."""

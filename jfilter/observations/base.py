@@ -1,0 +1,197 @@
+"""The layout that all observations share: each series is a run of steps."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jfilter.arrays import cast, replace, take, take_steps, trailing
+from jfilter.status import InputError
+
+
+class Observations(eqx.Module):
+    """B series of S steps. A step is a gap in time, and whatever is seen at its end.
+
+    Padding is steps of zero length that see nothing. Arrays stay on the host, in float64, until a
+    filter needs them.
+    """
+
+    start: Float[Array, " B"]
+    gaps: Float[Array, "B S"]
+    times: Float[Array, "B S"]  # end of each step
+
+    # Fields that hold through a gap. Their step axis may have length one: a constant.
+    during: ClassVar[tuple[str, ...]] = ()
+    # Fields seen at a step's end, each with the value that means "nothing seen".
+    at_end: ClassVar[Mapping[str, float]] = {}
+
+    @property
+    def end(self) -> Float[Array, " B"]:
+        return self.times[..., -1]
+
+    @property
+    def steps(self) -> int:
+        return self.gaps.shape[-1]
+
+    @property
+    def dtype(self) -> Any:
+        return self.gaps.dtype
+
+    @property
+    def counts(self) -> Any:
+        """[B] number of observations in each series."""
+        raise NotImplementedError
+
+    def __len__(self) -> int:
+        return len(self.gaps)
+
+    def __getitem__(self, index: Any) -> Self:
+        """Select series. An integer gives a batch of one."""
+        return take(self, np.array([index]) if isinstance(index, int | np.integer) else index)
+
+    def astype(self, dtype: Any) -> Self:
+        """Cast, for example to float32. The gaps were taken in float64 and keep their accuracy."""
+        return cast(self, dtype)
+
+    def padded(self, steps: int) -> Self:
+        """The same data in `steps` steps, so that batches can share one compiled program."""
+        if steps < self.steps:
+            raise InputError(f"cannot pad {self.steps} steps down to {steps}")
+        module = np if isinstance(self.gaps, np.ndarray) else jnp
+
+        def pad(name: str, **how: Any) -> Array:
+            value = getattr(self, name)
+            widths = [(0, 0), (0, steps - self.steps)] + [(0, 0)] * (value.ndim - 2)
+            return module.pad(value, widths, **how)
+
+        fields = {name: pad(name, mode="edge") for name in ("times", *self._varying())}
+        for name, blank in {"gaps": 0.0, **self.at_end}.items():
+            fields[name] = pad(name, constant_values=blank)
+        return replace(self, **fields)
+
+    def split(self, cuts: Float[Array, "B M"]) -> tuple[Self, Array, Array]:
+        """Add a step boundary at each cut, after anything seen at that very time.
+
+        Returns the longer batch, and the steps in it that end at the cuts [B, M] and at the old
+        boundaries [B, S]. Cuts outside the window move to its nearer end.
+        """
+        cuts = jnp.clip(cuts, self.start[:, None], self.end[:, None])
+        owner = jax.vmap(lambda t, c: jnp.searchsorted(t, c, side="right"))(self.times, cuts)
+        old = self.padded(self.steps + 1)  # cuts at the window's end fall in this empty step
+        into = cuts - take_steps(old.beginnings(), owner)
+        into = jnp.clip(into, 0, take_steps(old.gaps, owner))
+        own = jnp.broadcast_to(jnp.arange(old.steps, dtype=owner.dtype), old.gaps.shape)
+        source = jnp.concatenate([owner, own], axis=1)
+        times = jnp.concatenate([cuts, old.times], axis=1)
+        order = jnp.lexsort((jax.lax.stop_gradient(times), source))
+        source, times = take_steps(source, order), take_steps(times, order)
+        # Differences within one old step only, so that uncut gaps keep every digit.
+        reach = take_steps(jnp.concatenate([into, old.gaps], axis=1), order)
+        continues = source[:, 1:] == source[:, :-1]
+        gaps = reach - jnp.pad(jnp.where(continues, reach[:, :-1], 0), ((0, 0), (1, 0)))
+        fields = {name: take_steps(getattr(old, name), source) for name in old._varying()}
+        is_cut = order < cuts.shape[1]
+        for name, blank in self.at_end.items():
+            seen = take_steps(getattr(old, name), source)
+            fields[name] = jnp.where(trailing(is_cut, seen.ndim), blank, seen)
+        place = jnp.argsort(order, axis=1)
+        result = replace(self, gaps=gaps, times=times, **fields)
+        return result, place[:, : cuts.shape[1]], place[:, cuts.shape[1] : -1]
+
+    def stopping_at(self, at: Float[Array, "B M"]) -> tuple[Self, Array]:
+        """Steps that end at the times `at`, and their indices. Past its end a series is unseen."""
+        longer = self.padded(self.steps + 1)
+        last = jnp.maximum(at.max(axis=1), self.end)
+        fields = {
+            "gaps": jnp.asarray(longer.gaps).at[:, -1].set(last - self.end),
+            "times": jnp.asarray(longer.times).at[:, -1].set(last),
+        }
+        for name in self.during:
+            if (value := getattr(longer, name)) is not None:
+                shape = (len(self), longer.steps, *value.shape[2:])
+                fields[name] = jnp.broadcast_to(value, shape).at[:, -1].set(0)
+        return replace(longer, **fields).split(at)[:2]
+
+    def beginnings(self) -> Float[Array, "B S"]:
+        """Time at which each step begins."""
+        return jnp.concatenate([self.start[:, None], self.times[:, :-1]], axis=1)
+
+    def _varying(self) -> list[str]:
+        values = {name: getattr(self, name) for name in self.during}
+        return [name for name, value in values.items() if value is not None and value.shape[1] > 1]
+
+
+def series_labels(names: Sequence[Any] | None, count: int) -> list[str]:
+    """How errors refer to each series."""
+    if names is not None and len(names) != count:
+        raise InputError(f"there are {len(names)} names for {count} series")
+    return [f"series {name}" for name in (range(count) if names is None else names)]
+
+
+def per_series(value: Any, count: int, name: str) -> list[Any]:
+    """A list with one entry per series, from such a list or from one entry for all."""
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
+        entries = list(np.asarray(value) if isinstance(value, jax.Array) else value)
+        if len(entries) not in (1, count):
+            raise InputError(f"{name} has {len(entries)} entries for {count} series")
+        return entries * (count // len(entries))
+    return [value] * count
+
+
+def ragged(values: Any, name: str, depth: int = 1) -> list[np.ndarray]:
+    """One float64 array per series. A flat sequence of numbers is a single series."""
+    try:
+        rows = list(np.asarray(values) if isinstance(values, jax.Array) else values)
+        if not rows or np.ndim(rows[0]) == 0:
+            rows = [rows]
+        arrays = [np.asarray(row) for row in rows]
+        if all(1 <= row.ndim <= depth and row.dtype.kind in "iuf" for row in arrays):
+            return [row.astype(np.float64, copy=False) for row in arrays]
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} must be a sequence of numbers for each series")
+
+
+def check_window(label: str, start: float, end: float) -> None:
+    if not (np.isfinite(start) and np.isfinite(end)):
+        raise InputError(f"{label}: the window must be finite, got {start} to {end}")
+    if end < start:
+        raise InputError(f"{label}: end {end:g} is before start {start:g}")
+
+
+def check_times(label: str, times: np.ndarray, start: float, end: float) -> None:
+    """Times must be finite, sorted and inside the window."""
+    check_window(label, start, end)
+    outside = ~((times >= start) & (times <= end))
+    if outside.any():
+        row = int(outside.argmax())
+        raise InputError(
+            f"{label}, index {row}: time {times[row]:g} is not in the window {start:g} to {end:g}"
+        )
+    falling = times[1:] < times[:-1]
+    if falling.any():
+        row = int(falling.argmax()) + 1
+        raise InputError(
+            f"{label}, index {row}: times must be sorted, but {times[row]:g} follows "
+            f"{times[row - 1]:g}"
+        )
+
+
+def stack_steps(rows: Sequence[np.ndarray], fill: Any = None) -> np.ndarray:
+    """Pad ragged rows to one array, with `fill` or else with each row's last entry."""
+    out = np.empty((len(rows), max(map(len, rows)), *rows[0].shape[1:]), dtype=rows[0].dtype)
+    for target, row in zip(out, rows, strict=True):
+        target[: len(row)] = row
+        target[len(row) :] = row[-1] if fill is None else fill
+    return out
+
+
+def timeline(starts: Sequence[float], times: Sequence[np.ndarray]) -> dict[str, Any]:
+    """The fields of `Observations`, from each series' start and step ends."""
+    start, ends = np.asarray(starts, dtype=np.float64), stack_steps(times)
+    return {"start": start, "times": ends, "gaps": np.diff(ends, axis=1, prepend=start[:, None])}

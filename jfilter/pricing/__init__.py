@@ -1,0 +1,1 @@
+"""Prices: full-information values averaged over a posterior."""

@@ -1,0 +1,65 @@
+"""What filters return."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfilter.status import Status
+
+
+class Evidence(NamedTuple):
+    """An engine's log-likelihood, estimate of its approximation error, and status; each [B]."""
+
+    log_likelihood: Array
+    error: Array
+    status: Array
+
+
+class FilterResult(eqx.Module):
+    """Result of `filter` and `smooth` for B series.
+
+    Attributes:
+        log_likelihood: [B]; NaN unless the status is `Status.OK`.
+        error: [B]; estimated absolute error of the log-likelihood from truncation.
+        status: [B] codes of `Status`.
+        posterior: law of the hidden state, with leading axes [B], or [B, M] for M times.
+        compensator: the filtered event rate integrated from the window's start to the end of each
+            step [B, S], or to each of the M times; None when smoothing, or without events.
+    """
+
+    log_likelihood: Array
+    error: Array
+    status: Array
+    posterior: Any
+    compensator: Array | None = None
+
+    def messages(self) -> list[str]:
+        """One readable status per series."""
+        return [Status(code).message for code in np.atleast_1d(self.status)]
+
+
+def tolerance(dtype: Any) -> float:
+    """Largest estimated error in a log-likelihood that still counts as `Status.OK`."""
+    return 1e-6 if jnp.dtype(dtype) == jnp.float64 else 1e-3
+
+
+def target(dtype: Any) -> float:
+    """Error that levels grow towards outside `jit`."""
+    return 1e-10 if jnp.dtype(dtype) == jnp.float64 else 1e-5
+
+
+def judge(log_likelihood: Array, error: Array, excess: Status = Status.TRUNCATED) -> Evidence:
+    """Attach the status that a value and its error deserve."""
+    status = jnp.select(
+        [
+            jnp.isneginf(log_likelihood),
+            ~jnp.isfinite(log_likelihood + error),
+            error > tolerance(error.dtype),
+        ],
+        [jnp.int32(code) for code in (Status.IMPOSSIBLE, Status.NONFINITE, excess)],
+        jnp.int32(Status.OK),
+    )
+    return Evidence(log_likelihood, error, status)

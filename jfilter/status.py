@@ -1,0 +1,49 @@
+"""How trouble is reported: an exception on the host, a code per series inside `jit`."""
+
+from enum import IntEnum
+
+
+class InputError(ValueError):
+    """Data, parameters or options that cannot be used. The message names the cause."""
+
+
+class FilterWarning(UserWarning):
+    """Some series of a batch failed, and their results are NaN."""
+
+
+class Status(IntEnum):
+    """Outcome for one series. Anything but `OK` comes with a log-likelihood of NaN."""
+
+    OK = 0
+    INVALID_PARAMETERS = 1
+    TRUNCATED = 2
+    IMPOSSIBLE = 3
+    NONFINITE = 4
+    FOREIGN_PRIOR = 5
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "ok",
+    Status.INVALID_PARAMETERS: (
+        "a parameter breaks its constraint; build the model outside jit to see which"
+    ),
+    Status.TRUNCATED: (
+        "too few levels for this series: raise `levels`, or call outside jit, where they grow by "
+        "themselves; past their limit the parameters are far from what the data support"
+    ),
+    Status.IMPOSSIBLE: (
+        "an observation has probability zero under the model; check for zero rates and for "
+        "states that cannot be reached"
+    ),
+    Status.NONFINITE: (
+        "the arithmetic overflowed; use float64, or units that bring the rates nearer to one"
+    ),
+    Status.FOREIGN_PRIOR: (
+        "the prior comes from a failed run or from other parameters; filter again from the start"
+    ),
+}
