@@ -29,12 +29,26 @@ class Real:
         """How many of the `free` entries follow from the others."""
         return 0
 
+    def completed(self, value: np.ndarray) -> np.ndarray:
+        """`value` with any entries that follow from the others filled in."""
+        return value
+
     def unconstrain(self, value: np.ndarray) -> np.ndarray:
         return np.log(np.where(value > 0, value, 1.0)) if self.logarithmic else value
 
     def constrain(self, raw: Array, held: Array, free: Array) -> Array:
         """Natural values: from `raw` where `free`, else `held`."""
         return jnp.where(free, jnp.exp(raw) if self.logarithmic else raw, held)
+
+    def shifted(self, value: Any, distance: Any) -> Any:
+        """`value` moved by `distance` on the unconstrained scale."""
+        return value * np.exp(distance) if self.logarithmic else value + distance
+
+    def interval(self, value: Any, margin: Any) -> tuple[Any, Any]:
+        """`value` plus and minus `margin`, bent to stay inside the set."""
+        with np.errstate(all="ignore"):
+            distance = margin / np.where(value == 0, 1.0, value) if self.logarithmic else margin
+            return self.shifted(value, -distance), self.shifted(value, distance)
 
 
 class Positive(Real):

@@ -47,7 +47,9 @@ class Model(eqx.Module):
         for name, value in self.parameters().items():
             shape = self.shape_of(name)
             if value.shape not in (shape, (1, *shape), (count, *shape)):
-                raise InputError(f"{name} has values for {len(value)} series, but {count} are given")
+                raise InputError(
+                    f"{name} has values for {len(value)} series, but {count} are given"
+                )
             module = np if isinstance(value, np.ndarray | np.generic) else jnp
             values[name] = module.broadcast_to(value, (count, *shape))
         return replace(self, **values)
@@ -112,9 +114,9 @@ class Model(eqx.Module):
         """
         return []
 
-    def canonical(self) -> Self:
-        """The equivalent model in standard form, such as regimes in order of intensity."""
-        return self
+    def in_order(self, other: Self) -> Self:
+        """`other` relabelled in the way that puts this model's regimes in order of intensity."""
+        return other
 
     def memory(self) -> float | None:
         """Shortest time over which the hidden state forgets itself."""

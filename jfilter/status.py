@@ -7,6 +7,14 @@ class InputError(ValueError):
     """Data, parameters or options that cannot be used. The message names the cause."""
 
 
+class RowError(InputError):
+    """An `InputError` about one observation, so that a reader can point to its line."""
+
+    def __init__(self, series: str, index: int, cause: str) -> None:
+        super().__init__(f"{series}, index {index}: {cause}")
+        self.series, self.index, self.cause = series, index, cause
+
+
 class FilterWarning(UserWarning):
     """Some series of a batch failed, and their results are NaN."""
 

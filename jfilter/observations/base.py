@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jfilter.arrays import cast, replace, take, take_steps, trailing
-from jfilter.status import InputError
+from jfilter.status import InputError, RowError
 
 
 class Observations(eqx.Module):
@@ -170,15 +170,12 @@ def check_times(label: str, times: np.ndarray, start: float, end: float) -> None
     outside = ~((times >= start) & (times <= end))
     if outside.any():
         row = int(outside.argmax())
-        raise InputError(
-            f"{label}, index {row}: time {times[row]:g} is not in the window {start:g} to {end:g}"
-        )
+        raise RowError(label, row, f"time {times[row]:g} is not in the window {start:g} to {end:g}")
     falling = times[1:] < times[:-1]
     if falling.any():
         row = int(falling.argmax()) + 1
-        raise InputError(
-            f"{label}, index {row}: times must be sorted, but {times[row]:g} follows "
-            f"{times[row - 1]:g}"
+        raise RowError(
+            label, row, f"times must be sorted, but {times[row]:g} follows {times[row - 1]:g}"
         )
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from jfilter.observations import base
 from jfilter.observations.exposure import Pool, Schedule, as_schedule
-from jfilter.status import InputError
+from jfilter.status import InputError, RowError
 
 NO_EVENT = -1
 
@@ -136,10 +136,8 @@ def _marks(
             raise InputError(f"{label}: {len(kind)} marks for {len(row)} times")
         wrong = ~((kind >= 0) & (kind < (types or 2**15)) & (kind == kind.round()))
         if wrong.any():
-            raise InputError(
-                f"{label}, index {wrong.argmax()}: mark {kind[wrong.argmax()]:g} is not an event "
-                "type, counted from 0"
-            )
+            i = int(wrong.argmax())
+            raise RowError(label, i, f"mark {kind[i]:g} is not an event type, counted from 0")
     highest = max(int(kind.max(initial=0)) for kind in kinds)
     return [kind.astype(np.int32) for kind in kinds], types or highest + 1
 
@@ -173,6 +171,6 @@ def _steps(
     if empty.any():
         row = int(empty.argmax())
         cause = "the pool is already empty" if closed else "the exposure is zero"
-        raise InputError(f"{label}, index {row}: an event at time {times[row]:g}, but {cause}")
+        raise RowError(label, row, f"an event at time {times[row]:g}, but {cause}")
     values = None if covariates is None else covariates.before(ends, start)
     return _Steps(ends, kinds, exposure, values)

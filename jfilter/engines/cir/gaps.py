@@ -1,7 +1,9 @@
 """A gap without events, in closed form. Arrays broadcast; scans put the step axis first."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -57,16 +59,34 @@ def gap(kappa: Array, sigma: Array, exposure: Array, length: Array) -> Gap:
 
 def forward_rates(gaps: Gap, initial: Array) -> tuple[Array, Array]:
     """Gamma rate Q at the beginning and at the end of each step."""
-
-    def step(rate: Array, one: Gap) -> tuple[Array, Array]:
-        rate = one.forward(rate)
-        return rate, rate
-
-    after = lax.scan(step, initial, gaps)[1]
-    return jnp.concatenate([initial[None], after[:-1]]), after
+    before = _iterate(False, jnp.stack([gaps.stay, gaps.kill, gaps.spread, gaps.fade], 1), initial)
+    last = jax.tree.map(lambda x: x[-1:], gaps).forward(before[-1:])
+    return before, jnp.concatenate([before[1:], last])
 
 
 def backward_tilts(gaps: Gap) -> Array:
     """Exponent psi at the end of each step, from the gaps that follow it."""
-    last = jnp.zeros_like(gaps.kill[0])
-    return lax.scan(lambda tilt, one: (one.backward(tilt), tilt), last, gaps, reverse=True)[1]
+    maps = jnp.stack([gaps.fade, gaps.kill, gaps.spread, gaps.stay], 1)
+    return _iterate(True, maps, jnp.zeros_like(gaps.kill[0]))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _iterate(reverse: bool, maps: Array, first: Array) -> Array:
+    """The value that enters each map x -> (a x + b) / (c x + d); `maps` is [steps, 4, series]."""
+
+    def step(x: Array, m: Array) -> tuple[Array, Array]:
+        return (m[0] * x + m[1]) / (m[2] * x + m[3]), x
+
+    return lax.scan(step, first, maps, reverse=reverse)[1]
+
+
+@_iterate.defjvp
+def _iterate_jvp(reverse: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # All the arithmetic but one multiply-add a step moves out of the scan.
+    x = _iterate(reverse, *primals)
+    (a, b, c, d), (da, db, dc, dd) = (jnp.unstack(m, axis=1) for m in (primals[0], tangents[0]))
+    inverse = 1 / (c * x + d)
+    y = (a * x + b) * inverse
+    slope, push = (a - y * c) * inverse, (da * x + db - y * (dc * x + dd)) * inverse
+    step = lambda dx, one: (one[0] * dx + one[1], dx)  # noqa: E731
+    return x, lax.scan(step, tangents[1], (slope, push), reverse=reverse)[1]

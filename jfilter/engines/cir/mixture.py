@@ -102,7 +102,11 @@ def _thin(state: Array, move: Thinning) -> Array:
         lost = (first + jnp.arange(band, dtype=first.dtype))[:, None]
         kept = jnp.arange(size, dtype=dtype)[None, None]
         choices = shifted(factorials, first) - factorials[lost] - factorials[None, :size]
-        kernel = jnp.exp(choices[None] + kept * log_keep + lost.astype(dtype)[None] * log_drop)
+        parts = choices[None], kept * log_keep, lost.astype(dtype)[None] * log_drop
+        if 2 * (size + band) < jnp.finfo(dtype).maxexp:  # binomials fit: far fewer exponentials
+            kernel = jnp.exp(parts[0]) * jnp.exp(parts[1]) * jnp.exp(parts[2])
+        else:
+            kernel = jnp.exp(parts[0] + parts[1] + parts[2])
         flow = shifted(padded, first) * kernel[:, None]
         # What passes through the last loss computed counts towards the truncation error.
         is_edge = ((first + band).astype(dtype) > reach) & (first + band < size)

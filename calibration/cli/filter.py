@@ -1,0 +1,65 @@
+"""`jfilter filter`."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jfilter as jf
+from calibration import storage
+from calibration.catalogue import form_named
+from calibration.cli import shared
+from calibration.cli.session import progress
+from calibration.data.writing import write_table
+from calibration.params import plain
+from calibration.report.states import state_frame, trajectory
+
+
+def main(
+    model: str, data: str, params: Path, out: Path | None, json: bool, float32: bool, **options: Any
+) -> bool:
+    form = form_named(model)
+    given, source = shared.read_model(form, params)
+    dataset = shared.read_data(form, data, options, json)
+    observations = dataset.observations.astype(np.float32 if float32 else np.float64)
+    shared.prepare_folder(out)
+    with progress("filtering"):
+        result = jax.device_get(jf.filter(given, observations))
+        state = jax.device_get(form.state(given, result.posterior))
+        path = None if out is None else trajectory(form, given, dataset, observations)
+    series = range(len(observations))
+    failures = [
+        f"series {dataset.name(i)}: {jf.Status(result.status[i]).message}"
+        for i in np.flatnonzero(result.status)
+    ]
+    final = [
+        {
+            "id": dataset.name(i),
+            "status": jf.Status(result.status[i]).name.lower(),
+            "loglik": result.log_likelihood[i],
+            "time": result.posterior.time[i],
+            **{name: values[i] for name, values in state.items()},
+        }
+        for i in series
+    ]
+    total = result.log_likelihood.sum(dtype=np.float64)
+    record = storage.heading("filter", given) | plain(
+        {
+            "loglik": total,
+            "status": "failed" if failures else "ok",
+            "warnings": dataset.warnings + failures,
+            **storage.event_count(given, int(dataset.counts.sum())),
+            "final": final,
+            "fitted_to": source.get("fitted_to"),
+            "data": dataset.describe(series),
+        }
+    )
+    table = state_frame({"id": [dataset.name(i) for i in series], **state})
+    shown = table.to_string(index=False, max_rows=20, float_format="{:.6g}".format)
+    shared.show(record, f"log-likelihood {total:.6f}\n\nAt the window's end:\n{shown}", json)
+    if out is not None and path is not None:
+        write_table(path, out / "filtered.csv")
+        record["posterior"] = storage.posterior_record(result.posterior)
+        storage.write_json(record, out / storage.FILTER_FILE)
+    return not failures

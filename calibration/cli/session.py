@@ -1,0 +1,73 @@
+"""What surrounds every command: JAX's set-up, progress, and errors without tracebacks."""
+
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+import typer
+
+BAD_INPUT, UNFINISHED = 2, 3
+_QUIET_SECONDS = 10
+
+
+def run(command: str, options: dict[str, Any]) -> None:
+    _configure()
+    import jfilter as jf
+
+    warnings.simplefilter("ignore", jf.FilterWarning)  # commands report each status themselves
+    try:
+        succeeded = import_module(f"calibration.cli.{command}").main(**options)
+    except jf.InputError as error:
+        say(f"error: {error}")
+        raise typer.Exit(BAD_INPUT) from None
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        say(f"error: cannot write {error.filename or 'the result'}: {error.strerror}")
+        raise typer.Exit(BAD_INPUT) from None
+    raise typer.Exit(0 if succeeded else UNFINISHED)
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress(task: str) -> Iterator[Callable[[str], None]]:
+    """A spinner on a terminal; elsewhere a plain line now and then."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.text import Text
+
+        with Console(stderr=True).status(Text(f"{task}: compiling")) as status:
+            yield lambda text: status.update(Text(f"{task}: {text}"))
+        return
+    last = time.monotonic()
+
+    def report(text: str) -> None:
+        nonlocal last
+        if time.monotonic() - last > _QUIET_SECONDS:
+            last = time.monotonic()
+            say(f"{task}: {text}")
+
+    yield report
+
+
+def _configure() -> None:
+    import jax
+    from platformdirs import user_cache_dir
+
+    jax.config.update("jax_enable_x64", True)
+    folder = jax.config.jax_compilation_cache_dir or user_cache_dir("jfilter")
+    try:
+        os.makedirs(folder, exist_ok=True)
+    except OSError:
+        return  # a read-only home only costs compilation time
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", folder)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,0 +1,45 @@
+"""`jfilter simulate`."""
+
+from pathlib import Path
+
+import jax
+
+import jfilter as jf
+from calibration import storage
+from calibration.catalogue import form_named
+from calibration.cli import shared
+from calibration.cli.session import progress
+from calibration.data.writing import write_table
+
+
+def main(
+    model: str,
+    params: Path,
+    end: float,
+    out: Path,
+    paths: int,
+    seed: int,
+    exposure: float | None,
+    pool: int | None,
+    json: bool,
+) -> bool:
+    form = form_named(model)
+    if form.rows is None:
+        raise jf.InputError(f"the model {form.name!r} has no file format; use it from Python")
+    if pool is not None and exposure is not None:
+        raise jf.InputError("give --pool or --exposure, not both")
+    if not end > 0:
+        raise jf.InputError(f"--end must be after the start at 0, got {end:g}")
+    given = shared.read_model(form, params)[0]
+    design = {"exposure": exposure if pool is None else jf.Pool(pool)}
+    design = shared.accepted(given.sample, design, form)
+    with progress("simulating"):
+        simulation = jf.simulate(given, jax.random.key(seed), end=end, paths=paths, **design)
+        write_table(form.rows(given, simulation), out)
+    total = int(simulation.observations.counts.sum())
+    record = storage.heading("simulation", given) | storage.event_count(given, total)
+    record |= {"status": "ok", "warnings": [], "paths": paths, "seed": seed, "out": str(out)}
+    shared.show(
+        record, f"Wrote {paths:,} simulated series, {total:,} observations, to {out}.", json
+    )
+    return True

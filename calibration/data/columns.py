@@ -1,0 +1,166 @@
+"""Whole columns as numbers or dates. One reading must fit every cell, or the reader asks."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from calibration.data import cells
+from calibration.data.table import Table
+from jfilter import InputError
+
+TIME_NAMES = ("time", "date", "t", "year", "period", "timestamp", "datetime", "eventtime", "day")
+_EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
+_SAMPLE = 200
+
+
+class Times(NamedTuple):
+    """Numbers with NaN where missing, or datetime64 with NaT."""
+
+    values: np.ndarray
+    months: int = 0  # length of the period that each date names, if more than a day
+    zones: np.ndarray | None = None  # offsets from UTC, if they differ
+
+    @property
+    def dated(self) -> bool:
+        return self.values.dtype.kind == "M"
+
+
+def read_numbers(table: Table, column: str) -> np.ndarray:
+    """Floats, with NaN for missing cells."""
+    codes, unique = pd.factorize(table.cells[column].where(~table.missing(column)))
+    both = np.array([cells.numbers(cell) for cell in unique] + [(None, None)], dtype=float)[codes]
+    point, comma = both.T
+    unreadable = (codes >= 0) & ~np.isfinite(both).any(axis=1)
+    if unreadable.any():
+        table.fail(int(unreadable.argmax()), column, "is not a number")
+    mark = table.decimal or _decimal_mark(both)
+    if mark is None and (differs := (point != comma) & (codes >= 0)).any():
+        mark = _file_mark(table, column, int(differs.argmax()))
+    values = comma if mark == "," else point
+    if (wrong := np.isnan(values) & (codes >= 0)).any():
+        table.fail(int(wrong.argmax()), column, f"does not fit the decimal mark {mark!r}")
+    return values
+
+
+def _decimal_mark(both: np.ndarray) -> str | None:
+    """The mark that more cells need, if any cell can be read in one way only."""
+    points, commas = (np.isnan(both[:, 1 - i]) & ~np.isnan(both[:, i]) for i in (0, 1))
+    if not (points.any() or commas.any()):
+        return None
+    return "," if commas.sum() > points.sum() else "."
+
+
+def _file_mark(table: Table, column: str, position: int) -> str:
+    """For a column like 1,234 or 1.234 throughout: ask the other columns, then the delimiter."""
+    sample = table.cells.head(_SAMPLE).to_numpy().ravel()
+    mark = _decimal_mark(np.array([cells.numbers(cell) for cell in sample], dtype=float))
+    has_comma = "," in table.cells[column].iloc[position]
+    if mark is None and (table.delimiter == ";" or (has_comma and table.delimiter != ",")):
+        table.fail(position, column, "has a decimal mark or a thousands mark; say with --decimal")
+    if mark is None and has_comma:
+        table.notes.append(f"Commas in {column!r} were read as thousands marks (see --decimal).")
+    return mark or "."
+
+
+def share(table: Table, column: str, kind: str) -> float:
+    """Fraction of a column's first cells that are dates, or numbers."""
+    sample = table.cells[column][~table.missing(column)].head(_SAMPLE).tolist()
+    if kind == "date":
+        found = [cells.stamp(x) or _compact(x) for x in sample]
+    else:
+        found = [cells.numbers(x) != (None, None) for x in sample]
+    return sum(map(bool, found)) / max(len(sample), 1)
+
+
+def time_column(table: Table, chosen: str | None, option: str, taken: tuple = ()) -> str:
+    """The column of times: the one with dates, or a name like `time`, or the only numbers."""
+    if chosen is not None:
+        return table.column(chosen, option)
+    free = [column for column in table.columns if column not in taken]
+    dated = [column for column in free if share(table, column, "date") > 0.5]
+    named = [column for column in free if cells.normalise(column) in TIME_NAMES]
+    if dated:  # a `year` or `day` beside full dates is only a part of them
+        rivals = [c for c in named if cells.normalise(c) in ("time", "t", "date")]
+        candidates = dated + [c for c in rivals if c not in dated and share(table, c, "number")]
+    else:
+        candidates = named or [c for c in free if re.search("date|time", c, re.I)]
+        candidates = candidates or [c for c in free if share(table, c, "number") > 0.5]
+    return table.choose(candidates or free[: len(free) == 1], "the times", option)
+
+
+def read_times(table: Table, column: str, expect_dates: bool = False) -> Times:
+    """Dates if most cells are; else numbers, which may be a spreadsheet's serial dates."""
+    if share(table, column, "date") > 0.5 or not share(table, column, "number"):
+        return _read_dates(table, column)
+    values = read_numbers(table, column)
+    serial = np.all(np.isnan(values) | ((values > 9999) & (values < 80000)))
+    if serial and (expect_dates or "date" in column.casefold()):
+        table.notes.append(f"The numbers in {column!r} were read as Excel serial dates.")
+        return Times(_EXCEL_EPOCH + (np.round(values * 86400) * 1e6).astype("timedelta64[us]"))
+    return Times(values)
+
+
+def _compact(cell: str) -> cells.Stamp | None:
+    found = re.fullmatch(r"(1[89]\d\d|20\d\d)(0[1-9]|1[0-2])([0-3]\d)(\.0+)?", cell)
+    return cells.Stamp(*map(int, found.groups()[:3])) if found else None  # type: ignore[arg-type]
+
+
+def _read_dates(table: Table, column: str) -> Times:
+    codes, unique = pd.factorize(table.cells[column].where(~table.missing(column)))
+
+    def fail(index: int, problem: str) -> None:
+        table.fail(int((codes == index).argmax()), column, problem)
+
+    stamps = []
+    for i, cell in enumerate(unique):
+        stamp = cells.stamp(cell) or _compact(cell)
+        if stamp is None or not (stamp.read(False) or stamp.read(True)):
+            fail(i, "is not a date")
+        stamps.append(stamp or cells.Stamp(1, 1, 1))
+    readings = {order: [x.read(order == "dmy") for x in stamps] for order in ("mdy", "dmy")}
+    order = table.date_order or min(readings, key=lambda order: readings[order].count(None))
+    if None in readings[order]:
+        first = "day" if order == "dmy" else "month"
+        fail(readings[order].index(None), f"is not a date with the {first} first")
+    other = readings["dmy" if order == "mdy" else "mdy"]
+    if table.date_order is None and None not in other and other != readings[order]:
+        i = next(i for i, date in enumerate(other) if date != readings[order][i])
+        fail(i, "may have the day or the month first; say which with --date-order dmy or mdy")
+    values = np.array([*readings[order], None], dtype="datetime64[us]")
+    if any(stamp.short_year for stamp in stamps):
+        years = [stamp.year for stamp in stamps]
+        table.notes.append(f"Two-digit years in {column!r} were read as {min(years)}-{max(years)}.")
+    zones = np.array([stamp.zone for stamp in stamps] + [0], dtype="timedelta64[s]")
+    mixed = len(set(zones[:-1].tolist())) > 1
+    months = max((stamp.months for stamp in stamps), default=0)
+    return Times(values[codes], months, zones[codes] if mixed else None)
+
+
+def read_ids(table: Table, column: str | None) -> tuple[np.ndarray, list[str] | None]:
+    """Each row's series, and their names in order of appearance. `NA` and `007` are names."""
+    if column is None:
+        return np.zeros(len(table.cells), int), None
+    if (blank := (table.cells[column] == "").to_numpy()).any():
+        table.fail(int(blank.argmax()), column, "is blank, but every row needs an id")
+    codes, names = pd.factorize(table.cells[column])
+    return codes, list(names)
+
+
+def group_rows(series: np.ndarray, times: np.ndarray, count: int) -> list[np.ndarray]:
+    """Positions of each series' rows, in order of time and then of the file."""
+    order = np.lexsort((times, series))
+    return np.split(order, np.searchsorted(series[order], np.arange(1, count)))
+
+
+def require(table: Table, column: str, holds: np.ndarray, problem: str) -> None:
+    if not holds.all():
+        table.fail(int((~holds).argmax()), column, problem)
+
+
+def number_option(value: object, option: str) -> float:
+    number = next((x for x in cells.numbers(str(value).strip()) if x is not None), None)
+    if number is None or not np.isfinite(number):
+        raise InputError(f"{option} must be a number, got {value!r}")
+    return number

@@ -1,0 +1,174 @@
+"""From bytes to rows of cells, and from rows to the table among them."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from calibration.data.cells import count, is_value, normalise
+from jfilter import InputError
+
+Row = tuple[int, list[str]]  # line number and cells
+
+_HEADER_WORDS = {"date", "time", "year", "id", "t", "rating", "value", "start", "end", "exposure"}
+_REMARK = re.compile(r"(#|\*|©|(sources?|notes?|totals?|sum|generated|exported|end of)\b)", re.I)
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+class Body(NamedTuple):
+    header: list[str]
+    rows: list[Row]
+    notes: list[str]
+
+
+def decode(data: bytes, name: str) -> tuple[str, list[str]]:
+    """The text, and a note if its encoding had to be guessed."""
+    marked = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
+    if not marked and data[:400].count(0) > len(data[:400]) / 4:
+        marked = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    for encoding in marked or ["utf-8", "cp1252"]:
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        break
+    else:
+        from charset_normalizer import from_bytes
+
+        if (guess := from_bytes(data).best()) is None:
+            raise InputError(f"{name} is not a text file; save it as CSV, xlsx or Parquet")
+        text, encoding = str(guess), guess.encoding
+    if "\0" in text:
+        raise InputError(f"{name} is not a text file; save it as CSV, xlsx or Parquet")
+    guessed = not encoding.startswith("utf")
+    return text.rstrip("\x1a"), [f"{name} is not UTF-8; read as {encoding}."] * guessed
+
+
+def split(text: str, name: str) -> tuple[list[Row], str]:
+    """Rows of cells, and the delimiter: the one that gives most rows the same width."""
+    text = re.sub(r"\r+\n|\r", "\n", text)
+    if declared := re.match(r'"?sep=(.)"?\n', text):
+        return _parse(text, declared[1], name)[1:], declared[1]
+    head = "\n".join([line for line in text[:200_000].split("\n") if line.strip()][:200])
+    lines = [line.strip().strip('"') for line in head.split("\n")]
+    first = next((i for i, line in enumerate(lines) if is_value(line)), len(lines))
+    # One column whose values hold commas or spaces, as in 1851,2 or 3 Nov 2023.
+    lone = sum(map(is_value, lines)) > (len(lines) - first) / 2
+    if lone and not (first and re.search(r"\w[,;\t]\S", lines[first - 1]) and "," in lines[first]):
+        return _parse(text, "\x1f", name), ""
+
+    def agreement(delimiter: str) -> int:
+        widths = Counter(len(cells) for _, cells in _parse(head, delimiter, name, strict=False))
+        return max((n for width, n in widths.items() if width > 1), default=0)
+
+    for options in ("\t;|,", " "):
+        delimiter = max(options, key=agreement)
+        if agreement(delimiter) > len(lines) / 2 or (len(lines) < 8 and agreement(delimiter) > 1):
+            return _parse(text, delimiter, name), delimiter
+    return _parse(text, "\x1f", name), ""
+
+
+def _parse(text: str, delimiter: str, name: str, strict: bool = True) -> list[Row]:
+    if delimiter == " ":
+        text = "\n".join(line.replace("\t", " ").strip() for line in text.split("\n"))
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    rows, line = [], 1
+    try:
+        for cells in reader:
+            # A quote that is never closed would swallow the rows after it.
+            if strict and reader.line_num > line and _swallows(cells, delimiter, rows):
+                raise csv.Error("a quotation mark is not closed")
+            rows.append((line, [cell.strip() for cell in cells]))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise InputError(f"{name}, line {line}: {error}") from None
+    return rows
+
+
+def _swallows(cells: list[str], delimiter: str, before: list[Row]) -> bool:
+    """Whether a cell that spans lines holds what looks like whole rows."""
+    width = len(before[-1][1]) if before else 0
+    later = [line for cell in cells for line in cell.split("\n")[1:]]
+    return bool(width) and (
+        len(cells) < width or any(line.count(delimiter) >= width - 1 for line in later)
+    )
+
+
+def find_body(rows: list[Row], name: str) -> Body:
+    """Separate the header and data from titles, comments, empty rows and footers."""
+    blank = {line for line, cells in rows if not any(cells)}
+    rows = [row for row in rows if any(row[1])]
+    if not rows:
+        raise InputError(f"{name} is empty")
+    filled = [sum(map(bool, cells)) for _, cells in rows]
+    usual = max(Counter(filled[:500]).items(), key=lambda item: (item[1], item[0]))[0]
+
+    def named(i: int) -> bool:
+        return any(normalise(cell) in _HEADER_WORDS for cell in rows[i][1])
+
+    def holds_values(i: int) -> bool:
+        return any(map(is_value, rows[i][1]))
+
+    wide = (i for i, n in enumerate(filled) if n >= usual)
+    above = []
+    for first in wide:
+        if holds_values(first) and not named(first):
+            break
+        above.append(first)
+    # A name we know, else the row nearest the data; a header that is itself a comment counts.
+    known = [i for i in above if named(i) and not (holds_values(i) and i != above[-1])]
+    top = known[-1] if known else (above[-1] if above and holds_values(first) else None)
+    if top is None and above:
+        top = above[0]
+    if top is None and first and filled[first - 1] > 1 and not holds_values(first - 1):
+        top = first - 1  # a header with unnamed columns
+
+    notes = []
+    if top is None:
+        begin = skipped = next(i for i in range(len(rows)) if holds_values(i))
+        header = [""] * len(rows[first][1])
+        notes.append(f"{name} has no header; its columns are called column1, column2 and so on.")
+    else:
+        begin, skipped, header = top + 1, top, [cell.lstrip("# ") for cell in rows[top][1]]
+    if skipped:
+        notes.append(f"{name}: skipped {count(skipped, 'title line')} above the table.")
+
+    def is_footer(i: int) -> bool:
+        line, cells = rows[i]
+        alone = filled[i] == 1 and bool(cells[0]) and not is_value(cells[0])
+        if filled[i] <= max(usual - 1, 1) and _REMARK.match(cells[0]):
+            return True
+        return normalise(cells[0]) in ("total", "sum") or (
+            alone and (line - 1 in blank or (usual > 1 and " " in cells[0]))
+        )
+
+    end = len(rows)
+    while end > begin and is_footer(end - 1):
+        end -= 1
+    if end < len(rows):
+        notes.append(f"{name}: skipped a footer from line {rows[end][0]} on.")
+    body = [
+        row
+        for row, n in zip(rows[begin:end], filled[begin:end], strict=True)
+        if row[1] != header and not (n == 1 and row[1][0].startswith("#") and row[1][0][1:2] != "N")
+    ]
+    if len(body) < end - begin:
+        notes.append(
+            f"{name}: skipped {count(end - begin - len(body), 'comment or repeated header')}."
+        )
+    for line, cells in body:
+        if any(cells[len(header) :]):
+            raise InputError(
+                f"{name}, line {line}: {len(cells)} cells under {count(len(header), 'column')}; "
+                "quote any value that contains the delimiter"
+            )
+    return Body(header, body, notes)

@@ -1,0 +1,104 @@
+"""Each series' window, from options, from columns, or assumed from its times."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from calibration.data import columns
+from calibration.data.clock import Bins, Clock, boundary, is_date, show
+from calibration.data.table import Table
+from jfilter import InputError
+
+
+@dataclass(frozen=True)
+class Window:
+    """The half-open window of each series, as dates or numbers."""
+
+    start: np.ndarray
+    end: np.ndarray
+    clock: Clock
+    notes: list[str]
+    warnings: list[str]
+
+
+def window_columns(table: Table, start: Any, end: Any) -> tuple[str | None, str | None]:
+    """Columns that hold each series' own start and end: those named, or `start` and `end`."""
+    names = (default if x is None else str(x) for x, default in ((start, "start"), (end, "end")))
+    first, last = (None if is_date(name) else table.find(name) for name in names)
+    return first, last
+
+
+def read_window(
+    table: Table,
+    times: np.ndarray,
+    series: np.ndarray,
+    count: int,
+    start: Any,
+    end: Any,
+    bins: Bins | None,
+) -> Window:
+    """`times` may hold missing values. An end that is not given is the last time's, and said so."""
+    dated, known = times.dtype.kind == "M", times[times == times]
+    sources = window_columns(table, start, end)
+    limits: list[Any] = []
+    for value, column, option in zip((start, end), sources, ("--start", "--end"), strict=True):
+        if column is not None:
+            limits.append(_per_series(table, column, series, count, dated))
+        elif value is not None:
+            limits.append(np.full(count, boundary(value, dated, option, table.date_order)))
+        elif not len(known):
+            raise InputError(f"{table.name} has no events, so its window needs {option}")
+        else:
+            limits.append(None)
+    first, last = limits
+    assumed = []
+    if first is None:
+        first = np.full(count, _assumed_start(known, bins))
+        assumed.append(f"--start {show(first[0])}")
+    if last is None:
+        latest = np.maximum(known.max(), first.max())[None]
+        last = np.full(count, bins.locate(latest, first.min())[1][0] if bins else _after(latest[0]))
+        assumed.append(f"--end {show(last[0])}")
+    if (backwards := last <= first).any():
+        i = int(backwards.argmax())
+        raise InputError(f"--end {show(last[i])} must be after --start {show(first[i])}")
+    same = (first == first[0]).all() and (last == last[0]).all()
+    note = (
+        f"Window: {show(first.min())} to {show(last.max())}{'' if same else ', varying by series'}"
+        f"{'; time is in years' if dated else ''}."
+    )
+    warning = (
+        f"Assumed {' and '.join(assumed)} from the data. Time without events is evidence too, so "
+        "give the window that was really observed."
+    )
+    return Window(
+        first, last, Clock(first.min() if dated else None), [note], [warning] * bool(assumed)
+    )
+
+
+def _assumed_start(known: np.ndarray, bins: Bins | None) -> Any:
+    first = known.min()
+    if known.dtype.kind == "M":
+        months = bins.months if bins else 0
+        month = first.astype("datetime64[M]")
+        day = month - month.astype(int) % months if months else first.astype("datetime64[D]")
+        return day.astype("datetime64[us]")
+    return 0.0 if 0 <= first <= known.max() - first or len(known) == 1 else first
+
+
+def _after(time: Any) -> Any:
+    if isinstance(time, np.datetime64):
+        return time + np.timedelta64(1, "s")
+    return np.nextafter(time, np.inf)
+
+
+def _per_series(table: Table, column: str, series: np.ndarray, count: int, dated: bool) -> Any:
+    times = columns.read_times(table, column, expect_dates=dated)
+    if times.dated != dated:
+        raise InputError(f"{table.name}: {column!r} and the times must both be dates or numbers")
+    columns.require(table, column, times.values == times.values, "is missing")
+    values = np.empty(count, times.values.dtype)
+    values[series[::-1]] = times.values[::-1]
+    columns.require(table, column, values[series] == times.values, "differs within its series")
+    return values

@@ -1,0 +1,62 @@
+"""Files that jfilter writes: whole or not at all, and safe to open in a spreadsheet."""
+
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jfilter import Simulation
+
+
+def write_atomically(path: str | Path, content: bytes) -> None:
+    """Replace `path` in one step, so that a crash or a full disk leaves the old file whole."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
+        path.write_bytes(content)
+        return
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_table(frame: pd.DataFrame, path: str | Path) -> None:
+    """Parquet if the name says so, else CSV."""
+    if Path(path).suffix.lower() == ".parquet":
+        write_atomically(path, frame.to_parquet(index=False))
+        return
+    texts = {c: frame[c].map(_inert) for c in frame if pd.api.types.is_string_dtype(frame[c])}
+    frame = frame.assign(**texts).rename(columns=_inert)
+    write_atomically(path, frame.to_csv(index=False, lineterminator="\n").encode())
+
+
+def _inert(text: Any) -> Any:
+    risky = isinstance(text, str) and text.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{text}" if risky else text
+
+
+def event_rows(model: Any, simulation: Simulation) -> pd.DataFrame:
+    """One row per event, with its window and the hidden state. A quiet series has a blank row."""
+    events, truth = simulation.observations, simulation.hidden.at_events
+    assert truth is not None
+    listed = events.marks >= 0
+    listed[events.counts == 0, -1] = True
+    series, step = np.nonzero(listed)
+    real = events.marks[series, step] >= 0
+    hidden = np.full(len(series), np.nan)
+    hidden[real] = truth[~np.isnan(truth)]
+    table = {"id": series, "time": np.where(real, events.times[series, step], np.nan)}
+    if events.types > 1:
+        table["type"] = pd.Series(events.marks[series, step]).where(real).astype("Int64")
+    return pd.DataFrame(
+        {**table, "start": events.start[series], "end": events.end[series], "hidden": hidden}
+    )

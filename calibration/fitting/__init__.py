@@ -1,0 +1,1 @@
+"""Maximum likelihood for any model: the loop, its starts, errors and diagnostics."""

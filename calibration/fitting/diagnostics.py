@@ -1,0 +1,64 @@
+"""Checks on a finished fit: residuals, and the traps that tied or binned times set."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calibration.data.dataset import Dataset
+from jfilter import Events, Model
+
+_FEW_BINS = 3
+
+
+class KSTest(NamedTuple):
+    """Kolmogorov-Smirnov test of the residuals against the unit exponential law."""
+
+    statistic: float
+    pvalue: float
+
+
+def time_rescaled(marks: np.ndarray, compensator: np.ndarray) -> np.ndarray:
+    """Compensator between successive events: independent unit exponentials if the model is right.
+
+    The series [G, S] are laid end to end, so the unfinished wait at the end of one carries into
+    the next. Dropping those waits would bias short series towards small residuals.
+    """
+    offsets = np.concatenate([[0.0], np.cumsum(compensator[:-1, -1], dtype=np.float64)])
+    return np.diff((compensator + offsets[:, None])[marks >= 0], prepend=0.0)
+
+
+def ks_test(residuals: np.ndarray) -> KSTest | None:
+    if not len(residuals):
+        return None
+    from scipy.stats import kstwo  # slow to import, and only needed here
+
+    law, ranks = -np.expm1(-np.sort(residuals)), np.arange(len(residuals) + 1) / len(residuals)
+    statistic = max((ranks[1:] - law).max(), (law - ranks[:-1]).max())
+    return KSTest(float(statistic), float(kstwo.sf(statistic, len(residuals))))
+
+
+def timing_warnings(model: Model, data: Dataset, series: Any, ran_away: bool) -> list[str]:
+    """Warn when a fit has found the data's rounding instead of the intensity."""
+    events, memory = data.observations, model.memory()
+    if memory is None or not isinstance(events, Events):
+        return []
+    if data.resolution is not None:
+        if memory >= _FEW_BINS * data.resolution:
+            return []
+        return [
+            f"The fitted memory is {memory / data.resolution:.2g} bins of the data's resolution, "
+            "so the fit may describe how the times were recorded (such as closures on one "
+            "weekday) and not the intensity. Try a coarser --resolution."
+        ]
+    is_event, gaps = np.asarray(events.marks)[series] >= 0, np.asarray(events.gaps)[series]
+    follows = is_event[:, 1:] & is_event[:, :-1]
+    ties = int((follows & (gaps[:, 1:] == 0)).sum())
+    apart = gaps[:, 1:][follows & (gaps[:, 1:] > 0)]
+    if not ties or not (ran_away or memory < apart.min(initial=np.inf) or ties > len(apart) / 10):
+        return []
+    return [
+        f"{ties} event{'s are' if ties > 1 else ' is'} tied with the one before. With tied times "
+        "the likelihood has no maximum: ever shorter bursts explain them"
+        f"{', and a search ran away in that direction' if ran_away else ''}. Give the width that "
+        "the times were rounded to as --resolution."
+    ]

@@ -1,0 +1,187 @@
+"""The compiled optimisation loop.
+
+Every pass evaluates one trial point per unfinished problem. The optax optimiser proposes steps,
+and the line search is part of each problem's state. One problem's backtracking therefore never
+makes the others wait, and the likelihood is compiled once, not once per search.
+"""
+
+from enum import IntEnum
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from calibration.fitting.objective import Objective, Value
+from jfilter.arrays import take
+from jfilter.results import target
+
+LBFGS = optax.chain(optax.scale_by_lbfgs(memory_size=15), optax.scale(-1.0))
+_LONGEST_STEP = 2.0  # in the logarithm of a parameter
+_RUNAWAY = 18.0  # the same, from the start
+_TRIES = 25
+_COARSE = 1e-3  # truncation error that an unfinished fit may carry
+
+
+class Phase(IntEnum):
+    RUNNING = 0
+    SETTLED = 1
+    STALLED = 2
+    OUT_OF_STEPS = 3
+    RUNAWAY = 4
+    NEEDS_LEVELS = 5
+    FAILED = 6
+
+
+class State(NamedTuple):
+    """One problem's search. `raw` is always the last finite point that was accepted."""
+
+    origin: Array
+    raw: Array
+    value: Value
+    direction: Array
+    length: Array  # of the next trial along the direction; zero evaluates `raw` itself
+    short: Array  # longest length known to be too short
+    tries: Array
+    overshot: Array
+    optimizer: Any
+    steps: Array
+    phase: Array
+
+
+class Limits(NamedTuple):
+    gradient: Array  # [N] size below which a problem has settled
+    noise: Array  # [N] rounding error of the loss
+    steps: Array  # [N]
+
+
+@partial(jax.jit, static_argnames="optimizer")
+def begin(raw: Array, optimizer: Any) -> State:
+    def one(raw: Array) -> State:
+        zero, still, none = jnp.zeros_like(raw[0]), jnp.zeros_like(raw), jnp.int32(0)
+        value = Value(zero + jnp.inf, still, zero)
+        memory = optimizer.init(raw)
+        return State(raw, raw, value, still, zero, zero, none, none > 0, memory, none, none)
+
+    return jax.vmap(one)(raw)
+
+
+@partial(jax.jit, static_argnames="optimizer")
+def advance(
+    objective: Objective, state: State, limits: Limits, passes: Array, optimizer: Any
+) -> State:
+    """Run until every problem has stopped, or for `passes` evaluations."""
+
+    def one_pass(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, done = carry
+        active = state.phase == int(Phase.RUNNING)
+        trial = state.raw + state.length[:, None] * state.direction
+        value = objective.value(trial, active)
+        update = partial(_update, objective, optimizer)
+        moved = jax.vmap(update)(jnp.arange(len(trial)), state, trial, value, limits)
+        return jax.vmap(optax.tree.where)(active, moved, state), done + 1
+
+    def unfinished(carry: tuple[State, Array]) -> Array:
+        return (carry[0].phase == int(Phase.RUNNING)).any() & (carry[1] < passes)
+
+    return lax.while_loop(unfinished, one_pass, (state, jnp.zeros_like(passes)))[0]
+
+
+def _update(
+    objective: Objective,
+    optimizer: Any,
+    problem: Array,
+    state: State,
+    trial: Array,
+    value: Value,
+    limits: Limits,
+) -> State:
+    searching, fresh = optimizer is LBFGS, state.length == 0
+    logarithmic = objective.layout.logarithmic()
+    finite = jnp.isfinite(value.loss + value.gradient.sum() + value.error)
+
+    def longest(direction: Array) -> Array:
+        return _LONGEST_STEP / jnp.abs(jnp.where(logarithmic, direction, 0)).max()
+
+    # Wolfe's conditions. Once the loss is down to rounding, the slope alone shows progress.
+    before, after = state.value.gradient @ state.direction, value.gradient @ state.direction
+    change = value.loss - state.value.loss
+    lower = (change <= 1e-4 * state.length * before) | (
+        (change <= limits.noise) & (after <= -0.8 * before)
+    )
+    lower = finite & (lower | (not searching))
+    far_enough = (after >= 0.9 * before) | state.overshot | (not searching)
+    far_enough |= state.length >= 0.99 * longest(state.direction)
+    accept = finite & (fresh | (lower & far_enough))
+
+    parabola = -before * state.length / (2 * (change - before * state.length))
+    shrink = jnp.clip(jnp.nan_to_num(parabola, nan=0.25), 0.1, 0.5) if searching else 0.5
+    longer = jnp.minimum(4 * state.length, longest(state.direction))
+    rejected = state._replace(
+        length=jnp.where(lower, longer, state.short + shrink * (state.length - state.short)),
+        short=jnp.where(lower, state.length, state.short),
+        tries=state.tries + 1,
+        overshot=state.overshot | ~lower,
+        phase=_first((fresh, Phase.FAILED), (state.tries >= _TRIES, Phase.STALLED)),
+    )
+
+    # A step without positive curvature would spoil the quasi-Newton matrix.
+    restart = fresh | (searching & (after <= before))
+    memory = optax.tree.where(restart, optimizer.init(trial), state.optimizer)
+    direction, memory = optax.with_extra_args_support(optimizer).update(
+        value.gradient,
+        memory,
+        trial,
+        value=value.loss,
+        grad=value.gradient,
+        value_fn=partial(_loss, objective, problem),
+    )
+    length = jnp.minimum(1, longest(direction)) if searching else jnp.ones_like(state.length)
+    steps = state.steps + (~fresh).astype(jnp.int32)
+    settled = jnp.abs(value.gradient).max() <= limits.gradient
+    drift = jnp.where(logarithmic, trial - state.origin, 0)
+    accepted = state._replace(
+        raw=trial,
+        value=value,
+        direction=direction,
+        length=length,
+        short=jnp.zeros_like(length),
+        tries=jnp.zeros_like(state.tries),
+        overshot=jnp.zeros_like(state.overshot),
+        optimizer=memory,
+        steps=steps,
+        phase=_first(
+            (value.error > jnp.where(settled, target(trial.dtype), _COARSE), Phase.NEEDS_LEVELS),
+            (settled, Phase.SETTLED),
+            (((drift > _RUNAWAY) & (value.gradient < -1e-2)).any(), Phase.RUNAWAY),
+            (~jnp.isfinite(direction.sum()), Phase.STALLED),
+            (steps >= limits.steps, Phase.OUT_OF_STEPS),
+        ),
+    )
+    return optax.tree.where(accept, accepted, rejected)
+
+
+def _first(*cases: tuple[Array, Phase]) -> Array:
+    """The phase of the first case that holds."""
+    phase = jnp.int32(Phase.RUNNING)
+    for holds, outcome in reversed(cases):
+        phase = jnp.where(holds, int(outcome), phase)
+    return phase
+
+
+def _loss(objective: Objective, problem: Array, raw: Array) -> Array:
+    """One problem's loss, for optimisers that bring a line search of their own."""
+    single = objective.choose(problem[None])
+
+    @jax.custom_jvp
+    def loss(raw: Array, single: Objective) -> Array:
+        return single.value(raw[None], jnp.ones(1, bool)).loss[0]
+
+    @loss.defjvp
+    def loss_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        value = take(primals[1].value(primals[0][None], jnp.ones(1, bool)), 0)
+        return value.loss, value.gradient @ tangents[0]
+
+    return loss(raw, single)

@@ -1,0 +1,75 @@
+"""Models to and from the `params` objects of JSON files."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calibration.catalogue import hint
+from calibration.data.table import read_bytes
+from calibration.data.text import decode
+from jfilter import InputError, Model
+from jfilter.arrays import replace
+
+_SETTINGS = ("levels",)  # numerical choices, which do not change the model
+
+
+def plain(value: Any) -> Any:
+    """Lists, dicts and Python scalars. JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        array = np.asarray(value)
+        finite = array.dtype.kind != "f" or np.isfinite(array).all()
+        return (array if finite else np.where(np.isfinite(array), array, None)).tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def to_params(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The model's `params` and its numerical `settings`. Functions cannot be saved."""
+    values = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    values = {name: plain(x) for name, x in values.items() if x is not None and not callable(x)}
+    settings = {name: values.pop(name) for name in _SETTINGS if name in values}
+    return values, settings
+
+
+def from_params(kind: Any, params: Any, source: str) -> Model:
+    """Build a model of the class `kind`; or, given a model, one like it with these parameters."""
+    if not isinstance(params, dict):
+        raise InputError(f"{source}: the parameters must be a JSON object of names and values")
+    fields = {field.name: field for field in dataclasses.fields(kind)}
+    for name in params:
+        if name not in fields:
+            raise InputError(
+                f"{source}: unknown parameter {name!r}{hint(name, fields)}; this model takes "
+                f"{', '.join(fields)}"
+            )
+    if isinstance(kind, Model):
+        return replace(kind, **{name: np.asarray(params[name]) for name in kind.parameters()})
+    needed = [name for name, field in fields.items() if field.default is dataclasses.MISSING]
+    if missing := [name for name in needed if params.get(name) is None]:
+        raise InputError(f"{source}: no value for {', '.join(missing)}")
+    try:
+        return kind(**params)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def read_json(path: str | Path) -> dict[str, Any]:
+    def once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        names = [name for name, _ in pairs]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"{path}: {repeated[0]!r} is given twice")
+        return dict(pairs)
+
+    try:
+        content = json.loads(decode(read_bytes(path), str(path))[0], object_pairs_hook=once)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg})") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold a JSON object")
+    return content

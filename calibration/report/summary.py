@@ -1,0 +1,79 @@
+"""A fit as plain text."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from calibration.fitting.layout import Layout
+from calibration.fitting.result import Fit
+
+
+def columns(rows: Sequence[Sequence[Any]], left: int = 1) -> list[str]:
+    """Lines of a table whose first `left` columns are aligned to the left."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join(
+            cell.ljust(width) if i < left else cell.rjust(width)
+            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in cells
+    ]
+
+
+def figure(value: float) -> str:
+    return f"{value:#.4g}".rstrip(".") if value else "0"
+
+
+def paragraph(label: str, text: str) -> str:
+    indent = " " * len(label)
+    return textwrap.fill(
+        text, 100, initial_indent=label, subsequent_indent=indent, break_on_hyphens=False
+    )
+
+
+def summarise(fit: Fit, warnings: bool = True) -> str:
+    noun = "events" if "marks" in fit.model.observes.at_end else "observations"
+    source = f"{fit.n_observations:,} {noun} in {fit.n_series:,} series"
+    lines = [
+        f"{type(fit.model).__name__} fitted to {source}: {fit.status}",
+        "",
+        *_estimates(fit),
+        "",
+    ]
+    lines.append(
+        f"log-likelihood {fit.log_likelihood:.3f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}   "
+        f"({fit.n_parameters} free parameters{', penalised' * fit.penalised})"
+    )
+    if fit.ks is not None:
+        verdict = "rejected" if fit.ks.pvalue < 0.05 else "not rejected"
+        lines.append(
+            f"goodness of fit (KS test of time-rescaled residuals): D = {fit.ks.statistic:.4f}, "
+            f"p = {fit.ks.pvalue:.3g}, {verdict} at 5%"
+        )
+    if warnings and fit.warnings:
+        lines += ["", *(paragraph("warning: ", text) for text in fit.warnings)]
+    return "\n".join(lines)
+
+
+def _estimates(fit: Fit) -> list[str]:
+    def flat(values: Any) -> np.ndarray:
+        return np.concatenate([np.ravel(x) for x in values])
+
+    labels, values = Layout.of(fit.model).labels(), flat(fit.params.values())
+    low, high = (flat(ends) for ends in zip(*fit.intervals().values(), strict=True))
+    errors = [flat(x.values()) for x in (fit.stderr, fit.sandwich_stderr) if x is not None]
+    rows = [["parameter", "estimate", *["std. error", "sandwich"][: len(errors)], "95% interval"]]
+    estimated = set(fit.labels)
+    for i, label in enumerate(labels):
+        if label not in estimated:
+            rest = ["fixed"] + [""] * len(errors)
+        elif np.isinf(errors[0][i]):
+            rest = ["undetermined"] + [""] * len(errors)
+        else:
+            rest = [*(figure(x[i]) for x in errors), f"{figure(low[i])} to {figure(high[i])}"]
+        if label in estimated or values[i] != 0:
+            rows.append([label, figure(values[i]), *rest])
+    return columns(rows)
