@@ -9,8 +9,7 @@ import numpy as np
 
 from calibration import catalogue
 from calibration.data.writing import write_atomically
-from calibration.fitting.diagnostics import KSTest
-from calibration.fitting.result import Fit, Fits
+from calibration.fitting.result import Fit, Fits, KSTest
 from calibration.params import from_params, plain, read_json, to_params
 from jfilter import InputError, Model
 

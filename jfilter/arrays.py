@@ -57,6 +57,15 @@ def take_steps(values: Array, index: Array) -> Array:
     return jax.vmap(lambda row, where: row[where])(values, index)
 
 
+def series_last(values: Array) -> Array:
+    """Move the leading axis to the end, in memory too.
+
+    Left to itself, XLA repeats a strided read in every consumer, and none of them vectorises.
+    """
+    moved = jnp.moveaxis(values, 0, -1)
+    return jax.lax.optimization_barrier(moved.reshape(-1)).reshape(moved.shape)
+
+
 def trailing(value: Array, ndim: int) -> Array:
     """Append axes of length one until `value` has `ndim`, so that it broadcasts from the left."""
     return value.reshape(value.shape + (1,) * (ndim - value.ndim))

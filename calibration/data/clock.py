@@ -98,10 +98,14 @@ class Bins:
         index = np.searchsorted(edges, times, side="right")
         return edges[index - 1], edges[index]
 
-    def spread(self, times: np.ndarray, start: Any, end: Any, clock: Clock) -> np.ndarray:
-        """Put the n sorted events of each bin at fractions (i + 1/2) / n of it."""
+    def spread(
+        self, times: np.ndarray, start: Any, end: Any, clock: Clock, rng: Any = None
+    ) -> np.ndarray:
+        """Put the n sorted events of each bin at fractions (i + 1/2) / n of it, or at random."""
         low, high = self.locate(times, start)
         low, high = clock.years(np.minimum(low, end)), clock.years(np.minimum(high, end))
+        if rng is not None:
+            return np.sort(low + (high - low) * rng.random(len(low)))
         first, after = np.searchsorted(low, low), np.searchsorted(low, low, side="right")
         return low + (high - low) * (np.arange(len(low)) - first + 0.5) / (after - first)
 

@@ -22,6 +22,8 @@ class Dataset:
         labels: names of the event types or grades.
         notes: what the reader chose, assumed or dropped.
         warnings: what may make a fit misleading.
+        scattered: the same events at random times within their bins. Residuals are taken from
+            these, since evenly spread events would fail any test of their spacing.
     """
 
     observations: Any
@@ -31,6 +33,7 @@ class Dataset:
     labels: list[str] | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    scattered: Any = None
 
     @cached_property
     def counts(self) -> np.ndarray:

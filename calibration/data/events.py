@@ -1,5 +1,6 @@
 """A table with one row per event, as `Events`."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -102,13 +103,14 @@ def read_events(
         kept[rows] for rows in columns.group_rows(series[kept], values[kept], len(window.end))
     ]
     clock = window.clock
-    spread = [
-        clock.years(values[rows]) if bins is None else bins.spread(values[rows], first, last, clock)
-        for rows, first, last in zip(groups, window.start, window.end, strict=True)
-    ]
-    try:
-        events = Events.from_times(
-            spread,
+
+    def build(rng: Any = None) -> Events:
+        placed = [
+            bins.spread(values[rows], *ends, clock, rng) if bins else clock.years(values[rows])
+            for rows, *ends in zip(groups, window.start, window.end, strict=True)
+        ]
+        return Events.from_times(
+            placed,
             start=clock.years(window.start),
             end=clock.years(window.end),
             exposure=at_risk,
@@ -116,6 +118,9 @@ def read_events(
             types=None if labels is None else len(labels),
             covariates=factors,
         )
+
+    try:
+        events = build()
     except RowError as error:
         row = groups[int(error.series.split()[-1])][error.index]
         table.fail(row, time, f"is an event, but {error.cause.split('but ')[-1]}")
@@ -124,7 +129,11 @@ def read_events(
     notes.append(f"Read {count(len(kept), 'event')} in {len(events):,} series.")
     resolution = bins.width if bins else None
     warnings = window.warnings + warnings
-    return Dataset(events, ids, clock.label(), resolution, labels, table.notes + notes, warnings)
+    notes, scattered = table.notes + notes, None
+    if bins is not None:
+        with suppress(RowError):  # a random time can fall where the exposure is zero
+            scattered = build(np.random.default_rng(0))
+    return Dataset(events, ids, clock.label(), resolution, labels, notes, warnings, scattered)
 
 
 def _id_column(table: Table, chosen: str | None, has_window: bool) -> str | None:

@@ -1,6 +1,5 @@
 """`fit`: maximum likelihood for any model."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, overload
@@ -11,14 +10,15 @@ from jax import Array
 
 import jfilter as jf
 from calibration.data.dataset import Dataset, as_dataset
-from calibration.fitting import diagnostics
 from calibration.fitting.layout import Layout
 from calibration.fitting.loop import Phase
 from calibration.fitting.objective import Objective
+from calibration.fitting.residuals import diagnosed
 from calibration.fitting.result import Fit, Fits
 from calibration.fitting.search import Progress, best_runs, search
+from calibration.fitting.timing import timing_warnings
 from calibration.fitting.verdict import conclude
-from jfilter.arrays import cast, replace, take
+from jfilter.arrays import replace, take
 
 
 @dataclass(frozen=True)
@@ -102,14 +102,12 @@ def fit(  # type: ignore[misc]
             if not per_series and np.isinf(state.value.loss[run]):
                 raise jf.InputError(f"no start has a finite likelihood: {fields['warnings'][0]}")
             ran_away = (state.phase[i::problems] == Phase.RUNAWAY).any()
-            fields["warnings"] += diagnostics.timing_warnings(
-                fields["model"], data, series, ran_away
-            )
+            fields["warnings"] += timing_warnings(fields["model"], data, series, ran_away)
             fits.append(_finish(fields, data, series, int(state.steps[run]), term is not None))
         if diagnose:
             if progress is not None:
                 progress("residuals")
-            fits = _diagnosed(fits, base.observations, np.asarray(base.members))
+            fits = diagnosed(fits, data, np.asarray(base.members), dtype)
     return Fits(fits, [data.name(i) for i in range(len(fits))]) if per_series else fits[0]
 
 
@@ -157,32 +155,3 @@ def _finish(
         penalised=penalised,
         data=data.describe(series),
     )
-
-
-def _diagnosed(fits: list[Fit], observations: Any, members: np.ndarray) -> list[Fit]:
-    """Attach each fit's posterior and residuals, from one run of the filter."""
-    usable = [fit.status not in ("failed", "runaway") for fit in fits]
-    if not any(usable):
-        return fits
-    # A fit that went astray could ask for any number of levels; a sound one stands in for it.
-    models = [
-        fit.model if ok else fits[usable.index(True)].model
-        for fit, ok in zip(fits, usable, strict=True)
-    ]
-    model = jax.tree.map(lambda *rows: np.stack(rows), *models)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jf.FilterWarning)  # reported on the fit, below
-        result = cast(jax.device_get(jf.filter(model, observations)), np.float64)
-    marks = np.asarray(observations.marks) if result.compensator is not None else None
-    done = []
-    for fit, series, ok in zip(fits, members, usable, strict=True):
-        if ok and result.status[series].any():
-            cause = jf.Status(result.status[series].max()).message
-            fit = replace(fit, warnings=[*fit.warnings, f"No posterior or residuals: {cause}."])
-        elif ok:
-            fit = replace(fit, posterior=take(result.posterior, series))
-            if marks is not None:
-                residuals = diagnostics.time_rescaled(marks[series], result.compensator[series])
-                fit = replace(fit, residuals=residuals, ks=diagnostics.ks_test(residuals))
-        done.append(fit)
-    return done

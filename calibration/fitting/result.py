@@ -4,18 +4,24 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy.special import ndtri
 
-from calibration.fitting.diagnostics import KSTest
 from calibration.fitting.layout import Layout
 from jfilter import InputError, Model
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class KSTest(NamedTuple):
+    """Kolmogorov-Smirnov test of the residuals against the unit exponential law."""
+
+    statistic: float
+    pvalue: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)

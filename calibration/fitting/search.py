@@ -28,7 +28,7 @@ def search(
     dtype = objective.observations.dtype
     optimizer = loop.LBFGS if optimizer is None else optimizer
     # Tolerances follow each problem's own data, so a fit does not depend on its neighbours.
-    size = 1.0 + np.asarray(objective.observations.counts)[np.asarray(objective.members)].sum(1)
+    size = 1.0 + jax.device_get(objective.observations).counts[np.asarray(objective.members)].sum(1)
     eps = np.finfo(dtype).eps
     limits = loop.Limits(
         gradient=np.maximum(1e-7 * np.sqrt(size), 20 * eps * size).astype(dtype),

@@ -16,7 +16,7 @@ from jfilter.results import Evidence
 from jfilter.status import Status
 
 # Floats carried through one step, and floats stored over all steps, per block.
-_CPU_LIMITS = 2**11, 2**24
+_CPU_LIMITS = 2**12, 2**24
 _ACCELERATOR_LIMITS = 2**22, 2**27
 
 
@@ -24,7 +24,7 @@ def block_width(model: Model, observations: Observations, count: int) -> int:
     """How many of `count` series to run side by side."""
     carried, stored = _CPU_LIMITS if jax.default_backend() == "cpu" else _ACCELERATOR_LIMITS
     size = model.state_size(observations)
-    width = min(max(carried // max(size, 16), 8), max(stored // (size * observations.steps), 1))
+    width = min(max(carried // max(size, 32), 8), max(stored // (size * observations.steps), 1))
     return min(count, 1 << (width.bit_length() - 1))
 
 

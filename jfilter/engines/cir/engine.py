@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from jfilter.arrays import replace, take_steps, trailing
+from jfilter.arrays import replace, series_last, take_steps, trailing
 from jfilter.engines.cir import ladder, mixture, sampling
 from jfilter.engines.cir.gaps import Gap, backward_tilts, forward_rates, gap
 from jfilter.engines.cir.posterior import GammaMixture
@@ -155,11 +155,11 @@ class CIRModel(EventModel):
         events = events.padded(-(-events.steps // multiple) * multiple)
         if changes:
             kappa, sigma = jax.vmap(self._in_force)(c, events.beginnings())
-        kappa, sigma, exposure = kappa.T, sigma.T, events.exposure[..., 0].T
+        kappa, sigma, exposure = map(series_last, (kappa, sigma, events.exposure[..., 0]))
         return _Steps(
-            gaps=gap(kappa, sigma, exposure, events.gaps.T),
+            gaps=gap(kappa, sigma, exposure, series_last(events.gaps)),
             exposure=exposure,
-            is_event=events.marks.T >= 0,
+            is_event=series_last(events.marks) >= 0,
             stationary_rate=2 * kappa / sigma**2,
             shape=c.shape,
             initial_rate=self._initial_rate(c, kappa[0], sigma[0]),

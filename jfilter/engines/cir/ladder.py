@@ -102,13 +102,13 @@ def _climb(
         )
         mixed = jnp.where(event, mixed / n[:-1], touched[1:-1])
         carry = jnp.concatenate([one, ratio * moved, zero]), jnp.concatenate([zero, mixed, one])
-        return carry, z if keep else z[1:2]
+        return carry, z if keep else carry[0][1]  # the old z would cost a copy
 
     rest = jnp.zeros((levels, len(shape)), shape.dtype)
     initial = jnp.concatenate([one, rest]), jnp.concatenate([rest, one])
     (_, touched), history = _scan_in_pairs(step, initial, (ratios, is_event))
-    factors = jnp.where(is_event, shape[None] + history[:, 1 if keep else 0], 1)
-    return factors, touched[1], history
+    lowest = history[:, 1] if keep else jnp.concatenate([zero, history[:-1]])
+    return jnp.where(is_event, shape[None] + lowest, 1), touched[1], history
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -136,7 +136,7 @@ def _ladder_jvp(levels: int, primals: Any, tangents: Any) -> Any:
             + jnp.concatenate([zero, (share * z[:-1] * z[1:])[:-1]])
         )
         by_shape += jnp.where(event, share * (level + z[:-1]), 0)
-        return (jnp.where(event, earlier, law), by_shape), (level * law).sum(axis=0)
+        return (jnp.where(event, earlier, law), by_shape), level[:, 0] @ law
 
     empty = jnp.zeros((levels, len(shape)), shape.dtype)
     (_, by_shape), mean_level = lax.scan(

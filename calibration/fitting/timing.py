@@ -1,6 +1,6 @@
-"""Checks on a finished fit: residuals, and the traps that tied or binned times set."""
+"""The traps that tied or binned times set for a fit."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -8,33 +8,6 @@ from calibration.data.dataset import Dataset
 from jfilter import Events, Model
 
 _FEW_BINS = 3
-
-
-class KSTest(NamedTuple):
-    """Kolmogorov-Smirnov test of the residuals against the unit exponential law."""
-
-    statistic: float
-    pvalue: float
-
-
-def time_rescaled(marks: np.ndarray, compensator: np.ndarray) -> np.ndarray:
-    """Compensator between successive events: independent unit exponentials if the model is right.
-
-    The series [G, S] are laid end to end, so the unfinished wait at the end of one carries into
-    the next. Dropping those waits would bias short series towards small residuals.
-    """
-    offsets = np.concatenate([[0.0], np.cumsum(compensator[:-1, -1], dtype=np.float64)])
-    return np.diff((compensator + offsets[:, None])[marks >= 0], prepend=0.0)
-
-
-def ks_test(residuals: np.ndarray) -> KSTest | None:
-    if not len(residuals):
-        return None
-    from scipy.stats import kstwo  # slow to import, and only needed here
-
-    law, ranks = -np.expm1(-np.sort(residuals)), np.arange(len(residuals) + 1) / len(residuals)
-    statistic = max((ranks[1:] - law).max(), (law - ranks[:-1]).max())
-    return KSTest(float(statistic), float(kstwo.sf(statistic, len(residuals))))
 
 
 def timing_warnings(model: Model, data: Dataset, series: Any, ran_away: bool) -> list[str]:

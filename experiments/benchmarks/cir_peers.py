@@ -1,0 +1,94 @@
+"""Peers of the CIR engine: a numba loop of the same recursion, and a bootstrap particle filter."""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+
+
+@numba.njit(parallel=True, fastmath=True, error_model="numpy")
+def numba_ladder(
+    gaps: np.ndarray, kappa: float, theta: float, sigma: float, levels: int, with_error: bool
+) -> np.ndarray:
+    """[2, B] log-likelihoods and truncation errors. Every gap but the last ends in an event."""
+    count, steps = gaps.shape
+    a, g = 2 * kappa * theta / sigma**2, math.sqrt(kappa**2 + 2 * sigma**2)
+    h = np.arange(levels) * 1.0
+    below, stay = h * (h + a - 1), 2 * h + a
+    out = np.empty((2, count))
+    for b in numba.prange(count):
+        decay, rates, tilts, slopes = np.empty((4, steps))
+        rate, tilt, total, product = 2 * kappa / sigma**2, 0.0, 0.0, 1.0
+        for s in range(steps):
+            e = decay[s] = math.exp(-g * gaps[b, s])
+            top = rate * ((g - kappa) * e + g + kappa) + 2 * (1 - e)
+            product *= 2 * g * rate / top
+            rate = rates[s] = top / ((g + kappa) * e + g - kappa + sigma**2 * rate * (1 - e))
+            total += a * (kappa - g) * gaps[b, s] / 2
+            if s % 16 == 15 or s == steps - 1:
+                total, product = total + a * math.log(product), 1.0
+        for s in range(steps - 1, -1, -1):
+            e, tilts[s] = decay[s], tilt
+            inverse = 1 / (sigma**2 * tilt * (1 - e) + (g - kappa) * e + g + kappa)
+            tilt = (tilt * ((g + kappa) * e + g - kappa) + 2 * (1 - e)) * inverse
+            slopes[s] = 4 * g * g * e * inverse**2
+        z, moved, n = np.zeros(levels + 1), np.zeros(levels + 1), np.empty(levels)
+        touched, mixed = np.zeros(levels + 1), np.zeros(levels + 1)
+        z[0] = moved[0] = touched[levels] = mixed[levels] = 1
+        for s in range(steps - 1):
+            scale = 1 / (rates[s] + tilts[s])
+            ratio = slopes[s + 1] * scale * (rates[s + 1] + tilts[s + 1])
+            for k in range(levels):
+                n[k] = below[k] + z[k] * (stay[k] + z[k + 1])
+            if with_error:
+                for k in range(levels - 1):
+                    inverse = 1 / n[k]
+                    moved[k + 1] = ratio * n[k + 1] * z[k] * inverse
+                    above = stay[k] * touched[k + 1] + z[k + 1] * touched[k + 2]
+                    mixed[k + 1] = (below[k] * touched[k] + z[k] * above) * inverse
+                touched, mixed = mixed, touched
+            else:
+                for k in range(levels - 1):
+                    moved[k + 1] = ratio * n[k + 1] * z[k] / n[k]
+            z, moved = moved, z
+            product *= n[0] * scale
+            if s % 16 == 15 or s == steps - 2:
+                total, product = total + math.log(product), 1.0
+        out[0, b], out[1, b] = total, touched[1]
+    return out
+
+
+def bootstrap_filter(
+    gaps: np.ndarray, kappa: float, theta: float, sigma: float, size: int, seed: int
+) -> float:
+    """Log-likelihood of one series: exact CIR moves, and the trapezoid rule over short substeps."""
+    import particles
+
+    rng, a = np.random.default_rng(seed), 2 * kappa * theta / sigma**2
+    np.random.seed(seed)  # particles resamples with NumPy's global generator
+
+    def move(intensity: np.ndarray, length: float) -> np.ndarray:
+        parts = math.ceil(length / 0.1)
+        step, integral = length / parts, np.zeros_like(intensity)
+        scale = -(sigma**2) * math.expm1(-kappa * step) / (4 * kappa)
+        for _ in range(parts):
+            moved = scale * rng.noncentral_chisquare(
+                2 * a, intensity * math.exp(-kappa * step) / scale
+            )
+            integral, intensity = integral + (intensity + moved) * step / 2, moved
+        return np.stack([intensity, integral], axis=1)
+
+    class Cox(particles.FeynmanKac):
+        def M0(self, N: int) -> np.ndarray:
+            return move(rng.gamma(a, theta / a, N), gaps[0])
+
+        def M(self, t: int, previous: np.ndarray) -> np.ndarray:
+            return move(previous[:, 0], gaps[t])
+
+        def logG(self, t: int, previous: Any, now: np.ndarray) -> np.ndarray:
+            return np.log(now[:, 0]) * (t < len(gaps) - 1) - now[:, 1]
+
+    smc = particles.SMC(fk=Cox(T=len(gaps)), N=size, resampling="systematic", collect="off")
+    smc.run()
+    return float(smc.logLt)
