@@ -37,7 +37,7 @@ class Form:
 
 
 def _gamma_state(model: Any, posterior: jf.GammaMixture) -> dict[str, Any]:
-    low, high = np.moveaxis(posterior.quantile([0.05, 0.95]), -1, 0)
+    low, high = np.moveaxis(np.asarray(posterior.quantile([0.05, 0.95])), -1, 0)
     return {
         "intensity": posterior.mean,
         "intensity_sd": np.sqrt(posterior.variance),

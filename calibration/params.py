@@ -23,7 +23,7 @@ def plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
         array = np.asarray(value)
         finite = array.dtype.kind != "f" or np.isfinite(array).all()
-        return (array if finite else np.where(np.isfinite(array), array, None)).tolist()
+        return array.tolist() if finite else plain(array.tolist())
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -15,8 +15,18 @@ from jfilter import InputError, Model
 
 FORMAT = 1
 FIT_FILE, FILTER_FILE = "fit.json", "filter.json"
-_AS_IS = ("status", "warnings", "labels", "n_parameters", "n_series", "n_observations", "steps")
-_AS_IS += ("penalised", "fitted_to", "data")
+_AS_IS = (
+    "status",
+    "warnings",
+    "labels",
+    "n_parameters",
+    "n_series",
+    "n_observations",
+    "steps",
+    "penalised",
+    "fitted_to",
+    "data",
+)
 
 
 def heading(kind: str, model: Model) -> dict[str, Any]:

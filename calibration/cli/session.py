@@ -63,7 +63,7 @@ def _configure() -> None:
     from platformdirs import user_cache_dir
 
     jax.config.update("jax_enable_x64", True)
-    folder = jax.config.jax_compilation_cache_dir or user_cache_dir("jfilter")
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or user_cache_dir("jfilter")
     try:
         os.makedirs(folder, exist_ok=True)
     except OSError:

@@ -1,6 +1,7 @@
 """`jfilter simulate`."""
 
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -31,7 +32,7 @@ def main(
     if not end > 0:
         raise jf.InputError(f"--end must be after the start at 0, got {end:g}")
     given = shared.read_model(form, params)[0]
-    design = {"exposure": exposure if pool is None else jf.Pool(pool)}
+    design: dict[str, Any] = {"exposure": exposure if pool is None else jf.Pool(pool)}
     design = shared.accepted(given.sample, design, form)
     with progress("simulating"):
         simulation = jf.simulate(given, jax.random.key(seed), end=end, paths=paths, **design)

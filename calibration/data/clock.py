@@ -92,7 +92,7 @@ class Bins:
             step = np.timedelta64(round(self.width * DAYS_A_YEAR * 86400), "s")
             low = start + (times - start) // step * step
             return low, low + step
-        span = (times.max(initial=start) - start) // (28 * self.months * DAY) + 2
+        span = (np.append(times, start).max() - start) // (28 * self.months * DAY) + 2
         offsets = (pd.DateOffset(months=i * self.months) for i in range(span))
         edges = np.array([pd.Timestamp(start) + x for x in offsets], dtype="datetime64[us]")
         index = np.searchsorted(edges, times, side="right")
@@ -152,9 +152,7 @@ def _pattern(times: Times) -> tuple[str, str]:
         if distinct >= 4 and (share := counts.iloc[0] / len(dates)) > 0.5:
             where = f"{counts.index[0]}{' of the month' * (name == 'month')}"
             if name == "month":
-                step = np.gcd.reduce(
-                    np.diff(dates.month[labels == counts.index[0]]).tolist() + [12]
-                )
+                step = np.gcd.reduce([12, *np.diff(dates.month[labels == counts.index[0]])])
                 name = {3: "quarter", 6: "quarter", 12: "year"}.get(int(step), name)
             return name, f"{share:.0%} of the events fall on {where}"
     return "day", "the times are dates with no weekly or monthly pattern"

@@ -68,10 +68,10 @@ def share(table: Table, column: str, kind: str) -> float:
     """Fraction of a column's first cells that are dates, or numbers."""
     sample = table.cells[column][~table.missing(column)].head(_SAMPLE).tolist()
     if kind == "date":
-        found = [cells.stamp(x) or _compact(x) for x in sample]
+        found = [bool(cells.stamp(x) or _compact(x)) for x in sample]
     else:
         found = [cells.numbers(x) != (None, None) for x in sample]
-    return sum(map(bool, found)) / max(len(sample), 1)
+    return sum(found) / max(len(sample), 1)
 
 
 def time_column(table: Table, chosen: str | None, option: str, taken: tuple = ()) -> str:

@@ -39,7 +39,7 @@ class Dataset:
     def counts(self) -> np.ndarray:
         return np.asarray(self.observations.counts)
 
-    def name(self, series: int) -> str:
+    def name(self, series: Any) -> str:
         return str(series) if self.ids is None else self.ids[series]
 
     def describe(self, series: Any) -> dict[str, Any]:

@@ -106,8 +106,8 @@ def read_events(
 
     def build(rng: Any = None) -> Events:
         placed = [
-            bins.spread(values[rows], *ends, clock, rng) if bins else clock.years(values[rows])
-            for rows, *ends in zip(groups, window.start, window.end, strict=True)
+            bins.spread(values[rows], a, b, clock, rng) if bins else clock.years(values[rows])
+            for rows, a, b in zip(groups, window.start, window.end, strict=True)
         ]
         return Events.from_times(
             placed,

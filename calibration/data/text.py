@@ -80,7 +80,8 @@ def _parse(text: str, delimiter: str, name: str, strict: bool = True) -> list[Ro
     if delimiter == " ":
         text = "\n".join(line.replace("\t", " ").strip() for line in text.split("\n"))
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows, line = [], 1
+    rows: list[Row] = []
+    line = 1
     try:
         for cells in reader:
             # A quote that is never closed would swallow the rows after it.

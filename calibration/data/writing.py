@@ -34,7 +34,9 @@ def write_table(frame: pd.DataFrame, path: str | Path) -> None:
     if Path(path).suffix.lower() == ".parquet":
         write_atomically(path, frame.to_parquet(index=False))
         return
-    texts = {c: frame[c].map(_inert) for c in frame if pd.api.types.is_string_dtype(frame[c])}
+    texts = {
+        c: frame[c].map(_inert) for c in frame.columns if pd.api.types.is_string_dtype(frame[c])
+    }
     frame = frame.assign(**texts).rename(columns=_inert)
     write_atomically(path, frame.to_csv(index=False, lineterminator="\n").encode())
 
@@ -54,7 +56,10 @@ def event_rows(model: Any, simulation: Simulation) -> pd.DataFrame:
     real = events.marks[series, step] >= 0
     hidden = np.full(len(series), np.nan)
     hidden[real] = truth[~np.isnan(truth)]
-    table = {"id": series, "time": np.where(real, events.times[series, step], np.nan)}
+    table: dict[str, Any] = {
+        "id": series,
+        "time": np.where(real, events.times[series, step], np.nan),
+    }
     if events.types > 1:
         table["type"] = pd.Series(events.marks[series, step]).where(real).astype("Int64")
     return pd.DataFrame(

@@ -30,7 +30,7 @@ class Layout:
         shapes = tuple(model.shape_of(name) for name in names)
         layout = cls(names, shapes, tuple(model.constraints[name] for name in names))
         movable = layout.entrywise(lambda rule, x: rule.movable(x), layout.flatten(model))
-        movable = movable.reshape(-1, layout.size).all(axis=0)
+        movable = np.array(movable.reshape(-1, layout.size).all(axis=0))
         for label in fixed:
             movable[layout.select(label)] = False
         return cls(names, shapes, layout.constraints, tuple(np.flatnonzero(movable).tolist()))

@@ -54,7 +54,7 @@ class State(NamedTuple):
 class Limits(NamedTuple):
     gradient: Array  # [N] size below which a problem has settled
     noise: Array  # [N] rounding error of the loss
-    steps: Array  # [N]
+    steps: Any  # [N]
 
 
 @partial(jax.jit, static_argnames="optimizer")

@@ -23,8 +23,8 @@ def search(
     optimizer: Any,
     max_steps: int,
     progress: Progress | None = None,
-) -> tuple[Objective, State]:
-    """Minimise every problem from `raw` [N, F]. The objective comes back with its final levels."""
+) -> tuple[Objective, Any]:
+    """Minimise every problem from `raw` [N, F]. Returns the refined objective and a `State`."""
     dtype = objective.observations.dtype
     optimizer = loop.LBFGS if optimizer is None else optimizer
     # Tolerances follow each problem's own data, so a fit does not depend on its neighbours.

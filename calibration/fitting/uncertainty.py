@@ -20,11 +20,11 @@ class Uncertainty(NamedTuple):
 
 
 def assess(
+    logarithmic: np.ndarray,
     jacobian: np.ndarray,
     information: np.ndarray,
     gradient: np.ndarray,
     scores: np.ndarray,
-    logarithmic: np.ndarray,
 ) -> Uncertainty:
     """Invert the information [F, F], given along the directions `jacobian` [P, F].
 

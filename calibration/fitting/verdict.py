@@ -6,7 +6,6 @@ import numpy as np
 
 from calibration.fitting.layout import Layout
 from calibration.fitting.loop import Phase
-from calibration.fitting.objective import Curvature
 from calibration.fitting.uncertainty import Uncertainty, assess
 from jfilter import Model, Status
 
@@ -17,12 +16,12 @@ _MOST_NAMES = 6
 def conclude(
     layout: Layout,
     template: Model,
-    point: Curvature,
+    point: Any,
     start: np.ndarray,
     phase: int,
     series: list[str],
 ) -> dict[str, Any]:
-    """The fields of one problem's `Fit`. `start` [P] is where its best run began."""
+    """The fields of one problem's `Fit`, from its `Curvature` and where its best run began."""
     enough = 1e-5 if point.natural.dtype == np.float64 else 1e-1
     natural = point.natural.astype(np.float64)
     slots = layout.build(template, np.arange(layout.size, dtype=np.float64))
@@ -34,7 +33,7 @@ def conclude(
         x.astype(np.float64) for x in (jacobian, point.information, point.gradient, point.scores)
     ]
     if phase != Phase.FAILED and all(np.isfinite(x).all() for x in derivatives):
-        found = assess(*derivatives, layout.logarithmic())  # type: ignore[call-arg]
+        found = assess(layout.logarithmic(), *derivatives)
     else:
         found = Uncertainty(np.zeros((layout.size,) * 2), None, estimated, np.inf, False)
 

@@ -15,7 +15,7 @@ _ROWS, _FEWEST, _MOST = 20_000, 11, 501
 
 def state_frame(columns: dict[str, Any]) -> pd.DataFrame:
     """A frame from columns [N] and [N, K]; the latter spread over `name_0`, `name_1` and so on."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, values in columns.items():
         values = np.asarray(values)
         wide = {f"{name}_{k}": x for k, x in enumerate(values.T)} if values.ndim > 1 else None

@@ -57,6 +57,7 @@ def batch_evidence(model: Model, observations: Observations) -> Evidence:
 def _batch_evidence_jvp(primals: Any, tangents: Any) -> tuple[Evidence, Evidence]:
     # Series are independent, so the gradient of a block's sum is each series' own gradient.
     # Taking it inside the block leaves reverse mode nothing else to store.
+    structure: Any
     leaves, structure = jax.tree.flatten(primals)
     directions = structure.flatten_up_to(tangents)
     moving = [

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-import equinox as eqx
 import numpy as np
 
 from jfilter.constraints import Positive, Real
@@ -25,14 +24,13 @@ class CoxCIR(CIRModel):
         initial_rate: the intensity starts from Gamma(2 kappa theta / sigma^2, initial_rate) (phi).
             The default is the stationary 2 kappa / sigma^2.
         levels: truncation of the likelihood; the posterior keeps twice as many components. It is
-            fixed under `jit`, and elsewhere grows from here. The default follows the series' length.
+            fixed under `jit`, and elsewhere grows from here. The default follows the data's length.
     """
 
     kappa: Any
     theta: Any
     sigma: Any
     initial_rate: Any = None
-    levels: int | None = eqx.field(default=None, static=True)
 
     constraints: ClassVar[Mapping[str, Real]] = {
         name: Positive() for name in ("kappa", "theta", "sigma", "initial_rate")
@@ -70,7 +68,7 @@ class CoxCIR(CIRModel):
 def cir_starts(
     events: Events, pooled: bool, count: int
 ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Kappa, theta and Gamma shape: the crude rate, under memories from a window to a few events."""
+    """Kappa, theta and Gamma shape: the crude rate, with memories from long to short."""
     rates, seen, span = events.crude_rates(pooled)
     # Irrational strides spread any number of starts evenly, beginning near the usual answer.
     speeds = (0.3 + np.arange(count) * 0.618) % 1

@@ -1,9 +1,9 @@
 """A CIR intensity whose parameters change at known times (Leijdekker and Spreij, 6.1)."""
 
 from collections.abc import Mapping
+from dataclasses import field
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -44,12 +44,11 @@ class PiecewiseCIR(CIRModel):
             which the window begins.
     """
 
-    breaks: tuple[float, ...] = eqx.field(static=True, converter=as_breaks)
+    breaks: tuple[float, ...] = field(metadata={"static": True, "converter": as_breaks})
     kappa: Any
     theta: Any
     shape: Any
     initial_rate: Any = None
-    levels: int | None = eqx.field(default=None, static=True)
 
     constraints: ClassVar[Mapping[str, Real]] = {
         "kappa": Positive(1),

@@ -44,7 +44,7 @@ class _Steps(NamedTuple):
 class CIRModel(EventModel):
     """A Cox process whose intensity is CIR, with piecewise-constant coefficients."""
 
-    levels: eqx.AbstractVar[int | None]
+    levels: int | None = eqx.field(default=None, static=True, kw_only=True)
     observes: ClassVar[type[Events]] = Events
 
     def coefficients(self) -> Coefficients:
@@ -107,7 +107,7 @@ class CIRModel(EventModel):
         return FilterResult(*evidence, posterior)
 
     def survival(self, posterior: GammaMixture, horizons: Array, exposure: Any) -> Array:
-        """Example 3.1 of Leijdekker and Spreij: the affine survival function under the posterior."""
+        """The affine survival function under the posterior (Leijdekker and Spreij, 3.1)."""
         now = posterior.time[..., None]
         end = now + jnp.broadcast_to(horizons, (*posterior.time.shape, len(horizons)))
         c = self.coefficients()
@@ -169,6 +169,7 @@ class CIRModel(EventModel):
     def _filter(
         self, observations: Events, at: Array | None, prior: GammaMixture | None
     ) -> tuple[FilterResult, _Steps, Any]:
+        index: Any
         events, index = (observations, None) if at is None else observations.stopping_at(at)
         s = self._steps(events)
         if s.original is not None:

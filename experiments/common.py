@@ -1,0 +1,37 @@
+"""Options and figures that the experiments share."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import jax
+from matplotlib.figure import Figure
+
+from calibration.report.summary import columns
+
+
+def options(description: str | None, **files: str) -> argparse.Namespace:
+    """Parse `--out`, `--quick` and any data files; a name ending in `_` is optional."""
+    jax.config.update("jax_enable_x64", True)
+    parser = argparse.ArgumentParser(description=description)
+    for name, text in files.items():
+        flag = f"--{name[:-1]}" if name.endswith("_") else name
+        parser.add_argument(flag, type=Path, help=text)
+    parser.add_argument("--out", type=Path, default=Path("out"), help="folder for figures")
+    parser.add_argument("--quick", action="store_true", help="a small run, to check that it works")
+    return parser.parse_args()
+
+
+def panels(rows: int, count: int, **shared: Any) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(10, 3.6 * rows), layout="constrained")
+    return figure, figure.subplots(rows, count, squeeze=False, **shared).ravel()
+
+
+def save(figure: Figure, folder: Path, name: str) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / name, dpi=120)
+    print(f"wrote {folder / name}")
+
+
+def table(rows: list[list[Any]]) -> None:
+    print("\n".join(columns(rows)), end="\n\n")

@@ -1,0 +1,62 @@
+import os
+from importlib.metadata import version
+from pathlib import Path
+
+# The suite's time goes into compiling small programs, which need little optimising.
+QUICK = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it does not know
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """Finds a public data set, which the project does not ship."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("JFILTER_DATA", default))
+
+    def find(name):
+        if not (folder / name).exists():
+            pytest.skip(f"needs {name}; set JFILTER_DATA to the folder that holds it")
+        return folder / name
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def banks(real_data):
+    import calibration
+
+    path = real_data("banklist_2024.csv")
+    return calibration.read_events(path, start="2000-10-01", end="2024-06-30")
+
+
+@pytest.fixture(scope="session")
+def coal(real_data):
+    import calibration
+
+    return calibration.read_events(real_data("coal.csv"), start=1851, end=1963)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    """Each compiled program holds memory maps, and a process may have only so many."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests of one file share compiled programs, so they go to one worker."""
+    for item in items:
+        if item.get_closest_marker("xdist_group") is None:
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
