@@ -7,11 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from calibration.data.counts import read_counts
     from calibration.data.dataset import Dataset
     from calibration.data.events import read_events
+    from calibration.data.ratings import read_ratings
+    from calibration.data.signals import read_signals
     from calibration.fitting.driver import fit
     from calibration.fitting.profile import profile_interval
+    from calibration.fitting.quotes import fit_cds
     from calibration.fitting.result import Fit, Fits
+    from calibration.fitting.selection import compare_states
     from calibration.storage import load
 
 _HOMES = {
@@ -22,9 +27,27 @@ _HOMES = {
     "load": "storage",
     "profile_interval": "fitting.profile",
     "read_events": "data.events",
+    "compare_states": "fitting.selection",
+    "fit_cds": "fitting.quotes",
+    "read_counts": "data.counts",
+    "read_ratings": "data.ratings",
+    "read_signals": "data.signals",
 }
 
-__all__ = ["Dataset", "Fit", "Fits", "fit", "load", "profile_interval", "read_events"]
+__all__ = [
+    "Dataset",
+    "Fit",
+    "Fits",
+    "compare_states",
+    "fit",
+    "fit_cds",
+    "load",
+    "profile_interval",
+    "read_counts",
+    "read_events",
+    "read_ratings",
+    "read_signals",
+]
 
 
 def __getattr__(name: str) -> Any:

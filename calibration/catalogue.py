@@ -1,4 +1,4 @@
-"""The models by name: how each is read, started, described and saved."""
+"""The models by name: how each is read, started, described and simulated to a file."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,9 +8,13 @@ from typing import Any
 import numpy as np
 
 import jfilter as jf
+from calibration import blanks
+from calibration.data import samples
+from calibration.data.counts import read_counts
 from calibration.data.dataset import Dataset
 from calibration.data.events import read_events
-from calibration.data.writing import event_rows
+from calibration.data.ratings import read_ratings
+from calibration.data.signals import read_signals
 from jfilter.arrays import replace
 
 
@@ -25,36 +29,64 @@ class Form:
     # A model of the right shape for the data; None if the user must give --params.
     blank: Callable[..., jf.Model] | None = None
     read: Callable[..., Dataset] | None = read_events
-    rows: Callable[[Any, jf.Simulation], Any] | None = event_rows
+    draw: Callable[..., Any] | None = samples.event_rows
 
     def guess(self, data: Dataset, **shape: Any) -> jf.Model:
         """The model at the data's best starting values."""
         if self.blank is None:
             raise jf.InputError(f"the model {self.name!r} needs starting values in --params")
         model = self.blank(data, **shape)
-        first = model.starts(data.observations, True, 1)[0]
-        return replace(model, **{name: first[name][0] for name in model.parameters()})
+        model.check(data.observations)
+        for values in model.starts(data.observations, True, 1)[:1]:
+            model = replace(
+                model, **{k: x[0] for k, x in values.items() if k in model.parameters()}
+            )
+        return model
 
 
-def _gamma_state(model: Any, posterior: jf.GammaMixture) -> dict[str, Any]:
-    low, high = np.moveaxis(np.asarray(posterior.quantile([0.05, 0.95])), -1, 0)
-    return {
-        "intensity": posterior.mean,
-        "intensity_sd": np.sqrt(posterior.variance),
-        "intensity_q05": low,
-        "intensity_q95": high,
-    }
+def _continuous(name: str) -> Callable[[Any, Any], dict[str, Any]]:
+    def state(model: Any, posterior: Any) -> dict[str, Any]:
+        low, high = np.moveaxis(np.asarray(posterior.quantile([0.05, 0.95])), -1, 0)
+        spread = np.sqrt(posterior.variance)
+        return {name: posterior.mean, f"{name}_sd": spread, f"{name}_q05": low, f"{name}_q95": high}
 
+    return state
+
+
+def _regimes(model: Any, posterior: Any) -> dict[str, Any]:
+    mean = (
+        {"intensity": posterior.mean}
+        if getattr(model, "by_type", None) is not None and model.has_events()
+        else {}
+    )
+    return mean | {"probabilities": posterior.probabilities}
+
+
+_INTENSITY = _continuous("intensity")
+_RATINGS = read_ratings, samples.rating_rows
+_COUNTS = read_counts, samples.count_rows
+_SIGNALS = read_signals, samples.signal_rows
 
 FORMS = {
     form.name: form
     for form in (
-        Form("cir", jf.CoxCIR, _gamma_state, lambda data: jf.CoxCIR(1.0, 1.0, 1.0)),
-        Form("piecewise-cir", jf.PiecewiseCIR, _gamma_state),
-        Form("frailty", jf.GammaFrailty, _gamma_state, lambda data: jf.GammaFrailty(1.0, 1.0)),
+        Form("cir", jf.CoxCIR, _INTENSITY, lambda data: jf.CoxCIR(1.0, 1.0, 1.0)),
+        Form("piecewise-cir", jf.PiecewiseCIR, _INTENSITY),
+        Form("grid-cir", jf.GridCIR, _INTENSITY),
+        Form("frailty", jf.GammaFrailty, _INTENSITY, lambda data: jf.GammaFrailty(1.0, 1.0)),
+        Form("markov", jf.MarkovPoisson, _regimes, blanks.markov),
+        Form("infectious", jf.InfectiousDefaults, _regimes, blanks.infectious),
+        Form("ratings", jf.MarkovRatings, _regimes, blanks.ratings, *_RATINGS),
+        Form("factor-ratings", jf.FactorRatings, _regimes, blanks.factor_ratings, *_RATINGS),
+        Form("counts", jf.MarkovCounts, _regimes, blanks.counts, *_COUNTS),
+        Form("cir-counts", jf.CIRCounts, _continuous("factor"), blanks.cir_counts, *_COUNTS),
+        Form("signal", jf.MarkovSignal, _regimes, blanks.signal, *_SIGNALS),
+        Form("short-rate", jf.RegimeShortRate, _regimes, blanks.short_rate, *_SIGNALS),
+        Form("categories", jf.MarkovCategories, _regimes, blanks.categories, *_SIGNALS),
+        Form("diffusion", jf.GridDiffusion, _continuous("state"), None, None, None),
     )
 }
-POSTERIORS = {"gamma_mixture": jf.GammaMixture}
+POSTERIORS = {"gamma_mixture": jf.GammaMixture, "states": jf.StateProbabilities}
 
 
 def form_named(name: str) -> Form:

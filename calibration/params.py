@@ -13,7 +13,7 @@ from calibration.data.text import decode
 from jfilter import InputError, Model
 from jfilter.arrays import replace
 
-_SETTINGS = ("levels",)  # numerical choices, which do not change the model
+_SETTINGS = ("levels", "log_space", "substeps", "states", "reach")  # numerical choices
 
 
 def plain(value: Any) -> Any:
@@ -31,7 +31,9 @@ def plain(value: Any) -> Any:
 
 def to_params(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
     """The model's `params` and its numerical `settings`. Functions cannot be saved."""
-    values = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    values = {
+        field.name: getattr(model, field.name) for field in dataclasses.fields(model) if field.init
+    }
     values = {name: plain(x) for name, x in values.items() if x is not None and not callable(x)}
     settings = {name: values.pop(name) for name in _SETTINGS if name in values}
     return values, settings
@@ -41,7 +43,7 @@ def from_params(kind: Any, params: Any, source: str) -> Model:
     """Build a model of the class `kind`; or, given a model, one like it with these parameters."""
     if not isinstance(params, dict):
         raise InputError(f"{source}: the parameters must be a JSON object of names and values")
-    fields = {field.name: field for field in dataclasses.fields(kind)}
+    fields = {field.name: field for field in dataclasses.fields(kind) if field.init}
     for name in params:
         if name not in fields:
             raise InputError(
@@ -49,7 +51,8 @@ def from_params(kind: Any, params: Any, source: str) -> Model:
                 f"{', '.join(fields)}"
             )
     if isinstance(kind, Model):
-        return replace(kind, **{name: np.asarray(params[name]) for name in kind.parameters()})
+        values = {name: np.asarray(params[name]) for name in kind.parameters()}
+        return replace(kind, **values, **{k: x for k, x in params.items() if k in _SETTINGS})
     needed = [name for name, field in fields.items() if field.default is dataclasses.MISSING]
     if missing := [name for name in needed if params.get(name) is None]:
         raise InputError(f"{source}: no value for {', '.join(missing)}")

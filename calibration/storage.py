@@ -48,7 +48,7 @@ def fit_record(fit: Fit, whole: bool = True) -> dict[str, Any]:
         "aic": fit.aic,
         "bic": fit.bic,
         "ks": fit.ks and fit.ks._asdict(),
-        **event_count(fit.model, fit.n_observations),
+        **(event_count(fit.model, fit.n_observations) if fit.fitted_to == "history" else {}),
         **{name: getattr(fit, name) for name in _AS_IS},
     }
     if whole:
@@ -58,7 +58,7 @@ def fit_record(fit: Fit, whole: bool = True) -> dict[str, Any]:
 
 
 def event_count(model: Model, count: int) -> dict[str, int]:
-    return {"n_events": count} if "marks" in model.observes.at_end else {}
+    return {"n_events": count} if model.observes.noun == "events" else {}
 
 
 def posterior_record(posterior: Any) -> dict[str, Any] | None:

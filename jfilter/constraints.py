@@ -3,9 +3,13 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import expit, logit
+
+_SLACK = 1e-5  # in sums of rounded figures; the engines then use the exact sums
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,10 @@ class Real:
     def movable(self, value: np.ndarray) -> np.ndarray:
         """Entries that an optimiser may change."""
         return np.ones(value.shape, dtype=bool)
+
+    def saturated(self, value: np.ndarray) -> np.ndarray:
+        """Entries that have come to rest at a proper upper limit."""
+        return np.zeros(value.shape, dtype=bool)
 
     def ties(self, free: np.ndarray) -> int:
         """How many of the `free` entries follow from the others."""
@@ -71,3 +79,105 @@ class NonNegative(Real):
 
     def movable(self, value: np.ndarray) -> np.ndarray:
         return value > 0
+
+
+class Relative(Positive):
+    """Rows of multipliers, one of which is the reference: the first of ones, or else the first."""
+
+    def movable(self, value: np.ndarray) -> np.ndarray:
+        reference = (value == 1).all(axis=-1).argmax(axis=-1)[..., None, None]
+        return np.broadcast_to(np.arange(value.shape[-2])[:, None] != reference, value.shape)
+
+
+class Probability(Real):
+    """An entry that starts at 0 or 1 stays there."""
+
+    requirement = "from 0 to 1"
+    logarithmic = True
+
+    def holds(self, value: Any) -> Any:
+        return (value >= 0) & (value <= 1)
+
+    def movable(self, value: np.ndarray) -> np.ndarray:
+        return (value > 0) & (value < 1)
+
+    def saturated(self, value: np.ndarray) -> np.ndarray:
+        return value > 0.999
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return logit(np.where(self.movable(value), value, 0.5))
+
+    def constrain(self, raw: Array, held: Array, free: Array) -> Array:
+        return jnp.where(free, jax.nn.sigmoid(raw), held)
+
+    def shifted(self, value: Any, distance: Any) -> Any:
+        return expit(logit(value) + distance)
+
+    def interval(self, value: Any, margin: Any) -> tuple[Any, Any]:
+        return super().interval(value, margin / np.where(value < 1, 1 - value, 1.0))
+
+
+@dataclass(frozen=True)
+class Simplex(Probability):
+    """Probabilities that sum to one along the last axis."""
+
+    ndim: int = 1
+    requirement = "probabilities that sum to 1"
+
+    def holds(self, value: Any) -> Any:
+        return (value >= 0) & (abs(value.sum(axis=-1, keepdims=True) - 1) <= _SLACK)
+
+    def ties(self, free: np.ndarray) -> int:
+        return int(free.any(axis=-1).sum())
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return np.log(np.where(value > 0, value, 1.0))
+
+    def constrain(self, raw: Array, held: Array, free: Array) -> Array:
+        rest = 1 - jnp.where(free, 0, held).sum(axis=-1, keepdims=True)
+        return jnp.where(free, rest * jax.nn.softmax(jnp.where(free, raw, -1e30), axis=-1), held)
+
+
+class Transitions(NonNegative):
+    """Square matrices of rates, whose diagonal is zero or minus the rest of its row."""
+
+    requirement = "square, not negative off the diagonal, and on it 0 or minus the rest of the row"
+
+    def holds(self, value: Any) -> Any:
+        return self._entries(value, lambda balanced: balanced | (value == 0))
+
+    def _entries(self, value: Any, diagonal_holds: Any) -> Any:
+        if value.shape[-1] != value.shape[-2]:
+            return value != value
+        diagonal = np.broadcast_to(np.eye(value.shape[-1], dtype=bool), value.shape)
+        total, size = (x.sum(axis=-1, keepdims=True) for x in (value, abs(value)))
+        balanced = (abs(total) <= _SLACK * size) & (size < np.inf)
+        negative = (value < 0) & ~diagonal
+        blameless = negative.any(axis=-1, keepdims=True)  # the error should name the negative rate
+        return (diagonal & (diagonal_holds(balanced) | blameless)) | (
+            ~diagonal & super().holds(value)
+        )
+
+    def completed(self, value: np.ndarray) -> np.ndarray:
+        return value * (1 - np.eye(value.shape[-1]))
+
+    def constrain(self, raw: Array, held: Array, free: Array) -> Array:
+        diagonal = np.broadcast_to(np.eye(raw.shape[-1], dtype=bool), raw.shape)
+        return jnp.where(diagonal, 0, super().constrain(raw, held, free))
+
+
+@dataclass(frozen=True)
+class Generator(Transitions):
+    ndim: int = 2
+    requirement = "square, not negative off the diagonal, and with rows that sum to 0"
+
+    def holds(self, value: Any) -> Any:
+        return self._entries(value, lambda balanced: balanced)
+
+    def completed(self, value: np.ndarray) -> np.ndarray:
+        rates = super().completed(value)
+        return rates - np.diag(rates.sum(axis=-1))
+
+    def constrain(self, raw: Array, held: Array, free: Array) -> Array:
+        rates = super().constrain(raw, held, free)
+        return rates - jnp.diag(rates.sum(axis=-1))

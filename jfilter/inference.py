@@ -15,7 +15,7 @@ from jfilter.engines.blocks import batch_evidence, block_width, checked, map_blo
 from jfilter.model import Model
 from jfilter.observations.base import Observations
 from jfilter.results import Evidence, FilterResult, target
-from jfilter.status import FilterWarning, InputError, Status
+from jfilter.status import REFINABLE, FilterWarning, InputError, Status
 
 
 def log_likelihood(model: Model, observations: Observations) -> Array:
@@ -51,6 +51,35 @@ def smooth(model: Model, observations: Observations, *, at: Any) -> FilterResult
     """Law of the hidden state at the times `at`, [M] or [B, M], given the whole window."""
     model.check(observations)
     return run(_backward, model, observations, query_times(at, observations))
+
+
+def most_likely_path(model: Model, observations: Observations) -> Array:
+    """[B, S] the jointly most likely hidden states at `observations.times`, for chain models.
+
+    A series that fails is -1 throughout.
+    """
+    if not hasattr(model, "likeliest"):
+        raise InputError(f"{type(model).__name__} has no finite states; use `smooth`")
+    return run(_likeliest, model, observations).states
+
+
+def grid_error(model: Model, observations: Observations) -> Array:
+    """[B] estimated error of the log-likelihood from a model's grid, by halving its points."""
+    if not hasattr(model, "coarser"):
+        raise InputError(f"{type(model).__name__} has no grid")
+    coarse = log_likelihood(model.coarser(), observations)
+    return jnp.abs(log_likelihood(model, observations) - coarse) / 3
+
+
+@jax.jit
+def _likeliest(model: Any, observations: Observations) -> Any:
+    def block(model: Any, data: Observations) -> Any:
+        path = model.likeliest(data)
+        evidence = checked(model, path)
+        return type(path)(*evidence, jnp.where(evidence.status[:, None] == 0, path.states, -1))
+
+    width = block_width(model, observations, len(observations))
+    return map_blocks(block, min(width, 8), cast(model, observations.dtype), observations)
 
 
 @jax.jit
@@ -89,7 +118,7 @@ def run(engine: Callable[..., Any], model: Model, observations: Observations, *m
     model = model.sized(observations).broadcast(len(observations))
     result = engine(model, observations, *more)
     while (error := concrete(result.error)) is not None:
-        usable = np.isin(concrete(result.status), (Status.OK, Status.TRUNCATED))  # type: ignore[arg-type]
+        usable = np.isin(concrete(result.status), REFINABLE)  # type: ignore[arg-type]
         rows = np.flatnonzero(usable & (error > target(error.dtype)))
         if not len(rows) or (finer := model.refined(observations)) is None:
             _warn(concrete(result.status))

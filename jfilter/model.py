@@ -1,15 +1,18 @@
 """The base of every model: what inference, calibration and pricing may ask of one."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jfilter.arrays import as_floats, is_traced, replace
 from jfilter.constraints import Real
+from jfilter.engines.binomial import mixed_binomial
 from jfilter.observations.base import Observations
 from jfilter.results import Evidence, FilterResult
 from jfilter.status import InputError
@@ -96,11 +99,51 @@ class Model(eqx.Module):
         """The model at the next finer truncation, or None if there is none."""
         return None
 
-    # Prediction.
+    # Prediction, from one row of parameters and one posterior.
 
-    def survival(self, posterior: Any, horizons: Array, exposure: Any) -> Array:
-        """[..., H] probability of no event within each of the H horizons."""
-        raise InputError(f"{type(self).__name__} has no default times to give a survival curve for")
+    def event_types(self) -> int:
+        """Number of event types or grades."""
+        return 1
+
+    def grade_labels(self) -> tuple[str, ...]:
+        """Names of the grades, if obligors migrate between them."""
+        return ()
+
+    def change_times(self) -> tuple[float, ...]:
+        """Times at which the parameters change."""
+        return ()
+
+    def period_at(self, time: Array) -> Array:
+        return jnp.searchsorted(jnp.array(self.change_times(), time.dtype), time, side="right")
+
+    def period_lengths(self, now: Array, horizons: Array) -> list[Array]:
+        """How much of each horizon falls in each period. A change belongs to what follows it."""
+        reached = [jnp.zeros_like(horizons)]
+        for change in self.change_times():
+            ahead = jnp.maximum(change - now, 0)
+            reached.append(jnp.where(horizons < ahead, horizons, ahead))
+        return [high - low for low, high in pairwise([*reached, horizons])]
+
+    def survival(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
+        """[H] probability of no event within each horizon."""
+        raise InputError(f"{type(self).__name__} has no defaults to give a survival curve for")
+
+    def default_law(self, posterior: Any, horizon: Array, names: tuple[int, ...]) -> Array:
+        """Joint law of the defaults of each type. This needs `survival` at complex exposures."""
+        at = jax.vmap(lambda exposure: self.survival(posterior, horizon[None], exposure, None)[0])
+        return mixed_binomial(at, names[0], horizon.dtype)
+
+    def after_default(self, posterior: Any, grade: Any) -> Any:
+        """The posterior updated by one default now."""
+        return posterior.weighted()
+
+    def contagious(self) -> bool:
+        """Whether a default moves the hidden state itself."""
+        return False
+
+    def prices_together(self) -> int | None:
+        """How many posteriors to price side by side; None for one at a time."""
+        return 256
 
     def sample(self, key: Array, *, start: float, end: float, paths: int, **design: Any) -> Any:
         raise NotImplementedError

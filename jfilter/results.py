@@ -63,3 +63,9 @@ def judge(log_likelihood: Array, error: Array, excess: Status = Status.TRUNCATED
         jnp.int32(Status.OK),
     )
     return Evidence(log_likelihood, error, status)
+
+
+def failing(evidence: Evidence, where: Array, status: Status) -> Evidence:
+    """Give some series a status that no refinement mends. An optimiser backs off from the NaN."""
+    value = evidence.log_likelihood + jnp.where(where, jnp.nan, 0).astype(evidence.error.dtype)
+    return Evidence(value, evidence.error, jnp.where(where, int(status), evidence.status))

@@ -51,15 +51,16 @@ def simulate(
 class EventModel(Model):
     """A model of `Events` that can draw its next event. These methods see one path."""
 
-    def event_types(self) -> int:
-        return 1
-
     def covariate_count(self) -> int:
         return 0
 
-    def change_times(self) -> tuple[float, ...]:
-        """Times at which the parameters change."""
-        return ()
+    def departures(self, mark: Array) -> Array:
+        """[J] names that an event takes out of a closed pool."""
+        return jax.nn.one_hot(mark, self.event_types())
+
+    def revealed(self, states: np.ndarray) -> np.ndarray:
+        """Hidden states as the user sees them."""
+        return states
 
     def draw_initial(self, key: Array, time: Array) -> Array:
         raise NotImplementedError
@@ -72,6 +73,8 @@ class EventModel(Model):
 
     def check(self, observations: Any) -> None:
         super().check(observations)
+        if not isinstance(observations, Events):
+            return
         self._check_covariates(observations.covariates)
         if observations.types != self.event_types():
             raise InputError(
@@ -147,7 +150,8 @@ class EventModel(Model):
                 )
             carry, chunk = _draw_chunk(self, random.fold_in(key, len(chunks)), carry, *plan)
             chunks.append(jax.device_get(chunk))
-        return Draws(*(np.concatenate(parts, axis=1) for parts in zip(*chunks, strict=True)))
+        times, marks, states = (np.concatenate(x, axis=1) for x in zip(*chunks, strict=True))
+        return Draws(times, marks, self.revealed(states))
 
 
 class Draws(NamedTuple):
@@ -201,7 +205,7 @@ def _draw_chunk(
             )
             arrived = wait >= horizon
             time = jnp.where(arrived, stops[i], jnp.minimum(now.time + wait, stops[i]))
-            gone = now.gone + closed * jax.nn.one_hot(mark, len(now.gone))
+            gone = now.gone + closed * model.departures(mark)
             return _Carry(time, now.stop + arrived, state, gone), (time, mark, state)
 
         return lax.scan(step, carry, random.split(key, _CHUNK))

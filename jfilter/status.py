@@ -28,12 +28,19 @@ class Status(IntEnum):
     IMPOSSIBLE = 3
     NONFINITE = 4
     FOREIGN_PRIOR = 5
+    UNDERFLOW = 6
+    STIFF = 7
+    TOO_FEW_SUBSTEPS = 8
+    GRID_EDGE = 9
 
     @property
     def message(self) -> str:
         """What happened, and what to do about it."""
         return _MESSAGES[self]
 
+
+# Those that a finer truncation can mend.
+REFINABLE = (Status.OK, Status.TRUNCATED, Status.UNDERFLOW, Status.TOO_FEW_SUBSTEPS)
 
 _MESSAGES = {
     Status.OK: "ok",
@@ -54,4 +61,16 @@ _MESSAGES = {
     Status.FOREIGN_PRIOR: (
         "the prior comes from a failed run or from other parameters; filter again from the start"
     ),
+    Status.UNDERFLOW: (
+        "the data need a regime whose probability is zero or has underflowed: set "
+        "`log_space=True`, or call outside jit, where that happens by itself"
+    ),
+    Status.STIFF: (
+        "regimes switch so fast that rounding would show in the result; use float64, or merge them"
+    ),
+    Status.TOO_FEW_SUBSTEPS: (
+        "too few substeps for the rates on this grid: raise `substeps`, or call outside jit, where "
+        "they grow by themselves; past their limit use fewer states"
+    ),
+    Status.GRID_EDGE: "the posterior reached the edge of the grid; widen it, or raise `reach`",
 }

@@ -1,5 +1,7 @@
 """`jfilter fit`."""
 
+import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -7,56 +9,107 @@ import numpy as np
 
 import calibration
 from calibration import storage
-from calibration.catalogue import form_named
+from calibration.catalogue import Form, form_named
 from calibration.cli import shared
 from calibration.cli.session import progress
 from calibration.data.columns import number_option
+from calibration.data.curves import read_quotes
 from calibration.fitting.layout import Layout
+from calibration.fitting.quotes import fit_cds, history_like
+from calibration.fitting.selection import Comparison
 from calibration.params import plain
 from calibration.report.summary import columns, figure, summarise
-from jfilter import InputError, Model
+from jfilter import Events, InputError, Model
+from jfilter.arrays import replace
 
 
 def main(
     model: str,
     data: str,
     params: Path | None,
+    states: str | None,
     fix: list[str] | None,
     starts: int,
     max_steps: int,
+    em: bool,
+    quotes: bool,
     profile: bool,
     out: Path | None,
     json: bool,
     float32: bool,
     **options: Any,
 ) -> bool:
-    form = form_named(model)
+    form, sizes = form_named(model), _sizes(states)
     given = None if params is None else shared.read_model(form, params)[0]
-    dataset = shared.read_data(form, data, options, json)
-    first, fixed = _hold(given or form.guess(dataset), fix or [], given is not None)
+    if given is not None and sizes != [None] and sizes != [getattr(given, "states", 0)]:
+        raise InputError(f"--states {states} does not agree with {params}")
+    terms = {name: options.pop(name) for name in ("rate", "curve", "recovery")}
+    if quotes:
+        if profile or float32 or len(sizes) > 1:
+            raise InputError("--quotes does not go with --profile, --float32 or several --states")
+        dataset, run = _quotes(form, data, options, json, **terms)
+    elif any(value is not None for value in terms.values()):
+        raise InputError("--rate, --curve and --recovery are for fits to --quotes")
+    else:
+        dataset = shared.read_data(form, data, options, given, json)
+        run = partial(calibration.fit, data=dataset, dtype=np.float32 if float32 else np.float64)
+    firsts = {size: given or _guess(form, dataset, size, quotes) for size in sizes}
     shared.prepare_folder(out)
     with progress("fitting") as report:
-        fit = calibration.fit(
-            first,
-            dataset,
-            fixed=fixed,
-            starts=starts,
-            max_steps=max_steps,
-            dtype=np.float32 if float32 else np.float64,
-            progress=report,
-        )
+        settings = {"starts": starts, "max_steps": max_steps, "optimizer": "em" if em else None}
+        fits = {}
+        for size, first in firsts.items():
+            first, fixed = _hold(first, fix or [], given is not None)
+            fits[size] = run(first, fixed=fixed, progress=report, **settings)
+        comparison = Comparison(fits)
+        fit = comparison.best
         intervals = _profiles(fit, dataset, report) if profile and fit.converged else {}
-    extra = {"profile_intervals": plain(intervals)} if intervals else {}
-    text = summarise(fit, warnings=False)
+    text, extra = summarise(fit, warnings=False), {}
+    if len(fits) > 1:
+        text, extra["comparison"] = f"{comparison.summary()}\n\n{text}", plain(comparison.rows())
     if intervals:
+        extra["profile_intervals"] = plain(intervals)
         rows = [
             [name, f"{figure(low)} to {figure(high)}"] for name, (low, high) in intervals.items()
         ]
         text += "\n\n" + "\n".join(columns([["parameter", "95% profile interval"], *rows]))
-    shared.show(storage.fit_record(fit, whole=False) | extra, text, json)
     if out is not None:
         storage.write_json(storage.fit_record(fit) | extra, out / storage.FIT_FILE)
+    shared.show(storage.fit_record(fit, whole=False) | extra, text, json)
     return fit.converged
+
+
+def _sizes(states: str | None) -> list[Any]:
+    if states is None:
+        return [None]
+    found = re.fullmatch(r"(\d{1,4})(?:-(\d{1,2}))?", states.strip())
+    if not found or not (sizes := list(range(int(found[1]), int(found[2] or found[1]) + 1))):
+        raise InputError(f"--states must be a number, or a range like 1-4; got {states!r}")
+    return sizes
+
+
+def _guess(form: Form, data: calibration.Dataset, states: int | None, quotes: bool) -> Model:
+    shape = shared.accepted(form.blank, {"states": states}, form) if form.blank else {}
+    model: Any = form.guess(data, **shape)
+    if quotes:  # today's state is what a curve's short end is about, so it must be free
+        values = model.starts(data.observations, True, 1)[0]
+        free = [name for name in ("initial", "initial_rate") if name in model.constraints]
+        return replace(model, **{name: values[name][0] for name in free})
+    return model
+
+
+def _quotes(
+    form: Form, source: str, options: dict[str, Any], as_json: bool, **terms: Any
+) -> tuple[calibration.Dataset, Any]:
+    """A history to take starting values from, and the function that fits the quotes."""
+    times, spreads, notes = read_quotes(source, **shared.accepted(read_quotes, options, form))
+    discount, note = shared.discounting(terms["rate"], terms["curve"])
+    recovery = 0.4 if terms["recovery"] is None else terms["recovery"]
+    if form.model.observes is not Events or recovery == 1:
+        raise InputError("--quotes needs a model of events, such as cir, and a recovery below 1")
+    shared.tell([*notes, note, f"Recovery: {recovery:.0%}."], as_json)
+    run = partial(fit_cds, maturities=times, spreads=spreads, discount=discount, recovery=recovery)
+    return calibration.Dataset(history_like(times, spreads, recovery)), run
 
 
 def _hold(model: Model, entries: list[str], has_start: bool) -> tuple[Model, list[str]]:

@@ -9,9 +9,12 @@ from typing import Any
 from calibration import storage
 from calibration.catalogue import Form
 from calibration.cli.session import say
+from calibration.data.columns import number_option
+from calibration.data.curves import read_discount
 from calibration.data.dataset import Dataset
 from calibration.report.summary import paragraph
-from jfilter import InputError, Model
+from jfilter import DiscountCurve, Events, InputError, Model
+from jfilter.pricing.discount import as_discount
 
 
 def accepted(function: Callable[..., Any], options: dict[str, Any], form: Form) -> dict[str, Any]:
@@ -23,15 +26,46 @@ def accepted(function: Callable[..., Any], options: dict[str, Any], form: Form) 
     return given
 
 
-def read_data(form: Form, source: str, options: dict[str, Any], as_json: bool) -> Dataset:
+def read_data(
+    form: Form, source: str, options: dict[str, Any], model: Model | None, as_json: bool
+) -> Dataset:
+    """A `model` from --params tells the reader its grades, and that it has types of event."""
     if form.read is None:
         raise InputError(f"the model {form.name!r} has no file format; use it from Python")
-    data = form.read(source, **accepted(form.read, options, form))
-    for note in data.notes:
+    options = accepted(form.read, options, form)
+    if model is not None and model.grade_labels():
+        if "scale" in options or "notches" in options:
+            raise InputError("--params sets the grades, so leave out --scale and --notches")
+        options["scale"] = model.grade_labels()
+    elif model is not None and model.observes is Events and model.event_types() > 1:
+        options.setdefault("type", "type")
+    data = form.read(source, **options)
+    tell(data.notes, as_json)
+    return data
+
+
+def tell(notes: list[str], as_json: bool) -> None:
+    for note in notes:
         (say if as_json else print)(note)
     if not as_json:
         print(flush=True)
-    return data
+
+
+def discounting(
+    rate: str | None, curve: Path | None, saved: Any = None
+) -> tuple[DiscountCurve, str]:
+    """The discount curve that the options ask for, or else a saved one, and a note on it."""
+    if curve is not None and rate is not None:
+        raise InputError("give --rate or --curve, not both")
+    if curve is not None:
+        discount, notes = read_discount(curve)
+        return discount, " ".join(notes)
+    if rate is None and saved:
+        return DiscountCurve(**saved), "Discounting: as in the fit."
+    flat = 0.0 if rate is None else number_option(rate, "--rate")
+    if abs(flat) >= 1:
+        raise InputError(f"--rate {rate} is 100% or more; write 3% as 0.03 or as 3%")
+    return as_discount(flat), f"Discounting: a flat {flat:.2%}, continuously compounded."
 
 
 def read_model(form: Form, path: Path) -> tuple[Model, dict[str, Any]]:

@@ -25,7 +25,7 @@ def main(
     json: bool,
 ) -> bool:
     form = form_named(model)
-    if form.rows is None:
+    if form.draw is None:
         raise jf.InputError(f"the model {form.name!r} has no file format; use it from Python")
     if pool is not None and exposure is not None:
         raise jf.InputError("give --pool or --exposure, not both")
@@ -35,12 +35,11 @@ def main(
     design: dict[str, Any] = {"exposure": exposure if pool is None else jf.Pool(pool)}
     design = shared.accepted(given.sample, design, form)
     with progress("simulating"):
-        simulation = jf.simulate(given, jax.random.key(seed), end=end, paths=paths, **design)
-        write_table(form.rows(given, simulation), out)
-    total = int(simulation.observations.counts.sum())
-    record = storage.heading("simulation", given) | storage.event_count(given, total)
+        table = form.draw(given, jax.random.key(seed), end, paths, **design)
+        write_table(table, out)
+    record = storage.heading("simulation", given)
+    if given.observes is jf.Events:
+        record["n_events"] = int(table["time"].count())
     record |= {"status": "ok", "warnings": [], "paths": paths, "seed": seed, "out": str(out)}
-    shared.show(
-        record, f"Wrote {paths:,} simulated series, {total:,} observations, to {out}.", json
-    )
+    shared.show(record, f"Wrote {len(table):,} simulated rows to {out}.", json)
     return True

@@ -1,6 +1,8 @@
 """Whole columns as numbers or dates. One reading must fit every cell, or the reader asks."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ import pandas as pd
 from calibration.data import cells
 from calibration.data.table import Table
 from jfilter import InputError
+from jfilter.status import RowError
 
 TIME_NAMES = ("time", "date", "t", "year", "period", "timestamp", "datetime", "eventtime", "day")
 _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
@@ -72,6 +75,10 @@ def share(table: Table, column: str, kind: str) -> float:
     else:
         found = [cells.numbers(x) != (None, None) for x in sample]
     return sum(found) / max(len(sample), 1)
+
+
+def numeric_columns(table: Table, *taken: str | None) -> list[str]:
+    return [c for c in table.columns if c not in taken and share(table, c, "number") > 0.5]
 
 
 def time_column(table: Table, chosen: str | None, option: str, taken: tuple = ()) -> str:
@@ -157,6 +164,15 @@ def group_rows(series: np.ndarray, times: np.ndarray, count: int) -> list[np.nda
 def require(table: Table, column: str, holds: np.ndarray, problem: str) -> None:
     if not holds.all():
         table.fail(int((~holds).argmax()), column, problem)
+
+
+@contextmanager
+def locating(table: Table, column: str, groups: list[np.ndarray]) -> Iterator[None]:
+    """Turn an error about series i, index j into one about the line `groups[i][j]`."""
+    try:
+        yield
+    except RowError as error:
+        table.fail(groups[int(error.series.split()[-1])][error.index], column, f"is {error.cause}")
 
 
 def number_option(value: object, option: str) -> float:

@@ -62,7 +62,7 @@ def read_events(
     limits = window_columns(table, start, end)
     id = _id_column(table, id, has_window=any(limits))
     value = value and table.column(value, "--value")
-    type = type and table.column(type, "--type")
+    type = table.column(type, "--type") if type else None
     time = columns.time_column(table, time, "--time", (id, value, type, *limits))
     dated = (
         is_date(start) or is_date(end) or any(c and columns.share(table, c, "date") for c in limits)
@@ -119,11 +119,8 @@ def read_events(
             covariates=factors,
         )
 
-    try:
+    with columns.locating(table, time, groups):
         events = build()
-    except RowError as error:
-        row = groups[int(error.series.split()[-1])][error.index]
-        table.fail(row, time, f"is an event, but {error.cause.split('but ')[-1]}")
     if not len(kept):
         warnings.append(f"No events from {show(window.start.min())} to {show(window.end.max())}.")
     notes.append(f"Read {count(len(kept), 'event')} in {len(events):,} series.")

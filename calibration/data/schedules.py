@@ -39,7 +39,7 @@ def read_exposure(
     elif by_type and all(by_type):
         names = [name for name in by_type if name]
     else:
-        numeric = _numeric_columns(table, time, key)
+        numeric = columns.numeric_columns(table, time, key)
         named = [column for column in numeric if normalise(column) in _EXPOSURE_NAMES]
         names = [table.choose(named or numeric, "the exposure", "--exposure-value")]
     for name in names:
@@ -50,7 +50,7 @@ def read_exposure(
 def read_covariates(source: Any, data: Series) -> list[Schedule]:
     """Every numeric column beside the time is a covariate."""
     table, time, key = _open(source, None, "a column named time", data)
-    names = _numeric_columns(table, time, key)
+    names = columns.numeric_columns(table, time, key)
     if not names:
         raise InputError(f"--covariates: {table.name} has no numeric column beside its times")
     return _schedules(table, time, key, names, "Covariates", data)
@@ -60,10 +60,6 @@ def _open(source: Any, time: str | None, option: str, data: Series) -> tuple[Tab
     table = read_table(source, data.table.decimal, data.table.date_order)
     key = table.find(data.id_column) if data.id_column else None
     return table, columns.time_column(table, time, option, (key,)), key
-
-
-def _numeric_columns(table: Table, *taken: str | None) -> list[str]:
-    return [c for c in table.columns if c not in taken and columns.share(table, c, "number") > 0.5]
 
 
 def _schedules(

@@ -5,10 +5,7 @@ import secrets
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-
-from jfilter import Simulation
 
 
 def write_atomically(path: str | Path, content: bytes) -> None:
@@ -44,24 +41,3 @@ def write_table(frame: pd.DataFrame, path: str | Path) -> None:
 def _inert(text: Any) -> Any:
     risky = isinstance(text, str) and text.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{text}" if risky else text
-
-
-def event_rows(model: Any, simulation: Simulation) -> pd.DataFrame:
-    """One row per event, with its window and the hidden state. A quiet series has a blank row."""
-    events, truth = simulation.observations, simulation.hidden.at_events
-    assert truth is not None
-    listed = events.marks >= 0
-    listed[events.counts == 0, -1] = True
-    series, step = np.nonzero(listed)
-    real = events.marks[series, step] >= 0
-    hidden = np.full(len(series), np.nan)
-    hidden[real] = truth[~np.isnan(truth)]
-    table: dict[str, Any] = {
-        "id": series,
-        "time": np.where(real, events.times[series, step], np.nan),
-    }
-    if events.types > 1:
-        table["type"] = pd.Series(events.marks[series, step]).where(real).astype("Int64")
-    return pd.DataFrame(
-        {**table, "start": events.start[series], "end": events.end[series], "hidden": hidden}
-    )

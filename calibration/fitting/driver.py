@@ -10,6 +10,7 @@ from jax import Array
 
 import jfilter as jf
 from calibration.data.dataset import Dataset, as_dataset
+from calibration.fitting import em
 from calibration.fitting.layout import Layout
 from calibration.fitting.loop import Phase
 from calibration.fitting.objective import Objective
@@ -63,7 +64,8 @@ def fit(  # type: ignore[misc]
         per_series: one fit per series, all in one compiled program, instead of one pooled fit.
         fixed: parameters to hold at the model's values: `"kappa"`, or `"generator[0][1]"`.
         starts: number of starts, which run side by side; 1 uses the model's values alone.
-        optimizer: any optax optimiser. The default is L-BFGS with a Wolfe line search.
+        optimizer: any optax optimiser, or `"em"` for a regime model. The default is L-BFGS with
+            a Wolfe line search.
         priors: log-densities by parameter name, for a maximum a posteriori estimate.
         penalty: a function of the model, subtracted from the log-likelihood.
         max_steps: per start.
@@ -73,42 +75,87 @@ def fit(  # type: ignore[misc]
     """
     data = as_dataset(data)
     model.check(data.observations)
-    if starts < 1 or max_steps < 0:
-        raise jf.InputError("starts must be at least 1, and max_steps cannot be negative")
     if not per_series and not data.counts.sum():
         raise jf.InputError("there are no events or other observations in the window to fit")
+    with jax.enable_x64(True):
+        fits = maximise(
+            model,
+            data,
+            per_series,
+            fixed,
+            starts,
+            optimizer,
+            priors,
+            penalty,
+            max_steps,
+            dtype,
+            progress,
+        )
+        if diagnose:
+            if progress is not None:
+                progress("residuals")
+            fits = diagnosed(fits, data, _members(data, per_series), dtype)
+    return Fits(fits, [data.name(i) for i in range(len(fits))]) if per_series else fits[0]
+
+
+def maximise(
+    model: jf.Model,
+    data: Dataset,
+    per_series: bool = False,
+    fixed: str | Iterable[str] = (),
+    starts: int = 4,
+    optimizer: Any = None,
+    priors: Any = None,
+    penalty: Any = None,
+    max_steps: int = 1000,
+    dtype: Any = np.float64,
+    progress: Progress | None = None,
+    likelihood: Any = None,
+    guide: Any = None,
+) -> list[Fit]:
+    """`fit` for any `likelihood`. Starting values come from the observations `guide`, if given."""
+    if starts < 1 or max_steps < 0:
+        raise jf.InputError("starts must be at least 1, and max_steps cannot be negative")
+    if isinstance(optimizer, str):
+        if optimizer != "em" or likelihood is not None:
+            raise jf.InputError(
+                f"optimizer must be an optax optimiser or, for histories, 'em'; got {optimizer!r}"
+            )
+        em.check(model)
     layout = Layout.of(model, [fixed] if isinstance(fixed, str) else fixed)
     for name in priors or {}:
         if name not in layout.names:
             raise jf.InputError(f"a prior for {name!r}; this model has {', '.join(layout.names)}")
     term = Penalty(penalty, tuple((priors or {}).items())) if penalty or priors else None
-    with jax.enable_x64(True):
-        base = objective_for(model, data, layout, term, per_series, dtype)
-        begin = _starts(model, data, layout, np.asarray(base.held, np.float64), per_series, starts)
-        problems = len(base.members)
-        runs = base.choose(np.arange(len(begin)) % problems)
-        runs, state = search(runs, layout.raw(begin), optimizer, max_steps, progress)
-        best = best_runs(state, problems)
-        if progress is not None:
-            progress("standard errors")
-        points = jax.device_get(_curvature(runs.choose(best), state.raw[best]))
-        fits = []
-        for i, run in enumerate(best):
-            series = np.asarray(base.members[i])
-            names = [f"series {data.name(j)}" for j in series]
-            fields = conclude(
-                layout, runs.template, take(points, i), begin[run], state.phase[run], names
-            )
-            if not per_series and np.isinf(state.value.loss[run]):
-                raise jf.InputError(f"no start has a finite likelihood: {fields['warnings'][0]}")
-            ran_away = (state.phase[i::problems] == Phase.RUNAWAY).any()
-            fields["warnings"] += timing_warnings(fields["model"], data, series, ran_away)
-            fits.append(_finish(fields, data, series, int(state.steps[run]), term is not None))
-        if diagnose:
-            if progress is not None:
-                progress("residuals")
-            fits = diagnosed(fits, data, np.asarray(base.members), dtype)
-    return Fits(fits, [data.name(i) for i in range(len(fits))]) if per_series else fits[0]
+    base = replace(
+        objective_for(model, data, layout, term, per_series, dtype), likelihood=likelihood
+    )
+    guide = data.observations if guide is None else guide
+    begin = _starts(model, guide, layout, np.asarray(base.held, np.float64), per_series, starts)
+    problems = len(base.members)
+    runs = base.choose(np.arange(len(begin)) % problems)
+    runs, state = search(runs, layout.raw(begin), optimizer, max_steps, progress)
+    best = best_runs(state, problems)
+    if progress is not None:
+        progress("standard errors")
+    points = jax.device_get(_curvature(runs.choose(best), state.raw[best]))
+    fits = []
+    for i, (run, series) in enumerate(zip(best, np.asarray(base.members), strict=True)):
+        names = [f"series {data.name(j)}" for j in series]
+        fields = conclude(
+            layout, runs.template, take(points, i), begin[run], state.phase[run], names
+        )
+        if not per_series and np.isinf(state.value.loss[run]):
+            raise jf.InputError(f"no start has a finite likelihood: {fields['warnings'][0]}")
+        ran_away = (state.phase[i::problems] == Phase.RUNAWAY).any()
+        fields["warnings"] += timing_warnings(fields["model"], data, series, ran_away)
+        fits.append(_finish(fields, data, series, int(state.steps[run]), term is not None))
+    return fits
+
+
+def _members(data: Dataset, per_series: bool) -> np.ndarray:
+    series = np.arange(len(data.observations), dtype=np.int32)
+    return series[:, None] if per_series else series[None]
 
 
 def objective_for(
@@ -119,8 +166,7 @@ def objective_for(
         raise jf.InputError(f"dtype must be float64 or float32, got {dtype}")
     if not layout.free:
         raise jf.InputError("every parameter is fixed, so there is nothing to fit")
-    series = np.arange(len(data.observations), dtype=np.int32)
-    members = series[:, None] if per_series else series[None]
+    members = _members(data, per_series)
     held = layout.flatten(model.broadcast(len(members))).astype(dtype)
     observations = jax.device_put(data.observations.astype(dtype))
     template = layout.build(model.sized(observations), held[0])
@@ -132,15 +178,19 @@ _curvature = jax.jit(Objective.curvature)
 
 
 def _starts(
-    model: jf.Model, data: Dataset, layout: Layout, given: np.ndarray, per_series: bool, count: int
+    model: jf.Model, data: Any, layout: Layout, given: np.ndarray, per_series: bool, count: int
 ) -> np.ndarray:
     """[starts * problems, P]: the given values, then the model's suggestions."""
     rows = [given]
-    for values in model.starts(data.observations, not per_series, count - 1)[: count - 1]:
+    for values in model.starts(data, not per_series, count - 1)[: count - 1]:
         values = {name: value for name, value in values.items() if name in layout.names}
         suggested = layout.flatten(replace(model, **values).broadcast(len(given)))
         rows.append(given.copy())
-        rows[-1][:, layout.index] = suggested[:, layout.index]
+        # A suggested rate of zero is for a transition never seen, but this one is free to move.
+        lacking = layout.logarithmic() & (suggested[:, layout.index] == 0)
+        rows[-1][:, layout.index] = np.where(
+            lacking, given[:, layout.index], suggested[:, layout.index]
+        )
     return np.concatenate(rows)
 
 

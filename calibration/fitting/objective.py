@@ -49,6 +49,8 @@ class Objective(eqx.Module):
     moving: Array  # [N, F]
     layout: Layout = eqx.field(static=True)
     penalty: Callable[[Any], Array] | None = eqx.field(static=True)
+    # Of a model and a block of observations; None is the model's own filter.
+    likelihood: Callable[[Any, Any], Evidence] | None = eqx.field(static=True, default=None)
 
     def choose(self, problems: Any) -> "Objective":
         """The same loss for a selection of the problems."""
@@ -78,7 +80,7 @@ class Objective(eqx.Module):
                 totals.error.at[row].max(evidence.error, mode="drop"),
             )
 
-        loss, gradient = jax.vmap(jax.value_and_grad(self._penalty))(natural)
+        loss, gradient = jax.vmap(jax.value_and_grad(self.cost))(natural)
         totals = Value(loss, gradient, jnp.zeros_like(loss))
         totals = lax.fori_loop(0, -(-lanes // width), add_block, totals)
         return totals._replace(gradient=pull_back(totals.gradient)[0])
@@ -105,7 +107,7 @@ class Objective(eqx.Module):
         )
 
         def penalty_terms(x: Array, directions: Array) -> tuple[Array, Array]:
-            along = lambda step: self._penalty(x + directions @ step)  # noqa: E731
+            along = lambda step: self.cost(x + directions @ step)  # noqa: E731
             zero = jnp.zeros_like(directions[0])
             return jax.grad(along)(zero), jax.hessian(along)(zero)
 
@@ -118,12 +120,13 @@ class Objective(eqx.Module):
         data = take(self.observations, series)
 
         def total(x: Array) -> tuple[Array, Evidence]:
-            evidence = self.layout.build(self.template, x).evidence(data)
+            model = self.layout.build(self.template, x)
+            evidence = (self.likelihood or type(model).evidence)(model, data)
             return evidence.log_likelihood.sum(), evidence
 
         return jax.grad(total, has_aux=True)(natural)
 
-    def _penalty(self, natural: Array) -> Array:
+    def cost(self, natural: Array) -> Array:
         if self.penalty is None:
             return jnp.zeros_like(natural[0])
         return jnp.sum(self.penalty(self.layout.build(self.template, natural)), dtype=natural.dtype)

@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+import optax
 
-from calibration.fitting import loop
+from calibration.fitting import em, loop
 from calibration.fitting.loop import Phase, State
 from calibration.fitting.objective import Objective
 from jfilter.arrays import replace
@@ -15,6 +17,7 @@ from jfilter.results import target, tolerance
 
 Progress = Callable[[str], None]
 _ROUND_SECONDS = 1.0
+_NO_MEMORY = optax.identity()
 
 
 def search(
@@ -26,7 +29,11 @@ def search(
 ) -> tuple[Objective, Any]:
     """Minimise every problem from `raw` [N, F]. Returns the refined objective and a `State`."""
     dtype = objective.observations.dtype
-    optimizer = loop.LBFGS if optimizer is None else optimizer
+    if isinstance(optimizer, str):
+        advance, optimizer = em.advance, _NO_MEMORY
+    else:
+        optimizer = loop.LBFGS if optimizer is None else optimizer
+        advance = partial(loop.advance, optimizer=optimizer)  # type: ignore[assignment]
     # Tolerances follow each problem's own data, so a fit does not depend on its neighbours.
     size = 1.0 + jax.device_get(objective.observations).counts[np.asarray(objective.members)].sum(1)
     eps = np.finfo(dtype).eps
@@ -38,7 +45,7 @@ def search(
     state, passes = loop.begin(raw.astype(dtype), optimizer), 4
     while True:
         began = time.monotonic()
-        state = jax.device_get(loop.advance(objective, state, limits, np.int32(passes), optimizer))
+        state = jax.device_get(advance(objective, state, limits, np.int32(passes)))
         passes *= 2 if time.monotonic() - began < _ROUND_SECONDS else 1
         running = state.phase == Phase.RUNNING
         if progress is not None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from calibration.data.dataset import Dataset
-from jfilter import Events, Model
+from jfilter import Model
 
 _FEW_BINS = 3
 
@@ -13,7 +13,7 @@ _FEW_BINS = 3
 def timing_warnings(model: Model, data: Dataset, series: Any, ran_away: bool) -> list[str]:
     """Warn when a fit has found the data's rounding instead of the intensity."""
     events, memory = data.observations, model.memory()
-    if memory is None or not isinstance(events, Events):
+    if memory is None or events.noun != "events":
         return []
     if data.resolution is not None:
         if memory >= _FEW_BINS * data.resolution:

@@ -88,7 +88,9 @@ def _flat_directions(
     falling, rising = scaled & (drift < -_DRIFT), scaled & (drift > _DRIFT)
     zero = falling & np.array([rule.zero_allowed for rule in rules])
     # Entries that only follow from others, such as a generator's diagonal, need no mention.
-    undetermined = undetermined & layout.entrywise(lambda rule, x: rule.movable(x), natural)
+    undetermined = undetermined & layout.entrywise(
+        lambda rule, x: rule.movable(x) & ~rule.saturated(x), natural
+    )
     groups = {
         "Estimated as zero, so without a standard error: {}.": zero,
         "At the boundary, since the likelihood is best in the limit of zero: {}.": falling & ~zero,

@@ -35,7 +35,7 @@ def paragraph(label: str, text: str) -> str:
 
 
 def summarise(fit: Fit, warnings: bool = True) -> str:
-    noun = "events" if "marks" in fit.model.observes.at_end else "observations"
+    noun = "quotes" if fit.fitted_to == "quotes" else fit.model.observes.noun
     source = f"{fit.n_observations:,} {noun} in {fit.n_series:,} series"
     lines = [
         f"{type(fit.model).__name__} fitted to {source}: {fit.status}",
@@ -53,6 +53,9 @@ def summarise(fit: Fit, warnings: bool = True) -> str:
             f"goodness of fit (KS test of time-rescaled residuals): D = {fit.ks.statistic:.4f}, "
             f"p = {fit.ks.pvalue:.3g}, {verdict} at 5%"
         )
+    if fit.fitted_to == "quotes" and fit.residuals is not None:
+        misses = ", ".join(f"{miss * 1e4:.2f}" for miss in fit.residuals)
+        lines.append(f"model minus quote, in basis points: {misses}")
     if warnings and fit.warnings:
         lines += ["", *(paragraph("warning: ", text) for text in fit.warnings)]
     return "\n".join(lines)
@@ -75,5 +78,16 @@ def _estimates(fit: Fit) -> list[str]:
         else:
             rest = [*(figure(x[i]) for x in errors), f"{figure(low[i])} to {figure(high[i])}"]
         if label in estimated or values[i] != 0:
-            rows.append([label, figure(values[i]), *rest])
+            rows.append([_graded(label, fit), figure(values[i]), *rest])
     return columns(rows)
+
+
+def _graded(label: str, fit: Fit) -> str:
+    """`rates[1][2][3]` with the grades that it is about."""
+    name, *index = label.replace("]", "").split("[")
+    grades = fit.model.grade_labels()
+    if grades and name in ("rates", "base"):
+        return f"{label} {grades[int(index[-2])]} to {grades[int(index[-1])]}"
+    types = fit.data.get("labels")
+    by_type = name == "intensities" and types and fit.model.event_types() == len(types) > 1
+    return f"{label} {types[int(index[-1])]}" if types and by_type else label

@@ -58,8 +58,8 @@ class GammaFrailty(EventModel):
         end = jnp.broadcast_to(observations.end[:, None], at.shape)
         return replace(self.forward(observations, end, None), compensator=None)
 
-    def survival(self, posterior: GammaMixture, horizons: Array, exposure: Any) -> Array:
-        return posterior.mgf(-exposure * horizons)
+    def survival(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
+        return posterior.transform(-exposure * horizons)
 
     def draw_initial(self, key: Array, time: Array) -> Array:
         return random.gamma(key, self.shape) / self.rate

@@ -17,7 +17,7 @@ from jfilter.status import InputError
 def as_breaks(values: Any) -> tuple[float, ...]:
     breaks = np.atleast_1d(np.asarray(values, dtype=np.float64))
     if breaks.ndim != 1 or not np.isfinite(breaks).all() or (np.diff(breaks) <= 0).any():
-        raise InputError(f"breaks must be finite and increasing, got {values}")
+        raise InputError(f"breaks and grid points must be finite and increasing, got {values}")
     return tuple(breaks.tolist())
 
 
@@ -34,7 +34,7 @@ class PiecewiseCIR(CIRModel):
     """`CoxCIR` with its own `kappa` and `theta` in each period between the `breaks`.
 
     The filter is exact because the Gamma `shape`, 2 kappa theta / sigma^2, is the same throughout;
-    it sets each period's `sigma`.
+    it sets each period's `sigma`. `GridCIR` lets it change.
 
     Attributes:
         breaks: P - 1 increasing times at which the parameters change.

@@ -1,7 +1,7 @@
 """The layout that all observations share: each series is a run of steps."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +12,8 @@ from jaxtyping import Float
 
 from jfilter.arrays import cast, replace, take, take_steps, trailing
 from jfilter.status import InputError, RowError
+
+Kind = TypeVar("Kind", bound="Observations")
 
 
 class Observations(eqx.Module):
@@ -25,6 +27,7 @@ class Observations(eqx.Module):
     gaps: Float[Array, "B S"]
     times: Float[Array, "B S"]  # end of each step
 
+    noun: ClassVar[str] = "observations"  # what `counts` counts
     # Fields that hold through a gap. Their step axis may have length one: a constant.
     during: ClassVar[tuple[str, ...]] = ()
     # Fields seen at a step's end, each with the value that means "nothing seen".
@@ -69,7 +72,7 @@ class Observations(eqx.Module):
             widths = [(0, 0), (0, steps - self.steps)] + [(0, 0)] * (value.ndim - 2)
             return module.pad(value, widths, **how)
 
-        fields = {name: pad(name, mode="edge") for name in ("times", *self._varying())}
+        fields = {name: pad(name, mode="edge") for name in ("times", *self.varying())}
         for name, blank in {"gaps": 0.0, **self.at_end}.items():
             fields[name] = pad(name, constant_values=blank)
         return replace(self, **fields)
@@ -94,7 +97,7 @@ class Observations(eqx.Module):
         reach = take_steps(jnp.concatenate([into, old.gaps], axis=1), order)
         continues = source[:, 1:] == source[:, :-1]
         gaps = reach - jnp.pad(jnp.where(continues, reach[:, :-1], 0), ((0, 0), (1, 0)))
-        fields = {name: take_steps(getattr(old, name), source) for name in old._varying()}
+        fields = {name: take_steps(getattr(old, name), source) for name in old.varying()}
         is_cut = order < cuts.shape[1]
         for name, blank in self.at_end.items():
             seen = take_steps(getattr(old, name), source)
@@ -121,9 +124,26 @@ class Observations(eqx.Module):
         """Time at which each step begins."""
         return jnp.concatenate([self.start[:, None], self.times[:, :-1]], axis=1)
 
-    def _varying(self) -> list[str]:
+    def varying(self) -> list[str]:
+        """The `during` fields that have a value for each step."""
         values = {name: getattr(self, name) for name in self.during}
         return [name for name, value in values.items() if value is not None and value.shape[1] > 1]
+
+
+def concatenate(batches: Sequence[Kind]) -> Kind:
+    """One batch from several of the same kind, padded to the longest."""
+    if not batches or len({jax.tree.structure(batch) for batch in batches}) != 1:
+        raise InputError("concatenate needs one or more batches of the same kind")
+    steps = max(batch.steps for batch in batches)
+    padded = [jax.device_get(batch).padded(steps) for batch in batches]
+
+    def join(*parts: np.ndarray) -> np.ndarray:
+        if len({part.shape[2:] for part in parts}) != 1:
+            raise InputError("these batches have different numbers of types, grades or columns")
+        shape = np.broadcast_shapes(*(part.shape[1:] for part in parts))
+        return np.concatenate([np.broadcast_to(part, (len(part), *shape)) for part in parts])
+
+    return jax.tree.map(join, *padded)
 
 
 def series_labels(names: Sequence[Any] | None, count: int) -> list[str]:

@@ -1,6 +1,7 @@
 """Batches of event times: defaults, failures, claims."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import field
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -26,8 +27,9 @@ class Events(base.Observations):
 
     marks: Int[Array, "B S"]
     exposure: Float[Array, "B #S J"]
-    covariates: Float[Array, "B #S C"] | None = None
+    covariates: Float[Array, "B #S C"] | None = field(default=None, kw_only=True)
 
+    noun: ClassVar[str] = "events"
     during: ClassVar[tuple[str, ...]] = ("exposure", "covariates")
     at_end: ClassVar[Mapping[str, float]] = {"marks": NO_EVENT}
 
@@ -171,6 +173,6 @@ def _steps(
     if empty.any():
         row = int(empty.argmax())
         cause = "the pool is already empty" if closed else "the exposure is zero"
-        raise RowError(label, row, f"an event at time {times[row]:g}, but {cause}")
+        raise RowError(label, row, f"an event, but {cause}")
     values = None if covariates is None else covariates.before(ends, start)
     return _Steps(ends, kinds, exposure, values)

@@ -1,33 +1,165 @@
-"""Survival curves from a posterior."""
+"""One obligor's credit curve, from any model's posterior."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jfilter.arrays import as_floats, cast, concrete
+from jfilter.arrays import as_floats, cast, concrete, replace
 from jfilter.model import Model
+from jfilter.observations.exposure import Pool
 from jfilter.status import InputError
 
 
-def survival(model: Model, posterior: Any, horizons: Any, *, exposure: Any = 1.0) -> Array:
-    """Probability of no event within each horizon, counted from the posterior's time.
+class CreditCurve(eqx.Module):
+    """What a posterior implies for one obligor. Horizons count from the posterior's time.
 
-    With `exposure` 1 it is one name's survival curve; with `m`, that of the first of m names. The
-    result has the posterior's leading axes, then those of `horizons`.
+    Results have the posterior's leading axes, then those of the argument. They are differentiable
+    in the model and, through `filter`, in how the model moves the posterior.
+
+    Attributes:
+        grade: the obligor's rating, or its event type or grade counted from 0, if the model has
+            several.
+        exposure: multiplies the intensity. With m, the curve is that of the first default among m
+            names; with 1 / m, that of one name under a model fitted to m without their exposure.
+        pool: names alive, this one included: a number, or one per type. It is needed where their
+            defaults move the hidden state, and has no effect elsewhere.
     """
-    horizons, exposure = as_floats(horizons, "horizons"), as_floats(exposure, "exposure")
-    for name, value in (("horizons", concrete(horizons)), ("exposure", concrete(exposure))):
-        if value is not None and not ((value >= 0) & (value < jnp.inf)).all():
-            raise InputError(f"{name} must be finite and not negative, got {value}")
-    values = _survival(model, posterior, horizons.reshape(-1), exposure)
-    return values.reshape(values.shape[:-1] + horizons.shape)
+
+    model: Model
+    posterior: Any
+    grade: int | None = eqx.field(static=True)
+    exposure: Any
+    pool: tuple[int, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        posterior: Any,
+        *,
+        grade: Any = None,
+        exposure: Any = 1.0,
+        pool: Any = None,
+    ) -> None:
+        if not hasattr(posterior, "time"):
+            raise InputError("a curve needs the `.posterior` of a filter run or a fit")
+        self.model, self.posterior = model, posterior
+        self.grade = grade_index(model, grade)
+        self.exposure = not_negative(exposure, "exposure")
+        self.pool = None if pool is None else pool_sizes(model, pool, self.grade)
+        scale = concrete(self.exposure)
+        if self.exposure.ndim or (model.grade_labels() and scale is not None and scale != 1):
+            raise InputError("exposure must be one number, and does not apply to ratings")
+        if model.contagious() and (self.pool is None or not self.pool[self.grade or 0]):
+            raise InputError("defaults move this model's state, so give the `pool` of names alive")
+        if model.contagious() and scale is not None and scale != 1:
+            raise InputError("with contagion, give the `pool` in place of an exposure")
+
+    def survival(self, horizons: Any) -> Array:
+        """Probability of no default within each horizon."""
+        horizons = not_negative(horizons, "horizons")
+        values = _survival(self, horizons.reshape(-1))
+        return values.reshape(values.shape[:-1] + horizons.shape)
+
+    def hazard(self, horizons: Any) -> Array:
+        """Forward default intensity, -d log survival / d horizon."""
+        horizons = jnp.asarray(not_negative(horizons, "horizons"), self.posterior.time.dtype)
+        value, slope = jax.jvp(self.survival, (horizons,), (jnp.ones_like(horizons),))
+        return -slope / value
+
+    def spread(self, horizons: Any, recovery: Any = 0.0) -> Array:
+        """Yield spread of a zero-coupon bond whose `recovery` is paid at maturity."""
+        horizons, loss = not_negative(horizons, "horizons"), 1 - fraction(recovery, "recovery")
+        alive = self.survival(horizons)
+        times = jnp.broadcast_to(horizons, alive.shape)
+        spread = -jnp.log(1 - loss + loss * alive) / jnp.where(times > 0, times, 1)
+        known = concrete(horizons)
+        if known is not None and known.all():
+            return spread
+        return jnp.where(times > 0, spread, loss * self.hazard(horizons))
+
+    def after_default(self, grade: Any = None) -> Self:
+        """This obligor's curve just after another name defaults: one of `grade`, or of its own."""
+        other = self.grade if grade is None else grade_index(self.model, grade)
+        pool = self.pool and tuple(n - (i == (other or 0)) for i, n in enumerate(self.pool))
+        if pool and (min(pool) < 0 or not pool[self.grade or 0]):
+            raise InputError("the pool has no other name of that grade to default")
+        posterior = each(lambda m, p: m.after_default(p, other), self.model, self.posterior)
+        return replace(self, posterior=posterior, pool=pool)
+
+    def spread_jump(self, horizons: Any, recovery: Any = 0.0, grade: Any = None) -> Array:
+        """Rise in the spread at another name's default: contagion, by information or directly."""
+        return self.after_default(grade).spread(horizons, recovery) - self.spread(
+            horizons, recovery
+        )
 
 
 @jax.jit
-def _survival(model: Model, posterior: Any, horizons: Array, exposure: Array) -> Array:
-    model, horizons, exposure = cast((model, horizons, exposure), posterior.time.dtype)
-    if posterior.time.ndim:
-        model = model.broadcast(len(posterior.time))
-    return model.survival(posterior, horizons, exposure)
+def _survival(curve: CreditCurve, horizons: Array) -> Array:
+    horizons, exposure = cast((horizons, curve.exposure), curve.posterior.time.dtype)
+
+    def one(model: Model, posterior: Any) -> Array:
+        if not model.contagious():
+            return model.survival(posterior, horizons, exposure, curve.grade)
+        assert curve.pool is not None
+        # Names of one grade are alike, so each survives with the share that is expected to.
+        kind, law = curve.grade or 0, partial(model.default_law, posterior, names=curve.pool)
+        shares = 1 - np.indices([n + 1 for n in curve.pool])[kind] / curve.pool[kind]
+        return lax.map(lambda time: (law(time) * shares.astype(time.dtype)).sum(), horizons)
+
+    return each(one, curve.model, curve.posterior, alone=curve.model.contagious())
+
+
+def each(
+    function: Callable[[Any, Any], Any], model: Model, posterior: Any, alone: bool = False
+) -> Any:
+    """Apply a function of one model and one posterior over the posterior's leading axes."""
+    shape = posterior.time.shape
+    model = cast(model, posterior.time.dtype).broadcast(shape[0] if shape else 1)
+    flat = jax.tree.map(lambda x: jnp.reshape(x, (-1, *x.shape[len(shape) :])), posterior)
+    rows = jax.tree.map(lambda x: jnp.repeat(x, len(flat.time) // len(x), axis=0), model)
+    # Side by side, every loop runs to its bound; alone, each stops when it is done.
+    together = None if alone or len(flat.time) == 1 else model.prices_together()
+    results = lax.map(lambda pair: function(*pair), (rows, flat), batch_size=together)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
+
+
+def grade_index(model: Model, grade: Any) -> int | None:
+    labels, count = model.grade_labels(), model.event_types()
+    if grade is None and count == 1:
+        return None
+    if isinstance(grade, str) and grade in labels:
+        return labels.index(grade)
+    if not isinstance(grade, int | np.integer) or not 0 <= grade < count:
+        choices = ", ".join(labels) or f"0 to {count - 1}"
+        raise InputError(f"grade must be one of {choices}; got {grade!r}")
+    return int(grade)
+
+
+def pool_sizes(model: Model, pool: Any, grade: int | None) -> tuple[int, ...]:
+    """Names of each type, from one number for `grade` or from a number per type."""
+    sizes, count = Pool(pool).size.astype(int), model.event_types()
+    if len(sizes) == 1 and (count == 1 or grade is not None):
+        return tuple(int(sizes[0]) * (i == (grade or 0)) for i in range(count))
+    if len(sizes) != count:
+        raise InputError(f"give the names of each of {count} grades, or a number and its grade")
+    return tuple(sizes.tolist())
+
+
+def not_negative(value: Any, name: str) -> Any:
+    value = as_floats(value, name)
+    if (known := concrete(value)) is not None and not ((known >= 0) & (known < np.inf)).all():
+        raise InputError(f"{name} must be finite and not negative, got {known}")
+    return value
+
+
+def fraction(value: Any, name: str) -> Any:
+    value = not_negative(value, name)
+    if value.ndim or ((known := concrete(value)) is not None and known > 1):
+        raise InputError(f"{name} must be one number from 0 to 1, got {value}")
+    return value

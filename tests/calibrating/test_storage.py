@@ -28,7 +28,7 @@ def test_a_saved_posterior_carries_on():
     start = float(fit.posterior.time[0])
     quiet = jf.Events.from_times([], start=start, end=start + 0.1)
     later = jf.filter(fit.model, quiet, prior=fit.posterior)
-    close(np.exp(later.log_likelihood), jf.survival(fit.model, fit.posterior, 0.1))
+    close(np.exp(later.log_likelihood), jf.CreditCurve(fit.model, fit.posterior).survival(0.1))
 
 
 def test_per_series_fits_round_trip(tmp_path):

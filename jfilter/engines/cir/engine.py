@@ -13,7 +13,7 @@ from jfilter.engines.cir import ladder, mixture, sampling
 from jfilter.engines.cir.gaps import Gap, backward_tilts, forward_rates, gap
 from jfilter.engines.cir.posterior import GammaMixture
 from jfilter.observations.events import NO_EVENT, Events
-from jfilter.results import Evidence, FilterResult, judge
+from jfilter.results import Evidence, FilterResult, failing, judge
 from jfilter.simulation import EventModel
 from jfilter.status import InputError, Status
 
@@ -106,22 +106,13 @@ class CIRModel(EventModel):
         evidence = judge(result.log_likelihood, jnp.maximum(result.error, back.error))
         return FilterResult(*evidence, posterior)
 
-    def survival(self, posterior: GammaMixture, horizons: Array, exposure: Any) -> Array:
+    def survival(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
         """The affine survival function under the posterior (Leijdekker and Spreij, 3.1)."""
-        now = posterior.time[..., None]
-        end = now + jnp.broadcast_to(horizons, (*posterior.time.shape, len(horizons)))
-        c = self.coefficients()
-        kappa, sigma = (jnp.moveaxis(x, -1, 0) for x in c[:2])
-        edges = (-math.inf, *self.change_times(), math.inf)
-        log_value = tilt = jnp.zeros_like(end)
-        for period in reversed(range(len(edges) - 1)):
-            # Measured from now, so that short horizons keep their digits on a calendar clock.
-            low, high = (jnp.maximum(edge - now, 0) for edge in edges[period : period + 2])
-            ahead = jnp.broadcast_to(horizons, end.shape)
-            length = jnp.where(ahead < high, ahead, high) - jnp.where(ahead < low, ahead, low)
-            k, s, a = (trailing(x, end.ndim) for x in (kappa[period], sigma[period], c.shape))
-            step = gap(k, s, exposure, length)
-            log_value, tilt = log_value + step.log_laplace(a, tilt), step.backward(tilt)
+        c, lengths = self.coefficients(), self.period_lengths(posterior.time, horizons)
+        log_value = tilt = jnp.zeros_like(horizons)
+        for period in reversed(range(len(lengths))):
+            step = gap(c.kappa[period], c.sigma[period], exposure, lengths[period])
+            log_value, tilt = log_value + step.log_laplace(c.shape, tilt), step.backward(tilt)
         return jnp.exp(log_value) * posterior.transform(-tilt)
 
     def draw_initial(self, key: Array, time: Array) -> Array:
@@ -139,7 +130,7 @@ class CIRModel(EventModel):
         return wait, jnp.where(is_event, 0, NO_EVENT), state
 
     def _in_force(self, c: Coefficients, time: Array) -> tuple[Array, Array]:
-        period = jnp.searchsorted(jnp.array(self.change_times(), time.dtype), time, side="right")
+        period = self.period_at(time)
         return c.kappa[period], c.sigma[period]
 
     @staticmethod
@@ -205,7 +196,5 @@ class CIRModel(EventModel):
         evidence = judge(value, out.error)
         if prior is not None:  # a prior from parameters with another shape is outside the family
             same = jnp.isclose(prior.shape, s.shape, rtol=64 * jnp.finfo(value.dtype).eps, atol=0)
-            evidence = evidence._replace(
-                status=jnp.where(same, evidence.status, int(Status.FOREIGN_PRIOR))
-            )
+            evidence = failing(evidence, ~same, Status.FOREIGN_PRIOR)
         return FilterResult(*evidence, posterior, compensator), s, index

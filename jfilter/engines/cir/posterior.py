@@ -75,8 +75,18 @@ class GammaMixture(eqx.Module):
         """`mgf` for an argument that already has the posterior's leading axes."""
         weights, shapes, rate = self._parts(s)
         ratio = s[..., None] / rate
-        value = (weights * jnp.exp(-shapes * jnp.log1p(-jnp.where(ratio >= 1, 0, ratio)))).sum(-1)
-        return jnp.where(ratio[..., 0] >= 1, jnp.inf, value)
+        value = (weights * jnp.exp(-shapes * jnp.log1p(-jnp.where(ratio.real >= 1, 0, ratio)))).sum(
+            -1
+        )
+        return jnp.where(ratio.real[..., 0] >= 1, jnp.inf, value)
+
+    def weighted(self) -> "GammaMixture":
+        """The law after one more event: weighted by the intensity."""
+        total, widths = (self.mean * self.rate)[..., None], [(0, 0)] * self.rate.ndim + [(1, 0)]
+        weights, edge = (
+            jnp.pad(x * self.shapes / total, widths) for x in (self.weights, self.edge)
+        )
+        return GammaMixture(self.time, self.shape, self.rate, weights, edge)
 
     def _outer(self, value: Any) -> Array:
         value = jnp.asarray(value, self.rate.dtype)

@@ -121,4 +121,6 @@ def test_survival_is_the_full_information_curve_averaged_over_the_posterior(post
     mass = np.asarray(posterior.density(x)[0]) * weights * 8 * ((nodes + 1) / 2) ** 3
     for horizon, exposure in ((0.5, 1), (5.0, 1), (2.0, 10)):
         expected = mass @ cir.survival(x, horizon, *PARAMETERS[:3], exposure)
-        close(jf.survival(MODEL, posterior, horizon, exposure=exposure), [expected], 1e-8)
+        close(
+            jf.CreditCurve(MODEL, posterior, exposure=exposure).survival(horizon), [expected], 1e-8
+        )

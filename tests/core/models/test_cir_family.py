@@ -27,7 +27,9 @@ def test_piecewise_survival_crosses_the_breaks():
     posterior = jf.filter(PIECEWISE, jf.Events.from_times([0.5], end=1.0)).posterior
     ends = np.array([1.0, 1.2, 2.0, 5.0])
     quiet = jf.log_likelihood(PIECEWISE, jf.Events.from_times([[0.5]] * 4, end=ends))
-    close(jf.survival(PIECEWISE, posterior, ends - 1)[0], np.exp(quiet - quiet[0]), 1e-12)
+    close(
+        jf.CreditCurve(PIECEWISE, posterior).survival(ends - 1)[0], np.exp(quiet - quiet[0]), 1e-12
+    )
 
 
 def test_frailty_is_conjugate_and_the_limit_of_a_frozen_cir():
@@ -36,7 +38,7 @@ def test_frailty_is_conjugate_and_the_limit_of_a_frozen_cir():
     result = jf.filter(model, events)
     at_risk = 10 * 0.3 + 9 * 0.7 + 8 * 1.5 + 7 * 1.5
     close(result.posterior.mean, [4.5 / (6 + at_risk)])
-    close(jf.survival(model, result.posterior, 2.0), [(1 + 2 / (6 + at_risk)) ** -4.5])
+    close(jf.CreditCurve(model, result.posterior).survival(2.0), [(1 + 2 / (6 + at_risk)) ** -4.5])
     frozen = cir.transform_filter(steps_of(events), 1e-12, 0.25, np.sqrt(2e-12 / 6))
     close(result.log_likelihood, [frozen.log_likelihood], 1e-9)
 

@@ -78,6 +78,6 @@ assert value.dtype == "float32" and abs(value[0] + 4.7054412) < 1e-5
 import calibration
 fit = calibration.fit(jf.GammaFrailty(2.0, 1.0), events, fixed="shape")
 assert abs(fit.params["rate"] - 8 / 3) < 1e-6 and not jax.config.jax_enable_x64
-assert jf.survival(fit.model, fit.posterior, 1.0).shape == (1,)
+assert jf.CreditCurve(fit.model, fit.posterior).survival(1.0).shape == (1,)
 """
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -1,0 +1,113 @@
+"""Tables of obligors and defaults by period and grade, as `Counts`."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibration.data import columns
+from calibration.data.cells import count
+from calibration.data.clock import Clock, boundary
+from calibration.data.dataset import Dataset
+from calibration.data.table import Table, listed, read_table
+from jfilter import Counts, InputError, concatenate
+from jfilter.status import RowError
+
+_ROLES = {"obligors": r"obligors?|issuers?|exposure|at[ _]?risk", "defaults": r"defaults?"}
+
+
+def read_counts(
+    source: Any,
+    *,
+    time: str | None = None,
+    id: str | None = None,
+    type: str | None = None,
+    start: Any = None,
+    end: Any = None,
+    where: Any = None,
+    period: float | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+) -> Dataset:
+    """Read a panel whose times are the beginnings of periods.
+
+    It is wide, with pairs of columns like `BBobligors` and `BBdefaults`, or long, with the columns
+    `obligors`, `defaults` and a grade. The options are those of `read_events`, and:
+
+    Args:
+        type: the column of grades in a long table.
+        period: length of each period. The default is the shortest step between times.
+    """
+    table = read_table(source, decimal, date_order)
+    table.keep(where)
+    pairs = _pairs(table)
+    id = table.column(id, "--id") if id else table.find("id", "series")
+    type = table.column(type, "--type") if type else table.find("grade", "rating", "type")
+    taken = id, type, *(column for pair in pairs.values() for column in pair)
+    time = columns.time_column(table, time, "--time", taken)
+    columns.require(table, time, ~table.missing(time), "is missing")
+    times = columns.read_times(table, time)
+    inside = np.ones(len(table.cells), bool)
+    for limit, option, holds in ((start, "--start", np.greater_equal), (end, "--end", np.less)):
+        if limit is not None:
+            inside &= holds(times.values, boundary(limit, times.dated, option, date_order))
+    table.drop(~inside, "outside the window")
+    if not inside.any():
+        raise InputError(f"{table.name} has no periods in the window")
+    clock = Clock(times.values[inside].min() if times.dated else None)
+    begins, length = _periods(times.values[inside], clock, period)
+    series, ids = columns.read_ids(table, id)
+    kinds, labels = columns.read_ids(table, type if len(pairs) == 1 else None)
+    labels = labels or [name or "all" for name in pairs]
+    cells = pd.DataFrame({"series": series, "begin": begins, "kind": kinds})
+    columns.require(table, time, ~cells.duplicated().to_numpy(), "appears twice for one grade")
+    numbers = np.array([[columns.read_numbers(table, c) for c in pair] for pair in pairs.values()])
+    for pair, (at_risk, failed) in zip(pairs.values(), numbers, strict=True):
+        columns.require(table, pair[1], np.isnan(at_risk) == np.isnan(failed), "lacks its pair")
+        columns.require(table, pair[1], ~(failed > at_risk), "is more than the obligors")
+    panels = []
+    for rows in columns.group_rows(series, begins, len(ids or [0])):
+        starts, slot = np.unique(begins[rows], return_inverse=True)
+        panel = np.zeros((2, len(starts), len(labels)))
+        for i, pair in enumerate(np.nan_to_num(numbers[:, :, rows])):
+            panel[:, slot, kinds[rows] + i] = pair
+        try:
+            panels.append(Counts.from_periods(*panel, starts=starts, length=length))
+        except RowError as error:
+            table.fail(rows[slot == error.index][0], time, f"is wrong: {error.cause}")
+    batch = concatenate(panels)
+    notes = [
+        f"Times: column {time!r}, the beginnings of periods of length {length:g}.",
+        f"Grades: {', '.join(labels)}; {count(int(batch.defaults.sum()), 'default')}.",
+    ]
+    return Dataset(batch, ids, clock.label(), None, labels, table.notes + notes)
+
+
+def _pairs(table: Table) -> dict[str, tuple[str, str]]:
+    """The columns of obligors and of defaults, by what is left of their names."""
+    found = [
+        {
+            re.sub(words, "", c, flags=re.I).strip(" _.:").upper(): c
+            for c in table.columns
+            if re.search(words, c, re.I) and not re.search("rate|%", c, re.I)
+        }
+        for words in _ROLES.values()
+    ]
+    if not found[0] or found[0].keys() != found[1].keys():
+        raise InputError(
+            f"{table.name} needs pairs of columns like 'obligors' and 'defaults', or 'BBobligors' "
+            f"and 'BBdefaults'; it has {listed(table.columns)}"
+        )
+    return {name: (column, found[1][name]) for name, column in found[0].items()}
+
+
+def _periods(times: np.ndarray, clock: Clock, period: float | None) -> tuple[np.ndarray, float]:
+    """Beginnings in model time, and their length. Calendar months count as twelfths of a year."""
+    begins = clock.years(times)
+    if clock.origin is not None and np.abs(begins * 12 - np.round(begins * 12)).max() < 0.15:
+        begins = np.round(begins * 12) / 12
+    steps = np.diff(np.unique(begins))
+    if period is None and not len(steps):
+        raise InputError("with a single time, give the length of its period as --period")
+    return begins, float(steps.min()) if period is None else period

@@ -1,0 +1,71 @@
+"""Simulations as the tables that the readers take, with the hidden truth in a last column."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+import jfilter as jf
+from jfilter.arrays import cast
+from jfilter.observations.ratings import DEFAULT
+
+
+def event_rows(model: Any, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:
+    """One row per event. A series without any has one row with a blank time."""
+    events, truth = jf.simulate(model, key, end=end, paths=paths, **design)
+    assert truth.at_events is not None
+    listed = events.marks >= 0
+    listed[events.counts == 0, -1] = True
+    series, step = np.nonzero(listed)
+    real = events.marks[series, step] >= 0
+    hidden = np.full(len(series), np.nan)
+    hidden[real] = truth.at_events[~np.isnan(truth.at_events)]
+    table: dict[str, Any] = {
+        "id": series,
+        "time": np.where(real, events.times[series, step], np.nan),
+    }
+    if events.types > 1:
+        table["type"] = pd.Series(events.marks[series, step]).where(real).astype("Int64")
+    return pd.DataFrame({**table, "start": 0.0, "end": end, "hidden": hidden})
+
+
+def signal_rows(model: Any, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:
+    """One row per sample or event, and one for any value at the start."""
+    data, truth = jf.simulate(model, key, end=end, paths=paths, **design)
+    sampled = ~np.isnan(data.values[..., 0])
+    series, step = np.nonzero(sampled | (data.marks >= 0))
+    names = [f"value{i + 1}" for i in range(data.values.shape[-1])]
+    table = pd.DataFrame(data.values[series, step], columns=names if len(names) > 1 else ["value"])
+    opening = pd.DataFrame(
+        data.previous[np.arange(paths), sampled.argmax(axis=1)], columns=table.columns
+    )
+    opening = opening.assign(id=np.arange(paths), time=0.0).dropna()
+    hidden = np.full(sampled.shape, np.nan)
+    hidden[sampled] = truth.values.ravel()
+    more = {"event": data.marks[series, step] + 1} if model.has_events() else {}
+    table = table.assign(
+        id=series, time=data.times[series, step], **more, hidden=hidden[series, step]
+    )
+    table = pd.concat([opening, table]).sort_values(["id", "time"], kind="stable")
+    return table[["id", "time", *table.columns.drop(["id", "time"])]]
+
+
+def count_rows(model: Any, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:
+    panel, truth = jf.simulate(model, key, end=end, paths=paths, **design)
+    series, step, grade = np.indices(panel.obligors.shape).reshape(3, -1)
+    counts = {name: getattr(panel, name).ravel().astype(int) for name in ("obligors", "defaults")}
+    place = {"id": series, "time": (panel.times - panel.spans)[series, step], "grade": grade}
+    return pd.DataFrame({**place, **counts, "hidden": truth.values[series, step]})
+
+
+def rating_rows(model: Any, key: Array, end: float, paths: int) -> pd.DataFrame:
+    """One economy of `paths` obligors, spread evenly over the grades."""
+    living = len(model.ratings) - (model.ratings[-1] == DEFAULT)
+    population = np.bincount(np.arange(paths) % living, minlength=len(model.ratings))
+    with jax.enable_x64(True):
+        (rows,), _ = cast(model, float).broadcast(1).sample_rows(key, 0.0, end, 1, population, None)
+    return pd.DataFrame(dict(zip(("id", "time", "rating"), rows, strict=True))).assign(
+        start=0.0, end=end
+    )

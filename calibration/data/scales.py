@@ -1,0 +1,55 @@
+"""The rating scales of S&P, Fitch and Moody's."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+from jfilter.observations.ratings import DEFAULT, WITHDRAWN
+
+_LETTERS = "AAA AA+ AA AA- A+ A A- BBB+ BBB BBB- BB+ BB BB- B+ B B- CCC+ CCC CCC- CC C".split()  # noqa: SIM905
+_MOODYS = "Aaa Aa1 Aa2 Aa3 A1 A2 A3 Baa1 Baa2 Baa3 Ba1 Ba2 Ba3 B1 B2 B3 Caa1 Caa2 Caa3 Ca C".split()  # noqa: SIM905
+_LOWEST_LETTER = _LETTERS.index("CCC")
+_NOTCH = {name.upper(): i for scale in (_LETTERS, _MOODYS) for i, name in enumerate(scale)}
+_NOTCH |= {"BAA": _NOTCH["BBB"], "BA": _NOTCH["BB"], "CAA": _NOTCH["CCC"]}
+_ENDS = dict.fromkeys(("D", "SD", "RD", "DD", "DDD", "DEFAULT"), DEFAULT)
+_ENDS |= dict.fromkeys(("NR", "WR", "WD", "WITHDRAWN"), WITHDRAWN)
+# Provisional, unsolicited and structured-finance marks, and watch flags, do not change a grade.
+_MARKS = re.compile(r"^\(P\)|(\(SF\)|SF|U|PI)?(/?\*[+-]?)?$")
+
+
+def _key(cell: str) -> str:
+    text = re.sub(r"\s+", "", re.sub("[\u2010-\u2015\u2212]", "-", cell)).upper().lstrip("'")
+    return text if text in _ENDS else _MARKS.sub("", text)
+
+
+def _name(notch: int, moodys: bool, notches: bool) -> str:
+    scale = _MOODYS if moodys else _LETTERS
+    return scale[notch] if notches else scale[min(notch, _LOWEST_LETTER)].rstrip("+-123")
+
+
+def is_rating(cell: str) -> bool:
+    return _key(cell) in _NOTCH or _key(cell) in _ENDS
+
+
+def translate(
+    cells: Iterable[str], notches: bool, scale: Sequence[str] | None
+) -> tuple[dict[str, str | None], list[str]]:
+    """Each cell's grade, or None if it is unknown, and all grades from best to worst."""
+    keys = {cell: _key(cell) for cell in cells}
+    if scale is not None:
+        own = {_key(name): name for name in scale}
+        known = {_NOTCH[key]: name for key, name in own.items() if key in _NOTCH}
+        letters = {_name(notch, False, False): name for notch, name in known.items()}
+        merged = not any(key[-1:] in "+-123" for key in own)
+
+        def grade(key: str) -> str | None:
+            if key in own or key not in _NOTCH:
+                return own.get(key) or _ENDS.get(key)
+            return known.get(_NOTCH[key]) or (
+                letters.get(_name(_NOTCH[key], False, False)) if merged else None
+            )
+
+        return {cell: grade(key) for cell, key in keys.items()}, list(scale)
+    moodys = any(key in _NOTCH and key not in _LETTERS for key in keys.values())
+    names = {key: _name(notch, moodys, notches) for key, notch in _NOTCH.items()} | _ENDS
+    order = dict.fromkeys(_name(notch, moodys, notches) for notch in range(len(_LETTERS)))
+    return {cell: names.get(key) for cell, key in keys.items()}, [*order, DEFAULT]

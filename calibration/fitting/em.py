@@ -1,0 +1,121 @@
+"""Expectation-maximisation for regime models (Frey and Runggaldier, 3.5).
+
+The E step needs no code of its own. By Fisher's identity, the log-likelihood's gradient in the
+chain's description holds the expected time in each regime and the expected switches and events.
+The M step is numerical, which also covers stationary starts and tied parameters.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from calibration.fitting.loop import Limits, Phase, State
+from calibration.fitting.objective import Objective, Value
+from jfilter import InputError, Model
+from jfilter.arrays import safe_log, take
+from jfilter.engines.chain.description import Chain, off_diagonal
+from jfilter.engines.chain.regimes import RegimeModel
+from jfilter.results import target
+
+_INNER_STEPS = 30
+_SLACK = 100  # EM closes in slowly, so it rests at a larger gradient; the Hessian has the last word
+
+
+def check(model: Model) -> None:
+    if not isinstance(model, RegimeModel):
+        raise InputError(f"EM is for regime models, and {type(model).__name__} is not one")
+
+
+@jax.jit
+def advance(objective: Objective, state: State, limits: Limits, passes: Array) -> State:
+    """As `loop.advance`, with EM steps. Problems run one after another."""
+
+    def one(inputs: tuple[Array, State, Limits]) -> State:
+        problem, state, limits = inputs
+        single = objective.choose(problem[None])
+
+        def iterate(carry: tuple[State, Array]) -> tuple[State, Array]:
+            state, done = carry
+            raw = state.raw + state.length * state.direction
+            value, better = _step(single, raw)
+            finite = jnp.isfinite(value.loss + value.gradient.sum())
+            settled = jnp.abs(value.gradient).max() <= _SLACK * limits.gradient
+            steps = state.steps + (state.length > 0)
+            cases = {
+                Phase.NEEDS_LEVELS: value.error > target(raw.dtype),
+                Phase.SETTLED: settled,
+                Phase.OUT_OF_STEPS: steps >= limits.steps,
+            }
+            moved = state._replace(
+                raw=raw,
+                value=value,
+                direction=better - raw,
+                length=jnp.ones_like(state.length),
+                steps=steps,
+                phase=jnp.select(list(cases.values()), [jnp.int32(x) for x in cases], jnp.int32(0)),
+            )
+            stuck = jnp.where(state.length > 0, jnp.int32(Phase.STALLED), jnp.int32(Phase.FAILED))
+            return optax.tree.where(finite, moved, state._replace(phase=stuck)), done + 1
+
+        unfinished = lambda carry: (carry[0].phase == 0) & (carry[1] < passes)  # noqa: E731
+        return lax.while_loop(unfinished, iterate, (state, jnp.zeros_like(passes)))[0]
+
+    return lax.map(one, (jnp.arange(len(state.raw)), state, limits))
+
+
+def _step(objective: Objective, raw: Array) -> tuple[Value, Array]:
+    """The loss at `raw`, and the maximiser of the expected complete log-likelihood."""
+    data = take(objective.observations, objective.members[0])
+
+    def describe(raw: Array) -> tuple[Chain, Array, Any]:
+        natural = objective.natural(raw[None])[0]
+        model = objective.layout.build(objective.template, natural).broadcast(len(data))
+        chain = model.chain(data)
+        return chain._replace(rates=off_diagonal(chain.rates)), objective.cost(natural), model
+
+    def total(chain: Chain) -> tuple[Array, Array]:
+        evidence = model.sweep(chain, data, None, fast=True)[0]
+        return evidence.log_likelihood.sum(), evidence.error.max()
+
+    anchor, cost, model = describe(raw)
+    (log_likelihood, error), slopes = jax.value_and_grad(total, has_aux=True)(anchor)
+    occupied = -slopes.killing.sum(axis=1)[..., None]
+    # Expected counts multiply logarithms; expected times multiply the rates themselves.
+    counts = jax.tree.map(jnp.multiply, anchor, slopes._replace(rates=slopes.rates + occupied))
+
+    def surrogate(raw: Array) -> Array:
+        chain, cost, _ = describe(raw)
+        gain = (slopes.killing * (chain.killing - anchor.killing)).sum()
+        gain -= (occupied * (chain.rates - anchor.rates)).sum()
+        if chain.log_factors is not None:
+            gain += _weighted(slopes.log_factors, chain.log_factors, anchor.log_factors)
+        for name in ("initial", "rates", "factors", "jumps"):
+            if (now := getattr(chain, name)) is not None:
+                gain += _weighted(
+                    getattr(counts, name), safe_log(now), safe_log(getattr(anchor, name))
+                )
+        return cost - gain
+
+    solver = optax.lbfgs()
+
+    def improve(carry: Any) -> Any:
+        x, memory, _, count = carry
+        value, slope = jax.value_and_grad(surrogate)(x)
+        update, memory = solver.update(
+            slope, memory, x, value=value, grad=slope, value_fn=surrogate
+        )
+        return x + update, memory, optax.tree.get(memory, "grad"), count + 1
+
+    gradient = jax.grad(surrogate)(raw)
+    enough = 1e-2 * jnp.abs(gradient).max()
+    unfinished = lambda c: (jnp.abs(c[2]).max() > enough) & (c[3] < _INNER_STEPS)  # noqa: E731
+    better = lax.while_loop(unfinished, improve, (raw, solver.init(raw), gradient, np.int32(0)))[0]
+    return Value(cost - log_likelihood, gradient, error), better
+
+
+def _weighted(weights: Array, logs: Array, anchor: Array) -> Array:
+    return (weights * jnp.where((weights > 0) & jnp.isfinite(anchor), logs - anchor, 0)).sum()

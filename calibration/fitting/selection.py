@@ -1,0 +1,62 @@
+"""How many regimes the data support."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from calibration.catalogue import form_named
+from calibration.data.dataset import as_dataset
+from calibration.fitting.driver import fit
+from calibration.fitting.result import Fit
+from calibration.report.summary import columns
+from jfilter import InputError
+from jfilter.engines.chain.regimes import RegimeModel
+
+
+class Comparison(NamedTuple):
+    """Fits by number of regimes."""
+
+    fits: dict[int, Fit]
+
+    @property
+    def best(self) -> Fit:
+        """The fit with the lowest BIC, among those that converged if any did."""
+        return min(self.fits.values(), key=lambda fit: (not fit.converged, fit.bic))
+
+    def rows(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "states": n,
+                "status": x.status,
+                "loglik": x.log_likelihood,
+                "aic": x.aic,
+                "bic": x.bic,
+            }
+            for n, x in self.fits.items()
+        ]
+
+    def summary(self) -> str:
+        rows = [
+            [
+                n,
+                x.status,
+                x.n_parameters,
+                f"{x.log_likelihood:.3f}",
+                f"{x.bic:.2f}",
+                "best" * (x is self.best),
+            ]
+            for n, x in self.fits.items()
+        ]
+        return "\n".join(
+            columns([["states", "status", "parameters", "loglik", "BIC", ""], *rows], 2)
+        )
+
+
+def compare_states(model: str, data: Any, states: Iterable[int], **options: Any) -> Comparison:
+    """Fit a regime model, named as on the command line, with each number of `states`.
+
+    The options are those of `fit`.
+    """
+    form, data, counts = form_named(model), as_dataset(data), list(states)
+    if not issubclass(form.model, RegimeModel) or not counts:
+        raise InputError(f"a comparison needs numbers of states and a regime model, not {model!r}")
+    return Comparison({n: fit(form.guess(data, states=n), data, **options) for n in counts})

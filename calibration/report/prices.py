@@ -1,0 +1,103 @@
+"""The prices that a saved result implies, as records and as text."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import jfilter as jf
+from calibration.report.summary import columns
+
+_BASIS = {
+    "history": (
+        "The parameters were fitted to history. These prices hold no risk premium, so they are "
+        "not market prices."
+    ),
+    "quotes": "The parameters were fitted to quotes, so these prices are risk-neutral.",
+    None: "The parameters were given, and fitted neither to history nor to quotes.",
+}
+_SHOWN = {  # heading, scale and format
+    "survival": ("survival", 1, ".6f"),
+    "hazard": ("hazard", 1, ".6f"),
+    "credit_spread": ("spread, bp", 1e4, ".1f"),
+    "zero_bond": ("zero bond", 1, ".6f"),
+    "coupon_bond": ("coupon bond", 1, ".6f"),
+    "cds_spread": ("CDS, bp", 1e4, ".1f"),
+    "spread_jump": ("jump, bp", 1e4, ".1f"),
+}
+_MOST_TABLES = 25
+
+
+def basis(fitted_to: str | None) -> str:
+    return _BASIS[fitted_to]
+
+
+def curve_prices(
+    curve: jf.CreditCurve,
+    times: np.ndarray,
+    discount: Any,
+    recovery: float,
+    coupon: float,
+    frequency: int,
+) -> dict[str, np.ndarray]:
+    """Arrays [B, M]. The credit spread is the zero bond's, with its recovery paid at default."""
+    zero = jf.bond_price(curve, times, discount, recovery=recovery)
+    legs = jf.cds_legs(curve, times, discount, recovery=recovery, frequency=frequency)
+    riskless = np.asarray(discount.factor(times))
+    prices = {
+        "survival": curve.survival(times),
+        "hazard": curve.hazard(times),
+        "credit_spread": -np.log(np.asarray(zero) / riskless) / times,
+        "zero_bond": zero,
+        "coupon_bond": jf.bond_price(curve, times, discount, coupon=coupon, recovery=recovery),
+        "cds_spread": legs.par_spread,
+        "cds_protection": legs.protection,
+        "cds_annuity": legs.annuity,
+    }
+    if curve.pool is not None and curve.pool[curve.grade or 0] > 1:
+        after = jf.bond_price(curve.after_default(), times, discount, recovery=recovery)
+        prices["spread_jump"] = np.log(np.asarray(zero / after)) / times
+    return jax.device_get(prices)
+
+
+def price_text(record: dict[str, Any]) -> str:
+    lines = [record["basis"], record["terms"]]
+    for curve in record["curves"][:_MOST_TABLES]:
+        keys = [key for key in _SHOWN if key in curve]
+        rows = [
+            [f"{time:g}", *(_cell(curve[key][i], *_SHOWN[key][1:]) for key in keys)]
+            for i, time in enumerate(record["maturities"])
+        ]
+        grade = "" if curve["grade"] is None else f", grade {curve['grade']}"
+        lines += ["", f"series {curve['id']}{grade}"]
+        lines += columns([["maturity", *(_SHOWN[key][0] for key in keys)], *rows])
+        if pool := curve.get("pool"):
+            losses = ", ".join(
+                f"{name}: {_cell(x, 1, '.2%')}" for name, x in pool["tranche_losses"].items()
+            )
+            lines.append(
+                f"pool of {pool['names']} over {pool['horizon']:g}: "
+                f"{_cell(pool['expected_defaults'], 1, '.3f')} defaults expected; "
+                f"tranche losses {losses}"
+            )
+    if len(record["curves"]) > _MOST_TABLES:
+        lines.append(f"\n{len(record['curves']) - _MOST_TABLES} more curves: see --json or --out.")
+    for name, rows in record.get("bond_prices", {}).items():
+        table = [
+            [f"{time:g}", _cell(x, 1, ".6f")]
+            for time, x in zip(record["maturities"], rows, strict=True)
+        ]
+        lines += ["", f"series {name}", *columns([["maturity", "zero bond"], *table])]
+    if "transition_matrices" in record:
+        labels, matrix = record["params"]["ratings"], record["transition_matrices"][0][0]
+        rows = [
+            [name, *(_cell(x, 1, ".4f") for x in row)]
+            for name, row in zip(labels, matrix, strict=True)
+        ]
+        lines += ["", f"transition matrix over {record['maturities'][0]:g}"]
+        lines += columns([["", *labels], *rows])
+    return "\n".join(lines)
+
+
+def _cell(value: float | None, scale: float, form: str) -> str:
+    return "-" if value is None else format(value * scale, form)

@@ -1,0 +1,1 @@
+"""Exact filtering of a hidden Markov chain in continuous time."""

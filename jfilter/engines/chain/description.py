@@ -1,0 +1,90 @@
+"""How a model describes itself to the chain engine."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Bands(NamedTuple):
+    """A birth-death generator: rates [..., P, N] to the next state up and down, in P periods."""
+
+    up: Array
+    down: Array
+
+    def dense(self) -> Array:
+        size, dtype = self.up.shape[-1], self.up.dtype
+        above, below = (jnp.eye(size, k=k, dtype=dtype) for k in (1, -1))
+        shift = lambda rates, where: jnp.einsum("...i,ij->...ij", rates, where)  # noqa: E731
+        return shift(self.up, above) + shift(self.down, below)
+
+
+class Chain(NamedTuple):
+    """B hidden chains of N states, and what each of S steps says about them.
+
+    Across a gap the row vector of probabilities is multiplied by exp((G - diag(killing)) gap). At
+    the step's end it is multiplied by the factors, and then by the jump matrix.
+    """
+
+    initial: Array  # [B, N]
+    rates: Array | Bands  # [B, N, N], whose diagonal is ignored
+    killing: Array  # [B, S or 1, N] total rate of the events that did not happen
+    factors: Array | None = None  # [B, S, N]
+    log_factors: Array | None = None  # [B, S, N], for those too extreme to hold as they are
+    jumps: Array | None = None  # [B, S, N, N]
+
+
+def off_diagonal(rates: Array) -> Array:
+    return jnp.where(_diagonal(rates), 0, rates)
+
+
+def generator_of(rates: Array, killing: Array | float = 0.0) -> Array:
+    """[..., N, N] with these off-diagonal rates, and rows that sum to minus `killing`."""
+    rates = off_diagonal(rates)
+    return jnp.where(_diagonal(rates), -(rates.sum(axis=-1) + killing)[..., None], rates)
+
+
+def _diagonal(matrix: Array) -> Array:
+    rows, columns = (lax.broadcasted_iota(jnp.int32, matrix.shape, matrix.ndim - k) for k in (2, 1))
+    return rows == columns
+
+
+def stationary(rates: Array) -> Array:
+    """[..., N] long-run law, by squaring a lazy chain: no subtraction, so zeros stay zeros."""
+    exits = off_diagonal(rates).sum(axis=-1).max(axis=-1)
+    speed = lax.stop_gradient(jnp.where(exits > 0, 2 * exits, 1))[..., None, None]
+    lazy = generator_of(rates) / speed + _diagonal(rates).astype(rates.dtype)
+
+    def square(matrix: Array, _: None) -> tuple[Array, None]:
+        matrix = (matrix[..., None] * matrix[..., None, :, :]).sum(axis=-2)
+        return matrix / matrix.sum(axis=-1, keepdims=True), None
+
+    return lax.scan(jax.checkpoint(square), lazy, length=60)[0].mean(axis=-2)
+
+
+def balanced(up: Array, down: Array) -> Array:
+    """[..., N] stationary law of a birth-death chain, from detailed balance."""
+    steps = jnp.log(up[..., :-1]) - jnp.log(down[..., 1:])
+    logs = jnp.concatenate([jnp.zeros_like(steps[..., :1]), jnp.cumsum(steps, axis=-1)], axis=-1)
+    return jax.nn.softmax(logs, axis=-1)
+
+
+def birth_death(grid: Array, drift: Array, variance: Array) -> Bands:
+    """Rates on a grid [..., N] with a diffusion's local mean and variance; the ends reflect.
+
+    Where drift dominates, the variance is raised smoothly, just enough to keep the rates positive.
+    """
+    width = jnp.diff(grid, axis=-1)
+    below, above = width[..., :-1], width[..., 1:]
+    push = drift[..., 1:-1]
+    least = 1.05 * push * jnp.maximum(below, above)
+    spread = jnp.sqrt(jnp.hypot(variance[..., 1:-1] ** 2, least**2))
+    up = (spread + push * below) / (above * (above + below))
+    down = (spread - push * above) / (below * (above + below))
+    first = (variance[..., :1] / width[..., :1] + jnp.maximum(drift[..., :1], 0)) / width[..., :1]
+    last = (variance[..., -1:] / width[..., -1:] - jnp.minimum(drift[..., -1:], 0)) / width[
+        ..., -1:
+    ]
+    zero = jnp.zeros_like(first)
+    return Bands(jnp.concatenate([first, up, zero], -1), jnp.concatenate([zero, down, last], -1))

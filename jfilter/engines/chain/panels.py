@@ -1,0 +1,62 @@
+"""What the chain models of count panels have in common."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, random
+
+from jfilter.engines.chain.description import Chain
+from jfilter.engines.chain.engine import ChainModel
+from jfilter.observations.counts import Counts
+from jfilter.simulation import HiddenPath, Simulation
+from jfilter.status import InputError
+
+
+class PanelModel(ChainModel):
+    """Binomial defaults whose intensities by grade are the model's `event_rates`."""
+
+    observes: ClassVar[type[Counts]] = Counts
+
+    def check(self, observations: Any) -> None:
+        super().check(observations)
+        if observations.grades != self.event_types():
+            raise InputError(
+                f"the model has {self.event_types()} grades, the data {observations.grades}"
+            )
+
+    def chain(self, observations: Counts) -> Chain:
+        initial, logs = (
+            self.initial_law(observations.start),
+            observations.log_factors(self.event_rates()),
+        )
+        return Chain(
+            initial, self.transitions(), jnp.zeros_like(initial[:, None]), log_factors=logs
+        )
+
+    def intensities_at(self, states: np.ndarray) -> np.ndarray:
+        """[B, M, G] for simulated hidden states [B, M]."""
+        return np.take_along_axis(np.asarray(self.event_rates()), states[..., None], axis=1)
+
+    def sample(  # type: ignore[override]
+        self,
+        key: Array,
+        *,
+        start: float,
+        end: float,
+        paths: int,
+        exposure: Any = 1000,
+        period: float = 1.0,
+    ) -> Simulation:
+        """Whole periods of length `period`, each with `exposure` obligors: a number, or [G]."""
+        count = int((end - start) / period + 1e-9) if period > 0 else 0
+        if count < 1 or np.shape(exposure) not in ((), (self.event_types(),)):
+            raise InputError("a panel needs a whole period, and obligors as a number or by grade")
+        dates = np.minimum(start + period * np.arange(1, count + 1), end)
+        first, second = random.split(key)
+        states = self.draw_steps(first, start, end, paths, 0.0, None, dates).states_at(dates)
+        chances = -np.expm1(-period * self.intensities_at(states))
+        obligors = np.broadcast_to(exposure, chances.shape)
+        defaults = random.binomial(second, obligors.astype(float), chances)
+        panel = Counts.from_periods(obligors, defaults, starts=dates - period, length=period)
+        return Simulation(panel, HiddenPath(dates, states))

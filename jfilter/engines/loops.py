@@ -1,0 +1,32 @@
+"""A loop whose length depends on the data, and that reverse mode can still go through."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def repeat(step: Callable[[Array, Any], Any], count: Array, bound: int | None, state: Any) -> Any:
+    """`state = step(i, state)` for i below `count`, and at most `bound` times.
+
+    Without a bound it is a plain loop: the fastest, but closed to reverse mode.
+    """
+    count = count.astype(jnp.int32)
+    if bound is None:
+        return lax.fori_loop(jnp.int32(0), count, step, state)
+    width = math.isqrt(bound - 1) + 1
+
+    def over(body: Callable[[Array, Any], Any], indices: Array, state: Any) -> Any:
+        @jax.checkpoint
+        def maybe(state: Any, i: Array) -> tuple[Any, None]:
+            return lax.cond(i < jnp.minimum(count, bound), body, lambda _, x: x, i, state), None
+
+        return lax.scan(maybe, state, indices)[0]
+
+    offsets = jnp.arange(width, dtype=jnp.int32)
+    if bound <= 64:
+        return over(step, jnp.arange(bound, dtype=jnp.int32), state)
+    return over(lambda first, x: over(step, first + offsets, x), offsets * width, state)

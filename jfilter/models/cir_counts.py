@@ -1,0 +1,77 @@
+"""Default counts by period and grade, under a hidden CIR factor."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, random
+
+from jfilter.constraints import Positive, Real
+from jfilter.engines.chain.cir_grid import cir_bands, cir_grid
+from jfilter.engines.chain.description import Bands, balanced
+from jfilter.engines.chain.grid import GridModel
+from jfilter.engines.chain.panels import PanelModel
+from jfilter.engines.cir import sampling
+from jfilter.observations.events import NO_EVENT
+
+
+class CIRCounts(PanelModel, GridModel):
+    """Grade g has the default intensity `intensities[g] * X`, where X is stationary with mean one:
+
+        dX = kappa (1 - X) dt + sigma sqrt(X) dW.
+
+    X at a period's end governs the whole period.
+
+    Attributes:
+        kappa, sigma: numbers.
+        intensities: [G].
+        states, reach, substeps: as in `GridCIR`.
+    """
+
+    kappa: Any
+    sigma: Any
+    intensities: Any
+    states: int = eqx.field(default=128, static=True, kw_only=True)
+    reach: float = eqx.field(default=1.0, static=True, kw_only=True)
+
+    constraints: ClassVar[Mapping[str, Real]] = {
+        "kappa": Positive(),
+        "sigma": Positive(),
+        "intensities": Positive(1),
+    }
+
+    def state_values(self) -> Array:
+        shape = (2 * self.kappa / self.sigma**2)[..., None]
+        return cir_grid(shape, shape, self.states, self.reach)
+
+    def transitions(self) -> Bands:
+        kappa, sigma = self.kappa[..., None], self.sigma[..., None]
+        return cir_bands(self.state_values(), kappa, jnp.ones_like(kappa), sigma)
+
+    def initial_law(self, time: Array) -> Array:
+        return balanced(*self.transitions())[..., 0, :]
+
+    def event_types(self) -> int:
+        return self.intensities.shape[-1]
+
+    def event_rates(self) -> Array:
+        return self.state_values()[..., None] * self.intensities[..., None, :]
+
+    def draw_initial(self, key: Array, time: Array) -> Array:
+        shape = 2 * self.kappa / self.sigma**2
+        return random.gamma(key, shape) / shape
+
+    def advance(self, key: Array, state: Array, time: Array, horizon: Array, *_: Any) -> Any:
+        shape, none = 2 * self.kappa / self.sigma**2, jnp.zeros(())
+        state = sampling.advance(key, state, self.kappa, self.sigma, shape, none, horizon)[2]
+        return horizon, jnp.array(NO_EVENT), state
+
+    def intensities_at(self, states: np.ndarray) -> np.ndarray:
+        return states[..., None] * np.asarray(self.intensities)[:, None]
+
+    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+        rates, span = observations.crude_rates(pooled)
+        speeds = (switches / span for switches in (8.0, 2.0, 20.0))
+        return [{"kappa": x, "sigma": np.sqrt(x / 2), "intensities": rates} for x in speeds][:count]

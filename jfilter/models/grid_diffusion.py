@@ -1,0 +1,85 @@
+"""Events driven by any one-dimensional diffusion."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import field
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfilter.arrays import replace
+from jfilter.constraints import Real
+from jfilter.engines.chain.description import Bands, balanced, birth_death
+from jfilter.engines.chain.grid import GridModel
+from jfilter.models.piecewise_cir import as_breaks
+from jfilter.observations.events import Events
+
+Coefficient = Callable[[Array, Array], Array]
+
+
+class GridDiffusion(GridModel):
+    """`dX = drift(X, c) dt + volatility(X, c) dW`, with events at `exposure * intensity(X, c)`.
+
+    The functions take one point and the `coefficients` c, which calibration moves freely: put a
+    logarithm there for anything positive. X becomes a birth-death chain on `grid`, with an error
+    of second order in the spacing; `grid_error` estimates it. Simulation draws that chain.
+
+    Attributes:
+        coefficients: [C].
+        grid: increasing points.
+        log_initial: log-density of X at the start, up to a constant. The default is stationary.
+        reflecting: whether the lower and upper ends are real barriers. At an end that is not,
+            posterior mass is the status `GRID_EDGE`.
+        substeps: as in `GridCIR`.
+    """
+
+    coefficients: Any
+    grid: tuple[float, ...] = field(metadata={"static": True, "converter": as_breaks}, repr=False)
+    drift: Coefficient = field(metadata={"static": True})
+    volatility: Coefficient = field(metadata={"static": True})
+    intensity: Coefficient = field(metadata={"static": True})
+    log_initial: Coefficient | None = eqx.field(default=None, static=True)
+    reflecting: tuple[bool, bool] = eqx.field(default=(False, False), static=True, converter=tuple)
+
+    observes: ClassVar[type[Events]] = Events
+    constraints: ClassVar[Mapping[str, Real]] = {"coefficients": Real(1)}
+
+    def grid_size(self) -> int:
+        return len(self.grid)
+
+    def coarser(self) -> Self:
+        return replace(self, grid=(*self.grid[:-2:2], self.grid[-1]))
+
+    def open_edges(self) -> tuple[bool, bool]:
+        return not self.reflecting[0], not self.reflecting[1]
+
+    def state_values(self) -> Array:
+        grid = jnp.array(self.grid, self.coefficients.dtype)
+        return jnp.broadcast_to(grid, (*self.coefficients.shape[:-1], len(grid)))
+
+    def _on_grid(self, function: Coefficient) -> Array:
+        grid = jnp.array(self.grid, self.coefficients.dtype)
+        along = jax.vmap(lambda x, c: jnp.asarray(function(x, c), grid.dtype), (0, None))
+        return jnp.vectorize(lambda c: along(grid, c), signature="(c)->(n)")(self.coefficients)
+
+    def transitions(self) -> Bands:
+        parts = self.state_values(), self._on_grid(self.drift), self._on_grid(self.volatility) ** 2
+        return birth_death(*(x[..., None, :] for x in parts))
+
+    def initial_law(self, time: Array) -> Array:
+        if self.log_initial is None:
+            return balanced(*self.transitions())[..., 0, :]
+        widths = jnp.gradient(self.state_values(), axis=-1)
+        return jax.nn.softmax(self._on_grid(self.log_initial) + jnp.log(widths), axis=-1)  # type: ignore[arg-type]
+
+    def event_rates(self) -> Array:
+        return self._on_grid(self.intensity)[..., None]
+
+    def valid(self) -> Array:
+        return super().valid() & (self.event_rates() >= 0).all(axis=(1, 2))
+
+    def revealed(self, states: np.ndarray) -> np.ndarray:
+        return np.array(self.grid)[states]

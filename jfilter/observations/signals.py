@@ -1,0 +1,117 @@
+"""Values sampled at dates, such as prices, rates or categories, with or without events."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jfilter.observations import base
+from jfilter.observations.events import NO_EVENT, Events
+from jfilter.status import InputError, RowError
+
+
+class Signals(Events):
+    """D columns of dated values on one timeline with events. Build one with `from_samples`.
+
+    Attributes:
+        values: [B, S, D] seen at each step's end, or NaN.
+        previous, spans: [B, S, D] each column's value before that, or NaN, and the time since.
+    """
+
+    values: Float[Array, "B S D"]
+    previous: Float[Array, "B S D"]
+    spans: Float[Array, "B S D"]
+
+    noun: ClassVar[str] = "observations"
+    at_end: ClassVar[Mapping[str, float]] = {
+        "marks": NO_EVENT,
+        "values": np.nan,
+        "previous": np.nan,
+        "spans": 0.0,
+    }
+
+    @classmethod
+    def from_samples(
+        cls,
+        times: Any,
+        values: Any,
+        *,
+        start: Any = None,
+        end: Any = None,
+        initial: Any = np.nan,
+        events: Events | None = None,
+        names: Sequence[Any] | None = None,
+    ) -> Self:
+        """Check ragged samples and pad them into a batch.
+
+        Args:
+            times: increasing times for each series; a flat sequence is one series.
+            values: [n] or [n, D] for each series, with NaN where missing.
+            start, end: the window; by default from 0 to each series' last time.
+            initial: the values at the start, [D] or [B, D]. Without them, a model of changes
+                uses each column's first sample only as its point of departure.
+            events: defaults seen alongside; they bring the window. At equal times an event comes
+                before a sample.
+        """
+        rows = base.ragged(times, "times")
+        count, labels = len(rows), base.series_labels(names, len(rows))
+        single = len(times) == 0 or np.ndim(times[0]) == 0
+        tables = base.ragged([values] if single else values, "values", depth=2)
+        if len(tables) != count:
+            raise InputError(f"there are values for {len(tables)} series and times for {count}")
+        width = max(table.shape[1] if table.ndim == 2 else 1 for table in tables)
+        if events is None:
+            first = base.per_series(0.0 if start is None else start, count, "start")
+            last = [row.max(initial=x) for row, x in zip(rows, first, strict=True)]
+            ends = last if end is None else end
+            events = Events.from_times([[]] * count, start=first, end=ends, exposure=0.0)
+        elif start is not None or end is not None or len(events) != count:
+            raise InputError("`events` bring their own window, and must have one series for each")
+        try:
+            known = np.broadcast_to(np.asarray(initial, dtype=np.float64), (count, width))
+        except ValueError:
+            raise InputError(f"`initial` must have shape [{width}] or [{count}, {width}]") from None
+        series = [_merge(labels[i], rows[i], tables[i], known[i], events[i]) for i in range(count)]
+        fields = base.timeline(events.start, [one.pop("times") for one in series])
+        for name in series[0]:
+            fields[name] = base.stack_steps([one[name] for one in series], cls.at_end.get(name))
+        constant = {name: getattr(events, name) for name in cls.during if name not in fields}
+        return cls(**fields, **constant)
+
+    @property
+    def counts(self) -> Any:
+        """[B] number of events and sampled dates."""
+        return (self.marks >= 0).sum(axis=-1) + (self.values == self.values).any(axis=-1).sum(-1)
+
+
+def _merge(
+    label: str, times: np.ndarray, values: np.ndarray, initial: np.ndarray, events: Any
+) -> dict[str, np.ndarray]:
+    start, width = float(events.start[0]), len(initial)
+    base.check_times(label, times, start, float(events.end[0]))
+    if values.size != len(times) * width or len(values) != len(times):
+        raise InputError(f"{label}: values of shape {values.shape} for {len(times)} times")
+    values = values.reshape(len(times), width)
+    if np.isinf(values).any():
+        raise RowError(label, int(np.isinf(values).any(axis=1).argmax()), "a value is infinite")
+    previous, spans = np.full(values.shape, np.nan), np.zeros(values.shape)
+    for column in range(width):
+        seen = np.flatnonzero(~np.isnan(values[:, column]))
+        previous[seen, column] = np.append(initial[column], values[seen, column])[:-1]
+        spans[seen, column] = np.diff(times[seen], prepend=start)
+    if (repeated := ((spans == 0) & ~np.isnan(previous)).any(axis=1)).any():
+        row = int(repeated.argmax())
+        raise RowError(label, row, "the time of an earlier value too")
+    old = np.asarray(events.times[0], dtype=np.float64)
+    order = np.argsort(np.concatenate([old, times]), kind="stable")
+    owner = np.concatenate([np.arange(len(old)), np.searchsorted(old, times)])[order]
+    fields = {
+        "times": np.concatenate([old, times])[order],
+        "marks": np.where(order < len(old), np.asarray(events.marks[0])[owner], NO_EVENT),
+    }
+    for name, column in (("values", values), ("previous", previous), ("spans", spans)):
+        blank = np.full((len(old), width), Signals.at_end[name])
+        fields[name] = np.concatenate([blank, column])[order]
+    return fields | {name: np.asarray(getattr(events, name)[0])[owner] for name in events.varying()}

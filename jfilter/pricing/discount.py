@@ -1,0 +1,61 @@
+"""Risk-free discounting."""
+
+from dataclasses import field
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfilter.arrays import as_floats, concrete
+from jfilter.status import InputError
+
+
+def _as_knots(values: Any) -> tuple[float, ...]:
+    knots = np.ravel(as_floats(values, "maturities"))
+    if not len(knots) or not np.isfinite(knots).all() or (np.diff(knots, prepend=0) <= 0).any():
+        raise InputError(f"a curve's maturities must be positive and increasing, got {values}")
+    return tuple(knots.tolist())
+
+
+class DiscountCurve(eqx.Module):
+    """Continuously compounded zero `rates` at `maturities`, as fractions.
+
+    Forward rates are constant between maturities, and the last one goes on. Prices can be
+    differentiated in `rates`.
+    """
+
+    maturities: tuple[float, ...] = field(metadata={"static": True, "converter": _as_knots})
+    rates: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rates", as_floats(self.rates, "rates"))
+        values = concrete(self.rates)
+        if self.rates.shape != (np.size(self.maturities),):
+            raise InputError("a discount curve needs one rate for each maturity")
+        if values is not None and not np.isfinite(values).all():
+            raise InputError(f"discount rates must be finite, got {values}")
+
+    def forward(self, times: Any) -> Array:
+        return self._segment(times)[0]
+
+    def factor(self, times: Any) -> Array:
+        forward, start, level = self._segment(times)
+        return jnp.exp(-level - forward * (times - start))
+
+    def _segment(self, times: Any) -> tuple[Array, Array, Array]:
+        knots = jnp.array([0.0, *self.maturities], jnp.asarray(self.rates).dtype)
+        levels = knots * jnp.pad(self.rates, (1, 0))
+        index = jnp.searchsorted(knots[1:-1], jnp.asarray(times))
+        return (jnp.diff(levels) / jnp.diff(knots))[index], knots[index], levels[index]
+
+
+def as_discount(discount: Any) -> DiscountCurve:
+    """A curve, from a curve or a flat rate."""
+    if isinstance(discount, DiscountCurve):
+        return discount
+    rate = as_floats(discount, "the discount rate")
+    if rate.ndim:
+        raise InputError("discount must be a flat rate or a DiscountCurve")
+    return DiscountCurve((1.0,), rate[None])

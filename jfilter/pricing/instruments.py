@@ -1,0 +1,105 @@
+"""Bonds and credit default swaps, per unit of face value, on any credit curve.
+
+Integration by parts leaves only survival probabilities under the integrals, never their slope.
+Rates are independent of default, and time is in years.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfilter.arrays import as_floats, concrete
+from jfilter.pricing import schedule
+from jfilter.pricing.curves import CreditCurve, fraction
+from jfilter.pricing.discount import as_discount
+from jfilter.status import InputError
+
+
+class CDSLegs(NamedTuple):
+    """Present values of the protection, and of a running premium of one a year."""
+
+    protection: Array
+    annuity: Array
+
+    @property
+    def par_spread(self) -> Array:
+        return self.protection / self.annuity
+
+    def value(self, spread: Any) -> Array:
+        """To the buyer of protection who pays `spread`: the upfront amount."""
+        return self.protection - spread * self.annuity
+
+
+class Sums:
+    """Discounted sums, for each maturity, of functions given at the grid's times."""
+
+    def __init__(
+        self, model: Any, time: Any, maturities: Any, discount: Any, frequency: int
+    ) -> None:
+        discount, now = as_discount(discount), concrete(time)
+        changes = np.array(model.change_times())
+        ahead = np.subtract.outer(changes, [] if now is None else np.unique(now)[:8])
+        self.grid = schedule.grid(maturities, frequency, [*discount.maturities, *ahead.ravel()])
+        self.factor, self.forward = (
+            discount.factor(self.grid.times),
+            discount.forward(self.grid.times),
+        )
+
+    def total(self, values: Array, weights: Any) -> Array:
+        weights = (weights * self.factor[None]).astype(values.dtype)
+        return jnp.matmul(values, weights.T, precision="highest").reshape(
+            values.shape[:-1] + self.grid.shape
+        )
+
+    def at_default(self, alive: Array) -> Array:
+        """Value of one paid at default, if that comes before the maturity."""
+        return self.total(1 - alive, self.grid.maturity + self.grid.integral * self.forward[None])
+
+
+def bond_price(
+    curve: CreditCurve,
+    maturities: Any,
+    discount: Any = 0.0,
+    *,
+    coupon: Any = 0.0,
+    frequency: int = 2,
+    recovery: Any = 0.0,
+    recovery_at: str = "default",
+) -> Array:
+    """Price of a bond that pays `coupon` a year, in `frequency` parts, and one at maturity.
+
+    Coupons stop at default. `recovery`, a fraction of face value, is paid at `"default"` or at
+    `"maturity"`. `discount` is a continuously compounded rate or a `DiscountCurve`. A short first
+    period pays in proportion, so no interest has accrued.
+    """
+    if recovery_at not in ("default", "maturity"):
+        raise InputError(f"recovery_at must be 'default' or 'maturity', got {recovery_at!r}")
+    coupon, recovery = as_floats(coupon, "coupon"), fraction(recovery, "recovery")
+    sums = Sums(curve.model, curve.posterior.time, maturities, discount, frequency)
+    alive = curve.survival(sums.grid.times)
+    promised = sums.total(alive, sums.grid.maturity + coupon * sums.grid.payments)
+    if recovery_at == "default":
+        return promised + recovery * sums.at_default(alive)
+    return promised + recovery * sums.total(1 - alive, sums.grid.maturity)
+
+
+def cds_legs(
+    curve: CreditCurve,
+    maturities: Any,
+    discount: Any = 0.0,
+    *,
+    recovery: Any = 0.4,
+    frequency: int = 4,
+    accrual: bool = True,
+) -> CDSLegs:
+    """Legs of swaps that start now, with premiums in arrears and the loss paid at default.
+
+    With `accrual`, the buyer also pays the premium accrued at default.
+    """
+    sums = Sums(curve.model, curve.posterior.time, maturities, discount, frequency)
+    alive, grid = curve.survival(sums.grid.times), sums.grid
+    weights = grid.integral * (1 - sums.forward[None] * grid.accrued) if accrual else grid.payments
+    loss = 1 - fraction(recovery, "recovery")
+    return CDSLegs(loss * sums.at_default(alive), sums.total(alive, weights))

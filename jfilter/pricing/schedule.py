@@ -1,0 +1,53 @@
+"""Payment dates, and quadrature between them. Everything here is fixed before compilation."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jfilter.arrays import as_floats, concrete
+from jfilter.status import InputError
+
+_ORDER, _HALVINGS = 8, 14
+MAX_MATURITY = 200.0
+
+
+class Grid(NamedTuple):
+    """Shared `times` [T], and for each of M maturities the weights [M, T] of sums over them."""
+
+    shape: tuple[int, ...]  # of the maturities
+    times: np.ndarray
+    integral: np.ndarray  # from 0 to the maturity
+    maturity: np.ndarray  # picks out the maturity
+    payments: np.ndarray  # length of the period that ends there, at payment dates
+    accrued: np.ndarray  # time since the period began
+
+
+def grid(maturities: Any, frequency: int, knots: Any) -> Grid:
+    """Payments count back from each maturity, so any short period is the first.
+
+    Panels end at every payment date and knot, and halve towards zero for distressed names.
+    """
+    given = concrete(as_floats(maturities, "maturities"))
+    if given is None or not given.size or not ((given > 0) & (given <= MAX_MATURITY)).all():
+        raise InputError(f"maturities must be fixed numbers above 0, up to {MAX_MATURITY:g}")
+    if not isinstance(frequency, int | np.integer) or not 1 <= frequency <= 12:
+        raise InputError(f"frequency must be from 1 to 12 payments a year, got {frequency}")
+    ends = given.astype(np.float64).ravel()
+    dates = [
+        np.round(x - np.arange(np.ceil(x * frequency - 1e-6))[::-1] / frequency, 12) for x in ends
+    ]
+    first = min(row[0] for row in dates)
+    edges = np.concatenate([[0.0], first / 2.0 ** np.arange(_HALVINGS), *dates, np.ravel(knots)])
+    edges = np.unique(edges[(edges >= 0) & (edges <= max(row[-1] for row in dates))])
+    nodes, weights = np.polynomial.legendre.leggauss(_ORDER)
+    half = np.diff(edges)[:, None] / 2
+    times = np.concatenate([(edges[:-1, None] + half * (nodes + 1)).ravel(), edges[1:]])
+    weights = np.concatenate([(half * weights).ravel(), np.zeros(len(half))])
+    rows = []
+    for row in dates:
+        accrued = times - np.append(0, row)[np.minimum(np.searchsorted(row, times), len(row) - 1)]
+        paid = np.isin(times, row) & (weights == 0)
+        rows.append(
+            [weights * (times < row[-1]), paid & (times == row[-1]), paid * accrued, accrued]
+        )
+    return Grid(given.shape, times, *np.moveaxis(np.array(rows, dtype=np.float64), 1, 0))
