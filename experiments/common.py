@@ -35,3 +35,18 @@ def save(figure: Figure, folder: Path, name: str) -> None:
 
 def table(rows: list[list[Any]]) -> None:
     print("\n".join(columns(rows)), end="\n\n")
+
+
+def ranking(title: str, fits: dict[str, Any]) -> None:
+    rows = [
+        [
+            name,
+            x.status,
+            x.n_parameters,
+            f"{x.log_likelihood:.3f}",
+            f"{x.bic:.1f}",
+            f"{x.ks.pvalue:.3f}" if x.ks else "",
+        ]
+        for name, x in fits.items()
+    ]
+    table([[title, "status", "parameters", "loglik", "BIC", "KS p"], *rows])

@@ -71,6 +71,20 @@ def trailing(value: Array, ndim: int) -> Array:
     return value.reshape(value.shape + (1,) * (ndim - value.ndim))
 
 
+def larger(value: Array, bound: Any) -> Array:
+    """`maximum` for values that are differentiated.
+
+    JAX's own rule tests its result for equality with each argument. XLA may compute an argument
+    twice, with different rounding, and the derivative is then silently dropped.
+    """
+    return jnp.where(value < bound, bound, value)
+
+
+def largest(values: Array) -> Array:
+    """`max` over the last axis, for the same reason."""
+    return jnp.take_along_axis(values, values.argmax(axis=-1)[..., None], axis=-1)[..., 0]
+
+
 def safe_log(value: Array) -> Array:
     """Logarithm that is -inf at zero, with a zero derivative there."""
     positive = value > 1e3 * jnp.finfo(value.dtype).tiny

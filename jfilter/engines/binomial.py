@@ -9,6 +9,8 @@ from jax import Array, lax
 from jax.scipy.special import gammaln, xlog1py, xlogy
 from scipy.special import erfc
 
+from jfilter.arrays import larger
+
 
 def binomial(counts: Array, size: int, chance: Array) -> Array:
     ways = gammaln(size + 1.0) - gammaln(counts + 1) - gammaln(size - counts + 1)
@@ -39,5 +41,5 @@ def mixed_binomial(laplace: Callable[[Array], Array], size: int, dtype: type) ->
         terms = jnp.exp(ways + count * log_failed - (size - count - 0.5) * load)
         return masses @ jnp.where((failed < 0) & (count % 2 == 1), -terms, terms)
 
-    some_alive = jnp.maximum(lax.map(probability, jnp.arange(size, dtype=dtype)), 0)
-    return jnp.append(some_alive, jnp.maximum(1 - some_alive.sum(), 0))
+    some_alive = larger(lax.map(probability, jnp.arange(size, dtype=dtype)), 0)
+    return jnp.append(some_alive, larger(1 - some_alive.sum(), 0))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.arrays import concrete
+from jfilter.arrays import concrete, larger
 from jfilter.engines.binomial import binomial
 from jfilter.model import Model
 from jfilter.pricing.curves import each, fraction, grade_index, not_negative, pool_sizes
@@ -84,4 +84,5 @@ def tranche_loss(distribution: Any, attachment: Any, detachment: Any, recovery: 
     if (width := concrete(high - low)) is not None and width <= 0:
         raise InputError("the detachment must be above the attachment")
     losses = (1 - fraction(recovery, "recovery")) * np.linspace(0, 1, distribution.shape[-1])
-    return distribution @ jnp.clip((losses - low) / (high - low), 0, 1).astype(distribution.dtype)
+    shares = (larger(losses - low, 0) - larger(losses - high, 0)) / (high - low)
+    return distribution @ shares.astype(distribution.dtype)

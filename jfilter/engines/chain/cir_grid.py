@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jfilter.arrays import larger, largest
 from jfilter.engines.chain.description import Bands, balanced, birth_death
 
 
@@ -11,8 +12,8 @@ def cir_grid(shape: Array, rate: Array, states: int, reach: float) -> Array:
 
     They cover each of the laws Gamma(shape, rate) [..., P], with `reach` times the usual margin.
     """
-    top = ((shape + reach * (8 * jnp.sqrt(shape + 1) + 22)) / rate).max(axis=-1)
-    low = (jnp.maximum(jnp.sqrt(shape) - 5 * reach, 0) / jnp.sqrt(rate)).min(axis=-1)
+    top = largest((shape + reach * (8 * jnp.sqrt(shape + 1) + 22)) / rate)
+    low = -largest(-larger(jnp.sqrt(shape) - 5 * reach, 0) / jnp.sqrt(rate))
     return jnp.linspace(low, jnp.sqrt(top), states, axis=-1, dtype=top.dtype) ** 2
 
 

@@ -47,11 +47,11 @@ def _evolve(
     law: Array, generator: Array, flows: Array, jumps: Array | None, length: Array
 ) -> Array:
     leaving = flows.sum(axis=0)
-    speed = lax.stop_gradient(leaving.max() - jnp.diag(generator).min())
+    fastest = -lax.stop_gradient(jnp.diag(generator)).min()
+    speed = lax.stop_gradient(leaving).max() + fastest
     count = jnp.maximum(jnp.ceil(lax.stop_gradient(speed * length) / _JUMPS), 1)
-    width = length / count
-    shifted = generator - jnp.diag(generator).min() * jnp.eye(len(generator), dtype=law.dtype)
-    stay = speed + jnp.diag(generator).min() - leaving
+    width, stay = length / count, speed - fastest - leaving
+    shifted = generator + fastest * jnp.eye(len(generator), dtype=law.dtype)
 
     def substep(_: Array, law: Array) -> Array:
         def horner(total: Array, order: Array) -> tuple[Array, None]:

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jfilter.arrays import larger
+
 
 class Bands(NamedTuple):
     """A birth-death generator: rates [..., P, N] to the next state up and down, in P periods."""
@@ -78,13 +80,13 @@ def birth_death(grid: Array, drift: Array, variance: Array) -> Bands:
     width = jnp.diff(grid, axis=-1)
     below, above = width[..., :-1], width[..., 1:]
     push = drift[..., 1:-1]
-    least = 1.05 * push * jnp.maximum(below, above)
-    spread = jnp.sqrt(jnp.hypot(variance[..., 1:-1] ** 2, least**2))
+    least = 1.05 * push * larger(below, above)
+    inner = variance[..., 1:-1]
+    scale = lax.stop_gradient(inner + abs(least))
+    spread = scale * ((inner / scale) ** 4 + (least / scale) ** 4) ** 0.25
     up = (spread + push * below) / (above * (above + below))
     down = (spread - push * above) / (below * (above + below))
-    first = (variance[..., :1] / width[..., :1] + jnp.maximum(drift[..., :1], 0)) / width[..., :1]
-    last = (variance[..., -1:] / width[..., -1:] - jnp.minimum(drift[..., -1:], 0)) / width[
-        ..., -1:
-    ]
+    first = (variance[..., :1] / width[..., :1] + larger(drift[..., :1], 0)) / width[..., :1]
+    last = (variance[..., -1:] / width[..., -1:] + larger(-drift[..., -1:], 0)) / width[..., -1:]
     zero = jnp.zeros_like(first)
     return Bands(jnp.concatenate([first, up, zero], -1), jnp.concatenate([zero, down, last], -1))

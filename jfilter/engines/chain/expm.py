@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilter.arrays import safe_log
+from jfilter.arrays import larger, safe_log
 from jfilter.engines.loops import repeat
 
 _RADIUS = 0.33  # where 12 terms reach the precision of float64
@@ -96,11 +96,11 @@ def log_zero(dtype: Any) -> float:
 
 
 def finite_log(value: Array) -> Array:
-    return jnp.maximum(safe_log(value), log_zero(value.dtype))
+    return larger(safe_log(value), log_zero(value.dtype))
 
 
 def log_sum(terms: Array, axis: int) -> Array:
-    return jnp.maximum(jax.nn.logsumexp(terms, axis=axis), log_zero(terms.dtype))
+    return larger(jax.nn.logsumexp(terms, axis=axis), log_zero(terms.dtype))
 
 
 def log_expm(matrix: Array) -> Array:

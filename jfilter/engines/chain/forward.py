@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilter.arrays import series_last
+from jfilter.arrays import larger, series_last
 from jfilter.engines.chain.description import Chain
 from jfilter.engines.chain.expm import finite_log, log_sum, log_zero
 from jfilter.engines.chain.transport import Transport, times_matrix
@@ -14,7 +14,7 @@ from jfilter.engines.chain.transport import Transport, times_matrix
 
 class Pass(NamedTuple):
     log_likelihood: Array  # [B]
-    underflow: Array  # [B] largest share of a posterior that came from the floor
+    underflow: Array  # [B] peak share of a posterior that came from the floor
     probabilities: Array  # [S, N, B] after each step
     log_quiet: Array  # [S, B] log-probability of no event in each gap
 
@@ -35,10 +35,10 @@ def linear(chain: Chain, transport: Transport, probe: Array | None) -> Pass:
     factors, log_scale = _last(chain.factors), transport.log_scale.sum(axis=0)
     if chain.log_factors is not None:
         logs = series_last(chain.log_factors)
-        largest = lax.stop_gradient(logs.max(axis=1))
-        largest = jnp.where(jnp.isneginf(largest), 0, largest)
-        more = jnp.where(jnp.isneginf(logs), 0, jnp.exp(logs - largest[:, None]) + floor)
-        factors, log_scale = more if factors is None else factors * more, log_scale + largest.sum(0)
+        peak = lax.stop_gradient(logs.max(axis=1))
+        peak = jnp.where(jnp.isneginf(peak), 0, peak)
+        more = jnp.where(jnp.isneginf(logs), 0, jnp.exp(logs - peak[:, None]) + floor)
+        factors, log_scale = more if factors is None else factors * more, log_scale + peak.sum(0)
 
     def step(vectors: Array, inputs: Any) -> tuple[Array, Any]:
         gap, factor, jump, nudge = inputs
@@ -68,7 +68,7 @@ def log_steps(chain: Chain) -> tuple[Array, Array | None]:
     parts = [None if chain.factors is None else finite_log(chain.factors), chain.log_factors]
     logs = series_last(sum(x for x in parts if x is not None))  # type: ignore[arg-type]
     jumps = None if chain.jumps is None else finite_log(series_last(chain.jumps))
-    return jnp.maximum(logs, log_zero(logs.dtype)), jumps
+    return larger(logs, log_zero(logs.dtype)), jumps
 
 
 def logarithmic(chain: Chain, log_matrices: Array, probe: Array | None) -> Pass:
@@ -81,7 +81,7 @@ def logarithmic(chain: Chain, log_matrices: Array, probe: Array | None) -> Pass:
         logs = logs if jump is None else log_sum(logs[:, None] + jump, axis=0)
         logs = logs if nudge is None else logs + nudge
         total = log_sum(logs, axis=0)
-        logs = jnp.maximum(logs - total[None], log_zero(logs.dtype))
+        logs = larger(logs - total[None], log_zero(logs.dtype))
         return logs, (total, jnp.exp(logs), log_sum(moved, axis=0))
 
     initial = finite_log(series_last(chain.initial))
@@ -102,7 +102,7 @@ def viterbi(chain: Chain, log_matrix: Any, inputs: Any) -> tuple[Array, Array]:
         return logs if jump is None else log_sum(logs[:, :, None] + jump[None], axis=1)
 
     def extend(best: Array, step: Any) -> tuple[Array, Array]:
-        scores = jnp.maximum(best[:, None] + through(step), log_zero(best.dtype))
+        scores = larger(best[:, None] + through(step), log_zero(best.dtype))
         return scores.max(axis=0), scores.argmax(axis=0).astype(jnp.int32)
 
     def retrace(state: Array, pointers: Array) -> tuple[Array, Array]:

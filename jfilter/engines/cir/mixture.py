@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import gammaln
 
-from jfilter.arrays import safe_log
+from jfilter.arrays import larger, safe_log
 from jfilter.engines.cir.gaps import Gap
 
 _BAND = 32
@@ -88,7 +88,7 @@ def _thin(state: Array, move: Thinning) -> Array:
     band = min(_BAND, size)
     bands = -(-size // band)
     floor = jnp.sqrt(jnp.finfo(dtype).tiny)
-    log_keep, log_drop = (jnp.log(jnp.maximum(x, floor))[:, None, None] for x in move[1:])
+    log_keep, log_drop = (jnp.log(larger(x, floor))[:, None, None] for x in move[1:])
     factorials = jnp.asarray(gammaln(np.arange(size + bands * band) + 1.0), dtype)
     padded = jnp.pad(state, ((0, 0), (0, 0), (0, bands * band)))
     expected = size * jnp.nanmax(lax.stop_gradient(move.drop), initial=0)

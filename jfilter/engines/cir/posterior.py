@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import gammainc, gammaln, xlogy
 from jaxtyping import Float
 
-from jfilter.arrays import trailing
+from jfilter.arrays import larger, trailing
 
 
 class GammaMixture(eqx.Module):
@@ -99,10 +99,10 @@ class GammaMixture(eqx.Module):
 
     def _density(self, x: Array) -> Array:
         weights, shapes, rate = self._parts(x)
-        scaled = rate * jnp.maximum(x[..., None], 0)
+        scaled = rate * larger(x[..., None], 0)
         terms = rate * jnp.exp(xlogy(shapes - 1, scaled) - scaled - gammaln(shapes))
         return jnp.where(x < 0, 0, (weights * terms).sum(axis=-1))
 
     def _cdf(self, x: Array) -> Array:
         weights, shapes, rate = self._parts(x)
-        return (weights * gammainc(shapes, rate * jnp.maximum(x[..., None], 0))).sum(axis=-1)
+        return (weights * gammainc(shapes, rate * larger(x[..., None], 0))).sum(axis=-1)

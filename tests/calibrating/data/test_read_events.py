@@ -13,15 +13,6 @@ WINDOW = {"start": "2023-01-01", "end": "2024-01-01"}
 EXPECTED = np.array([24.5, 60.25, 60.75, 306.5]) / 365.25
 
 
-@pytest.fixture
-def write(tmp_path):
-    def save(text, name="data.csv", encoding="utf-8"):
-        (tmp_path / name).write_bytes(text.encode(encoding))
-        return tmp_path / name
-
-    return save
-
-
 def table(form="%Y-%m-%d", sep=",", dates=DATES):
     return f"Bank{sep}Closing Date\n" + "".join(f"Crédit{sep}{d:{form}}\n" for d in dates)
 
