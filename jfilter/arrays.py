@@ -1,5 +1,6 @@
 """Small array helpers that work on host arrays and on tracers alike."""
 
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax
@@ -89,6 +90,23 @@ def safe_log(value: Array) -> Array:
     """Logarithm that is -inf at zero, with a zero derivative there."""
     positive = value > 1e3 * jnp.finfo(value.dtype).tiny
     return jnp.where(positive, jnp.log(jnp.where(positive, value, 1)), -jnp.inf)
+
+
+def log_groups(values: Array, neutral: float) -> list[Array]:
+    """Slices of the leading axis whose product may share one logarithm, which is slow in float64.
+
+    float32 lacks the range, and keeps one slice.
+    """
+    size = 8 if values.dtype == jnp.float64 else 1
+    widths = [(0, -len(values) % size)] + [(0, 0)] * (values.ndim - 1)
+    return list(
+        jnp.pad(values, widths, constant_values=neutral).reshape(size, -1, *values.shape[1:])
+    )
+
+
+def sum_log(values: Array) -> Array:
+    """Sum of logarithms over the leading axis, for values within 1e35 of one."""
+    return jnp.log(reduce(jnp.multiply, log_groups(values, 1))).sum(axis=0)
 
 
 def replace(module: Tree, **fields: Any) -> Tree:

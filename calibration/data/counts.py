@@ -56,12 +56,12 @@ def read_counts(
     if not inside.any():
         raise InputError(f"{table.name} has no periods in the window")
     clock = Clock(times.values[inside].min() if times.dated else None)
-    begins, length = _periods(times.values[inside], clock, period)
     series, ids = columns.read_ids(table, id)
     kinds, labels = columns.read_ids(table, type if len(pairs) == 1 else None)
     labels = labels or [name or "all" for name in pairs]
-    cells = pd.DataFrame({"series": series, "begin": begins, "kind": kinds})
+    cells = pd.DataFrame({"series": series, "begin": times.values[inside], "kind": kinds})
     columns.require(table, time, ~cells.duplicated().to_numpy(), "appears twice for one grade")
+    begins, length = _periods(times.values[inside], clock, period)
     numbers = np.array([[columns.read_numbers(table, c) for c in pair] for pair in pairs.values()])
     for pair, (at_risk, failed) in zip(pairs.values(), numbers, strict=True):
         columns.require(table, pair[1], np.isnan(at_risk) == np.isnan(failed), "lacks its pair")

@@ -138,8 +138,10 @@ def _columns(table: Table, id: Any, time: Any, value: Any, limits: tuple) -> tup
             for column in table.columns
             if column != id and table.cells[column].head(500).map(scales.is_rating).mean() > 0.5
         ]
-        named = [c for c in graded or table.columns if normalise(c) in ("rating", "grade", "value")]
-        value = table.choose(named or graded, "the ratings", "--value")
+        named = [c for c in table.columns if normalise(c) in ("rating", "grade", "value")]
+        both = [column for column in named if column in graded]
+        graded = [column for column in graded if not _ID.search(normalise(column))]
+        value = table.choose(both or graded or named, "the ratings", "--value")
     named = [
         column for column in table.columns if _ID.search(normalise(column)) and column != value
     ]

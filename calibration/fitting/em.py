@@ -111,7 +111,7 @@ def _step(objective: Objective, raw: Array) -> tuple[Value, Array]:
         return x + update, memory, optax.tree.get(memory, "grad"), count + 1
 
     gradient = jax.grad(surrogate)(raw)
-    enough = 1e-2 * jnp.abs(gradient).max()
+    enough = 1e-3 * jnp.abs(gradient).max()
     unfinished = lambda c: (jnp.abs(c[2]).max() > enough) & (c[3] < _INNER_STEPS)  # noqa: E731
     better = lax.while_loop(unfinished, improve, (raw, solver.init(raw), gradient, np.int32(0)))[0]
     return Value(cost - log_likelihood, gradient, error), better

@@ -5,19 +5,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from dynamax.hidden_markov_model import hmm_filter
 
 import jfilter as jf
 from experiments.benchmarks import harness
 
-SERIES, EVENTS, BLOCK = 4096, 256, 128
+SERIES, EVENTS, BLOCK = 4096, 256, 16
 MODEL = jf.MarkovPoisson(
     [[-0.3, 0.2, 0.1], [0.3, -0.5, 0.2], [0.2, 0.6, -0.8]], [1.0, 4.0, 12.0], [0.5, 0.3, 0.2]
 )
 
 
 def dynamax_value_and_gradient(model: Any, events: jf.Events) -> Any:
-    """Blocks of series keep its working set in the cache, which is faster than one `vmap`."""
+    """Small blocks of series keep its working set in the cache."""
+    from dynamax.hidden_markov_model import hmm_filter  # starts JAX, so it must follow the set-up
 
     def series(model: Any, one: jf.Events) -> jax.Array:
         rates = jnp.broadcast_to(one.exposure, (one.steps, 1)) * model.intensities
@@ -51,7 +51,7 @@ def main() -> None:
                 harness.value_and_gradient, model, events
             ),
         }
-        best, results = harness.race(runs, rounds=3, events=SERIES * EVENTS)
+        best, results = harness.race(runs, rounds=2, events=SERIES * EVENTS)
         (value, slopes), (expected, wanted) = (
             results["value and gradient"],
             results["dynamax, value and gradient"],

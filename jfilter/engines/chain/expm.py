@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jfilter.arrays import larger, safe_log
@@ -25,24 +26,35 @@ def multiply(left: Array, right: Array) -> Array:
     return sum(rest, first)
 
 
+def _halvings(size: Array) -> tuple[Array, Array]:
+    """How often to halve `size` to get below one, and that power of a half, from its bits."""
+    info = jnp.finfo(size.dtype)
+    whole, bias = jnp.dtype(f"int{info.bits}"), info.maxexp - 1
+    exponent = (lax.bitcast_convert_type(abs(size), whole) >> info.nmant) - bias + 1
+    count = jnp.clip(exponent, 0, _MOST_SQUARINGS)
+    return count.astype(jnp.int32), lax.bitcast_convert_type(
+        (bias - count) << info.nmant, size.dtype
+    )
+
+
 def _halved(matrix: Array) -> tuple[Array, Array, Array]:
     """exp(matrix / 2^halvings) times exp(-top / 2^halvings), with `halvings` and `top` [L]."""
     size, fixed = len(matrix), lax.stop_gradient(matrix)
     eye = jnp.eye(size, dtype=matrix.dtype)[..., None]
     low = jnp.stack([fixed[i, i] for i in range(size)]).min(axis=0)
     top = sum(jnp.unstack(fixed, axis=1)).max(axis=0)  # type: ignore[union-attr]
-    halvings = jnp.clip(jnp.frexp(jnp.nan_to_num(top - low) / _RADIUS)[1], 0, _MOST_SQUARINGS)
-    scale = jnp.ldexp(jnp.ones_like(low), -halvings)
-    x = lax.optimization_barrier((matrix - eye * low[None, None]) * scale[None, None])
-    square = lax.optimization_barrier(multiply(x, x))
-    cube = lax.optimization_barrier(multiply(square, x))
+    halvings, scale = _halvings((top - low) / _RADIUS)
+    x = (matrix - eye * low[None, None]) * scale[None, None]
+    square = multiply(x, x)
+    weights = np.array([1 / math.factorial(n) for n in range(13)], matrix.dtype)
 
-    def terms(n: int) -> Array:
-        return sum(power / math.factorial(n + i) for i, power in enumerate((eye, x, square)))  # type: ignore[return-value]
+    def terms(w: Array) -> Array:
+        return w[0] * eye + w[1] * x + w[2] * square
 
-    series = terms(9) + cube / math.factorial(12)
-    for n in (6, 3, 0):
-        series = terms(n) + multiply(cube, lax.optimization_barrier(series))
+    # Paterson and Stockmeyer's scheme, as a loop so that XLA computes each product once.
+    cube, blocks = multiply(square, x), weights[:9].reshape(3, 3)[::-1]
+    horner = lambda total, w: (terms(w) + multiply(cube, total), None)  # noqa: E731
+    series = lax.scan(horner, terms(weights[9:]) + cube * weights[12], blocks)[0]
     return series * jnp.exp((low - top) * scale)[None, None], halvings, top
 
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jfilter.arrays import larger, series_last
@@ -23,15 +24,14 @@ def _last(values: Array | None) -> Any:
     return None if values is None else series_last(values)
 
 
-def linear(chain: Chain, transport: Transport, probe: Array | None) -> Pass:
+def linear(chain: Chain, transport: Transport, probe: Array | None, fast: bool = False) -> Pass:
     """`probe` [S, N, B] adds to the log of each step's result; its gradient is the smoother.
 
     A probability that underflows is lost for good, however much later data would favour it. So
     every possible state gets a tiny floor, and a second vector follows what becomes of the floors.
+    If `fast`, the transport is dense and only the log-likelihood has derivatives.
     """
-    dtype = chain.initial.dtype
-    tiny = jnp.finfo(dtype).tiny
-    floor = tiny * (1e10 if dtype == jnp.float64 else 1e4)
+    floor = _floor(chain.initial.dtype)
     factors, log_scale = _last(chain.factors), transport.log_scale.sum(axis=0)
     if chain.log_factors is not None:
         logs = series_last(chain.log_factors)
@@ -40,23 +40,61 @@ def linear(chain: Chain, transport: Transport, probe: Array | None) -> Pass:
         more = jnp.where(jnp.isneginf(logs), 0, jnp.exp(logs - peak[:, None]) + floor)
         factors, log_scale = more if factors is None else factors * more, log_scale + peak.sum(0)
 
+    initial = series_last(chain.initial)
+    if fast and chain.jumps is None:
+        out = _dense_scan(initial, transport.inputs, factors)
+    else:
+        out = _scan(transport.move, initial, (transport.inputs, factors, _last(chain.jumps), probe))
+    value, doubt, probabilities, quiet, _ = out
+    return Pass(value + log_scale, doubt, probabilities, jnp.log(quiet) + transport.log_scale)
+
+
+def _floor(dtype: Any) -> Any:
+    return np.asarray(jnp.finfo(dtype).tiny * (1e10 if dtype == jnp.float64 else 1e4), dtype)
+
+
+def _scan(move: Any, initial: Array, inputs: Any) -> tuple[Array, ...]:
     def step(vectors: Array, inputs: Any) -> tuple[Array, Any]:
         gap, factor, jump, nudge = inputs
-        moved = transport.move(vectors, gap)
-        vectors = moved * factor[None] + jnp.where(factor > 0, floor, 0).astype(dtype)[None]
+        moved = move(vectors, gap)
+        vectors = moved * factor[None] + jnp.where(factor > 0, _floor(factor.dtype), 0)[None]
         vectors = vectors if jump is None else times_matrix(vectors, jump)
         vectors = vectors if nudge is None else vectors * jnp.exp(nudge)[None]
         total = _total(vectors[0])
-        vectors = vectors / jnp.where(total == 0, 1, total)[None, None]
+        vectors = vectors * (1 / jnp.where(total == 0, 1, total))[None, None]
         return vectors, (total, _total(vectors[1]), vectors[0], _total(moved[0]))
 
-    initial = series_last(chain.initial)
-    inputs = transport.inputs, factors, _last(chain.jumps), probe
     vectors = jnp.stack([initial, jnp.zeros_like(initial)])
     totals, doubt, probabilities, quiet = lax.scan(step, vectors, inputs)[1]
-    value = jnp.log(totals).sum(axis=0) + log_scale
     doubt = lax.stop_gradient(doubt).max(axis=0)
-    return Pass(value, doubt, probabilities, jnp.log(quiet) + transport.log_scale)
+    return jnp.log(totals).sum(axis=0), doubt, probabilities, quiet, totals
+
+
+@jax.custom_vjp
+def _dense_scan(initial: Array, matrices: Array, factors: Array) -> tuple[Array, ...]:
+    return _scan(times_matrix, initial, (matrices, factors, None, None))
+
+
+def _remember(initial: Array, matrices: Array, factors: Array) -> Any:
+    out = _scan(times_matrix, initial, (matrices, factors, None, None))
+    return out, (jnp.concatenate([initial[None], out[2][:-1]]), matrices, factors, out[4])
+
+
+def _backward_filter(saved: Any, cotangents: Any) -> tuple[Array, Array, Array]:
+    before, matrices, factors, totals = saved
+
+    def step(future: Array, inputs: Any) -> tuple[Array, Array]:
+        matrix, factor, inverse = inputs
+        return times_matrix(future * factor * inverse[None], matrix.swapaxes(0, 1)), future
+
+    last, inverses = jnp.broadcast_to(cotangents[0], before.shape[1:]), 1 / totals
+    first, futures = lax.scan(step, last, (matrices, factors, inverses), reverse=True)
+    futures *= inverses[:, None]
+    moved = jax.vmap(times_matrix)(before, matrices)
+    return first, before[:, :, None] * (factors * futures)[:, None], moved * futures
+
+
+_dense_scan.defvjp(_remember, _backward_filter)
 
 
 def _total(vector: Array) -> Array:

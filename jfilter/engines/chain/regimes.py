@@ -3,13 +3,14 @@
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jfilter.arrays import concrete, replace
-from jfilter.engines.chain import expm, forward, transport
-from jfilter.engines.chain.description import Chain, off_diagonal, stationary
+from jfilter.arrays import concrete, replace, series_last
+from jfilter.engines.chain import expm, forward, spectral, transport
+from jfilter.engines.chain.description import Chain, generator_of, off_diagonal, stationary
 from jfilter.engines.chain.engine import ChainModel
 from jfilter.observations.base import Observations
 from jfilter.results import Evidence, failing, judge, tolerance
@@ -70,21 +71,43 @@ class RegimeModel(ChainModel):
     def refined(self, observations: Observations) -> Self | None:
         return None if self.log_space else replace(self, log_space=True)
 
+    def evidence(self, observations: Observations) -> Evidence:
+        chain, gaps = self.chain(observations), observations.gaps
+
+        def by_series() -> Evidence:
+            return self.sweep(chain, observations, None, fast=True)[0]
+
+        plain = chain.killing.shape[1] == 1 and chain.jumps is None and chain.log_factors is None
+        wide = len(gaps) >= spectral.FEWEST_SERIES and gaps.dtype == jnp.float64
+        if not (plain and wide and 2 <= self.states <= spectral.MOST_STATES) or self.log_space:
+            return by_series()
+        matrix = series_last(generator_of(self.transitions(), chain.killing[:, 0]))
+        roots, safe = spectral.eigenvalues(matrix)
+
+        def by_modes() -> Evidence:
+            inputs = map(series_last, (chain.initial, gaps, chain.factors))  # type: ignore[arg-type]
+            value = spectral.log_likelihood(matrix, roots, *inputs)
+            return judge(value, jnp.zeros_like(value))
+
+        safe &= ~self._stiff(gaps)
+        return lax.cond(safe.all(), by_modes, jax.checkpoint(by_series))
+
+    def _stiff(self, gaps: Array) -> Array:
+        """Each switch that a gap could hold costs one rounding error."""
+        switches = off_diagonal(self.transitions()).sum(axis=-1).max(axis=-1) * gaps.sum(axis=1)
+        return switches * jnp.finfo(gaps.dtype).eps > tolerance(gaps.dtype)
+
     def sweep(
         self, chain: Chain, observations: Observations, probe: Array | None, fast: bool
     ) -> tuple[Evidence, forward.Pass]:
-        rates, gaps = self.transitions(), observations.gaps
+        gaps = observations.gaps
         if self.log_space:
             out = forward.logarithmic(chain, self.log_matrices(chain, observations)[1], probe)
         else:
-            exponential = expm.fast_expm if fast else expm.expm
-            across = transport.dense(chain.rates, chain.killing, gaps, exponential)  # type: ignore[arg-type]
-            out = forward.linear(chain, across, probe)
-        # Each switch that a gap could hold costs one rounding error.
-        switches = off_diagonal(rates).sum(axis=-1).max(axis=-1) * gaps.sum(axis=1)
-        stiff = switches * jnp.finfo(gaps.dtype).eps > tolerance(gaps.dtype)
+            across = transport.dense(chain.rates, chain.killing, gaps, fast)  # type: ignore[arg-type]
+            out = forward.linear(chain, across, probe, fast)
         evidence = judge(out.log_likelihood, out.underflow, Status.UNDERFLOW)
-        return failing(evidence, stiff, Status.STIFF), out
+        return failing(evidence, self._stiff(gaps), Status.STIFF), out
 
     def log_matrices(self, chain: Chain, observations: Observations) -> tuple[Any, Any]:
         logs = transport.exponents(chain.rates, chain.killing, observations.gaps, expm.log_expm)  # type: ignore[arg-type]

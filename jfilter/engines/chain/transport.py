@@ -9,9 +9,10 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jfilter.arrays import series_last
+from jfilter.engines.chain import expm
 from jfilter.engines.chain.description import Bands, off_diagonal
 
-_CHUNK_FLOATS = 2**13  # of matrices in flight on a CPU; they should stay in its cache
+_CHUNK_FLOATS = 2**11  # of matrices in flight on a CPU; they should stay in its cache
 TERMS = 64  # of the uniformised series, for each step of a banded chain
 
 
@@ -58,8 +59,9 @@ def times_matrix(vectors: Array, matrix: Array) -> Array:
     return sum(rest, first)
 
 
-def dense(rates: Array, killing: Array, gaps: Array, expm: Callable[[Array], Any]) -> Transport:
-    matrices, log_scale = exponents(rates, killing, gaps, expm)
+def dense(rates: Array, killing: Array, gaps: Array, fast: bool) -> Transport:
+    """If `fast`, derivatives are limited to reverse mode and forward mode over it."""
+    matrices, log_scale = exponents(rates, killing, gaps, expm.fast_expm if fast else expm.expm)
     return Transport(times_matrix, matrices, log_scale, jnp.zeros_like(gaps[:, 0]))
 
 

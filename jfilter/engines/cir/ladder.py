@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jfilter.arrays import log_groups, sum_log
 from jfilter.engines.cir.gaps import Gap, backward_tilts, forward_rates
 
 STEP_MULTIPLE = 8
@@ -43,24 +44,11 @@ def log_likelihood(
     return events - shape * quiet, jnp.where(exact, 0, error)
 
 
-def _groups(values: Array) -> list[Array]:
-    """Slices whose product shares one logarithm, which is slow in float64. float32 lacks range."""
-    size = STEP_MULTIPLE if values.dtype == jnp.float64 else 1
-    return list(values.reshape(size, -1, values.shape[-1]))
-
-
 def _sum_log1p(values: Array) -> Array:
-    total, *rest = _groups(values)
+    total, *rest = log_groups(values, 0)
     for value in rest:
         total = total + value * (1 + total)
     return jnp.log1p(total).sum(axis=0)
-
-
-def _sum_log(values: Array) -> Array:
-    total, *rest = _groups(values)
-    for value in rest:
-        total = total * value
-    return jnp.log(total).sum(axis=0)
 
 
 def _terms(z: Array, shape: Array) -> tuple[Array, Array, Array, Array]:
@@ -116,7 +104,7 @@ def _ladder(
     levels: int, shape: Array, ratios: Array, scales: Array, is_event: Array
 ) -> tuple[Array, Array]:
     factors, error, _ = _climb(levels, shape, ratios, is_event, keep=False)
-    return _sum_log(factors * scales), error
+    return sum_log(factors * scales), error
 
 
 @_ladder.defjvp
@@ -145,4 +133,4 @@ def _ladder_jvp(levels: int, primals: Any, tangents: Any) -> Any:
     by_ratio = mean_level / jnp.where(ratios > 0, ratios, 1)
     change = (by_ratio * tangents[1] + tangents[2] / scales).sum(axis=0)
     change += by_shape.sum(axis=0) * tangents[0]
-    return (_sum_log(factors * scales), error), (change, jnp.zeros_like(error))
+    return (sum_log(factors * scales), error), (change, jnp.zeros_like(error))

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import jfilter as jf
+from jfilter.engines.chain import spectral
 from tests.helpers import close
 from tests.references import chain
 
@@ -63,7 +64,7 @@ def test_hard_cases_under_jit(generator, intensities):
         return np.array([reference(*parameters, TIMES[i], 120.0).log_likelihood for i in series])
 
     close(values, expected(0, range(4)), 1e-8, 1e-12)
-    close(slope, (expected(1e-4, range(3)) - expected(-1e-4, range(3))).sum() / 2e-4, 1e-5, 1e-7)
+    close(slope, (expected(1e-6, range(3)) - expected(-1e-6, range(3))).sum() / 2e-6, 1e-5, 1e-7)
     assert np.isfinite(long_slope)
 
 
@@ -210,3 +211,25 @@ def test_discrete_time_agrees_with_hmmlearn(kind):
 def test_bad_parameters_are_named(build, message):
     with pytest.raises(jf.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    ("generator", "decomposed"),
+    [(CYCLE / 10 + CYCLE.T / 20, True), (CYCLE, False)],
+    ids=["real", "complex"],
+)
+def test_wide_batches_decompose_once_where_that_is_safe(generator, decomposed):
+    intensities, one = np.array([0.0, 3.0, 5.0]), jf.Events.from_times(TIMES[2], end=120.0)
+    assert spectral.eigenvalues((generator - np.diag(intensities))[..., None])[1][0] == decomposed
+    wide = one[np.zeros(spectral.FEWEST_SERIES, int)]
+    close(*(derivatives(generator, intensities, data) for data in (wide, one)), 1e-9, 1e-11)
+
+
+@jax.jit
+def derivatives(generator, intensities, data):
+    def mean(step):
+        model = jf.MarkovPoisson(generator * jnp.exp(step), intensities * (1 + 2 * step))
+        return jf.log_likelihood(model, data).mean()
+
+    (value, slope), (_, bend) = jax.jvp(jax.value_and_grad(mean), (0.0,), (1.0,))
+    return jnp.stack([value, slope, bend])

@@ -67,7 +67,7 @@ def test_any_diffusion_the_square_of_ornstein_uhlenbeck_is_cir():
 def test_the_banded_engine_equals_the_dense_one():
     law = lambda x, c: -((x - 1) ** 2)  # noqa: E731
     model = ornstein_uhlenbeck(
-        np.linspace(-2, 3, 9), reflecting=(True, True), log_initial=law, substeps=1
+        np.linspace(-2, 3, 25), reflecting=(True, True), log_initial=law, substeps=1
     )
     rates = np.asarray(model.switching_rates()[0])
     initial = stats.norm.pdf(model.grid, 1, 0.5**0.5)

@@ -110,9 +110,9 @@ def test_count_panels_are_binomial_given_the_regime():
 
 
 def test_one_period_under_a_cir_factor_is_a_gamma_mixture():
-    mixed = lambda x: (
-        stats.binom.pmf(7, 100, -np.expm1(-0.05 * x)) * stats.gamma.pdf(x, 4, scale=0.25)
-    )
+    def mixed(x):
+        return stats.binom.pmf(7, 100, -np.expm1(-0.05 * x)) * stats.gamma.pdf(x, 4, scale=0.25)
+
     value = jf.log_likelihood(jf.CIRCounts(0.5, 0.5, [0.05]), jf.Counts.from_periods([100], [7]))
     close(value, [np.log(integrate.quad(mixed, 0, 20)[0])], 1e-3)
 
