@@ -58,6 +58,8 @@ def is_value(cell: str) -> bool:
 def numbers(cell: str) -> tuple[float | None, float | None]:
     """The cell's value if the decimal mark is a point, and if it is a comma."""
     text = _GROUPING.sub("", cell.replace("\u2212", "-").lstrip("'"))
+    if text.endswith((")", "-")):  # accountants' negatives
+        text = re.sub(r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2", text)
     scale = 0.01 if text.endswith("%") else 1.0
     text = text.removesuffix("%").strip()
     point = float(text.replace(",", "")) * scale if _POINT.fullmatch(text) else None

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from calibration.data import cells
-from calibration.data.table import Table
+from calibration.data.table import Table, listed
 from jfilter import InputError
 from jfilter.status import RowError
 
@@ -151,7 +151,10 @@ def read_ids(table: Table, column: str | None) -> tuple[np.ndarray, list[str] | 
         return np.zeros(len(table.cells), int), None
     if (blank := (table.cells[column] == "").to_numpy()).any():
         table.fail(int(blank.argmax()), column, "is blank, but every row needs an id")
-    codes, names = pd.factorize(table.cells[column])
+    codes, names = pd.factorize(table.cells[column].str.normalize("NFKC"))
+    loose = names.str.casefold().str.rstrip(".")
+    if (alike := loose.duplicated(keep=False)).any():
+        table.notes.append(f"Kept apart, though alike in {column!r}: {listed(names[alike], 6)}.")
     return codes, list(names)
 
 

@@ -15,6 +15,7 @@ _UNITS = {"d": 1 / 365.25, "w": 7 / 365.25, "m": 1 / 12, "y": 1.0, "": 1.0}
 
 def tenor(text: str) -> float | None:
     """Years, from `5`, `5Y`, `6M` or `3 Mo`."""
+    text = re.sub(r"[\d.]+[eE][+-]?\d+", lambda x: f"{numbers(x[0])[0] or 0:.12f}", text)
     found = re.fullmatch(
         r"([\d.,]+)\s*(d(?:ays?)?|w(?:k|eeks?)?|m(?:o|onths?)?|y(?:rs?|ears?)?)?",
         text.strip().lower(),

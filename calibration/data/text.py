@@ -13,7 +13,20 @@ from jfilter import InputError
 Row = tuple[int, list[str]]  # line number and cells
 
 _HEADER_WORDS = {"date", "time", "year", "id", "t", "rating", "value", "start", "end", "exposure"}
-_REMARK = re.compile(r"(#|\*|©|(sources?|notes?|totals?|sum|generated|exported|end of)\b)", re.I)
+_REMARK = re.compile(
+    r"(#|\*|```|©|(sources?|notes?|totals?|sum|generated|exported|end of)\b)", re.I
+)
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "gb18030",
+    "cp932",
+    "cp949",
+    "big5",
+    "latin_1",
+]
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -34,7 +47,13 @@ def decode(data: bytes, name: str) -> tuple[str, list[str]]:
     marked = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
     if not marked and data[:400].count(0) > len(data[:400]) / 4:
         marked = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in marked or ["utf-8", "cp1252"]:
+    repaired = data.decode("utf-8", "replace")
+    broken = repaired.count("\ufffd")
+    if not marked and 0 < 2 * broken < sum(letter > "\x7f" for letter in repaired):
+        marked, data = ["utf-8"], repaired.encode()  # UTF-8 with a stray byte
+    # Western text has its accents singly; runs of them mean another script.
+    western = ["cp1252"] * (re.search(rb"[\x80-\xff]{4}", data) is None)
+    for encoding in marked or ["utf-8", *western]:
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
@@ -43,7 +62,7 @@ def decode(data: bytes, name: str) -> tuple[str, list[str]]:
     else:
         from charset_normalizer import from_bytes
 
-        if (guess := from_bytes(data).best()) is None:
+        if (guess := from_bytes(data, cp_isolation=_CODE_PAGES).best()) is None:
             raise InputError(f"{name} is not a text file; save it as CSV, xlsx or Parquet")
         text, encoding = str(guess), guess.encoding
     if "\0" in text:
@@ -62,7 +81,9 @@ def split(text: str, name: str) -> tuple[list[Row], str]:
     first = next((i for i, line in enumerate(lines) if is_value(line)), len(lines))
     # One column whose values hold commas or spaces, as in 1851,2 or 3 Nov 2023.
     lone = sum(map(is_value, lines)) > (len(lines) - first) / 2
-    if lone and not (first and re.search(r"\w[,;\t]\S", lines[first - 1]) and "," in lines[first]):
+    if lone and not (
+        first and re.search(r"\w *[,;\t] *\S", lines[first - 1]) and "," in lines[first]
+    ):
         return _parse(text, "\x1f", name), ""
 
     def agreement(delimiter: str) -> int:

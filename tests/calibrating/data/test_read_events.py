@@ -106,6 +106,15 @@ def test_series_keep_their_names_windows_and_silences(write):
     assert not data.warnings
 
 
+def test_ids_in_any_script_and_ids_that_nearly_match(write):
+    for name, encoding in (("Сбербанк России", "cp1251"), ("Crédit", "cp1252")):
+        text = f"id,time\n{name},1\n{name},2\n"
+        assert read_events(write(text, encoding=encoding)).ids == [name]
+    data = read_events(write("```\nid , time\nNe\u0301,1\nN\u00e9,2\nn\u00e9.,3\n```\n"))
+    assert data.counts.tolist() == [2, 1]
+    assert any("alike" in note for note in data.notes)
+
+
 def test_a_column_of_counts(write):
     data = read_events(write("year,n\n2000,2\n2001,0\n2002,1\n"), value="n", resolution="year")
     close(times(data), [2000.25, 2000.75, 2002.5])

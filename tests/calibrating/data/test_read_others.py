@@ -83,6 +83,7 @@ def test_signals_with_events_and_gaps(write):
     "text",
     [
         "tenor,spread\n5Y,250\n6M,120\n",
+        " tenor , spread \n5,250\n5e-1,120\n",
         "Maturity;Spread (%)\n0,5;1,2\n5;2,5\n",
         "term,cds\n6 Mo,1.2%\n5 Yr,2.5%\n",
     ],
