@@ -18,6 +18,7 @@ lint: $(VENV)/.test
 bench: $(VENV)/.bench
 	$(BIN)/python -m experiments.benchmarks.cir
 	$(BIN)/python -m experiments.benchmarks.chain
+	$(BIN)/python -m experiments.benchmarks.bridge
 	$(BIN)/python -m experiments.benchmarks.memory
 
 $(VENV)/.product: pyproject.toml

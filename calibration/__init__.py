@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from calibration.data.counts import read_counts
     from calibration.data.dataset import Dataset
     from calibration.data.events import read_events
+    from calibration.data.paths import read_paths
     from calibration.data.ratings import read_ratings
     from calibration.data.signals import read_signals
     from calibration.fitting.driver import fit
@@ -27,6 +28,7 @@ _HOMES = {
     "load": "storage",
     "profile_interval": "fitting.profile",
     "read_events": "data.events",
+    "read_paths": "data.paths",
     "compare_states": "fitting.selection",
     "fit_cds": "fitting.quotes",
     "read_counts": "data.counts",
@@ -45,6 +47,7 @@ __all__ = [
     "profile_interval",
     "read_counts",
     "read_events",
+    "read_paths",
     "read_ratings",
     "read_signals",
 ]

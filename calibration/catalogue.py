@@ -13,6 +13,7 @@ from calibration.data import samples
 from calibration.data.counts import read_counts
 from calibration.data.dataset import Dataset
 from calibration.data.events import read_events
+from calibration.data.paths import read_paths
 from calibration.data.ratings import read_ratings
 from calibration.data.signals import read_signals
 from jfilter.arrays import replace
@@ -62,6 +63,15 @@ def _regimes(model: Any, posterior: Any) -> dict[str, Any]:
     return mean | {"probabilities": posterior.probabilities}
 
 
+def _cash_flow(model: Any, posterior: Any) -> dict[str, Any]:
+    return {"cash_flow": posterior.mean, "probabilities": posterior.probabilities}
+
+
+def _default(model: Any, posterior: Any) -> dict[str, Any]:
+    return {"default_probability": posterior.default_probability, "survival": posterior.survival}
+
+
+_PATHS = None, read_paths, samples.path_rows
 _INTENSITY = _continuous("intensity")
 _RATINGS = read_ratings, samples.rating_rows
 _COUNTS = read_counts, samples.count_rows
@@ -84,9 +94,22 @@ FORMS = {
         Form("short-rate", jf.RegimeShortRate, _regimes, blanks.short_rate, *_SIGNALS),
         Form("categories", jf.MarkovCategories, _regimes, blanks.categories, *_SIGNALS),
         Form("diffusion", jf.GridDiffusion, _continuous("state"), None, None, None),
+        Form("bridge", jf.BrownianInformation, _cash_flow, *_PATHS),
+        Form("gamma-bridge", jf.GammaInformation, _cash_flow, *_PATHS),
+        Form("stable-bridge", jf.StableInformation, _cash_flow, *_PATHS),
+        Form("nig-bridge", jf.NIGInformation, _cash_flow, *_PATHS),
+        Form("levy-bridge", jf.LevyInformation, _cash_flow, None, None, None),
+        Form("clrb", jf.BrownianCLRB, _default, *_PATHS),
+        Form("gamma-clrb", jf.GammaCLRB, _default, *_PATHS),
+        Form("local-time-clrb", jf.LocalTimeCLRB, _default, *_PATHS),
     )
 }
-POSTERIORS = {"gamma_mixture": jf.GammaMixture, "states": jf.StateProbabilities}
+POSTERIORS = {
+    "gamma_mixture": jf.GammaMixture,
+    "states": jf.StateProbabilities,
+    "cash_flow": jf.CashFlowLaw,
+    "occupation": jf.OccupationLaw,
+}
 
 
 def form_named(name: str) -> Form:

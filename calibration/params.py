@@ -13,7 +13,16 @@ from calibration.data.text import decode
 from jfilter import InputError, Model
 from jfilter.arrays import replace
 
-_SETTINGS = ("levels", "log_space", "substeps", "states", "reach")  # numerical choices
+_SETTINGS = (
+    "levels",
+    "log_space",
+    "substeps",
+    "states",
+    "reach",
+    "nodes",
+    "points",
+    "steps",
+)  # numerical choices
 
 
 def plain(value: Any) -> Any:

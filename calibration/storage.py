@@ -89,7 +89,7 @@ def load(path: str | Path, model: Any = None) -> Any:
     For a model that jfilter does not ship, or one built from functions, pass its class or an
     instance as `model`: a file never names code to run.
     """
-    record = read_result(path)
+    record = read_result(Path(path) / FIT_FILE if Path(path).is_dir() else path)
     if record.get("kind") not in ("fit", "fits"):
         raise InputError(f"{path} is not a saved fit")
     try:
@@ -101,12 +101,12 @@ def load(path: str | Path, model: Any = None) -> Any:
 
 
 def read_result(path: str | Path) -> dict[str, Any]:
-    """A JSON object that may be a saved result. In a folder, a fit comes before a filter run."""
+    """A JSON object that may be a saved result. In a folder, the newest one is meant."""
     if Path(path).is_dir():
         found = [Path(path) / name for name in (FIT_FILE, FILTER_FILE)]
         if not (found := [file for file in found if file.is_file()]):
             raise InputError(f"{path} holds no {FIT_FILE} or {FILTER_FILE}")
-        path = found[0]
+        path = max(found, key=lambda file: file.stat().st_mtime_ns)
     record = read_json(path)
     if record.get("format", FORMAT) != FORMAT:
         raise InputError(

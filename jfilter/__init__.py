@@ -1,23 +1,32 @@
 """Batched, differentiable filters for credit risk."""
 
+from jfilter.engines.bridge.posterior import CashFlowLaw, OccupationLaw
 from jfilter.engines.chain.posterior import StateProbabilities
 from jfilter.engines.cir.posterior import GammaMixture
 from jfilter.inference import filter, grid_error, log_likelihood, most_likely_path, smooth
 from jfilter.model import Model
+from jfilter.models.brownian_clrb import BrownianCLRB
+from jfilter.models.brownian_information import BrownianInformation
 from jfilter.models.cir_counts import CIRCounts
 from jfilter.models.cox_cir import CoxCIR
 from jfilter.models.factor_ratings import FactorRatings
+from jfilter.models.gamma_clrb import GammaCLRB
 from jfilter.models.gamma_frailty import GammaFrailty
+from jfilter.models.gamma_information import GammaInformation
 from jfilter.models.grid_cir import GridCIR
 from jfilter.models.grid_diffusion import GridDiffusion
 from jfilter.models.infectious_defaults import InfectiousDefaults
+from jfilter.models.levy_information import LevyInformation
+from jfilter.models.local_time_clrb import LocalTimeCLRB
 from jfilter.models.markov_categories import MarkovCategories
 from jfilter.models.markov_counts import MarkovCounts
 from jfilter.models.markov_poisson import MarkovPoisson
 from jfilter.models.markov_ratings import MarkovRatings
 from jfilter.models.markov_signal import MarkovSignal
+from jfilter.models.nig_information import NIGInformation
 from jfilter.models.piecewise_cir import PiecewiseCIR
 from jfilter.models.regime_short_rate import RegimeShortRate
+from jfilter.models.stable_information import StableInformation
 from jfilter.observations.base import concatenate
 from jfilter.observations.counts import Counts
 from jfilter.observations.events import Events
@@ -26,7 +35,9 @@ from jfilter.observations.ratings import RatingHistories
 from jfilter.observations.signals import Signals
 from jfilter.pricing.curves import CreditCurve
 from jfilter.pricing.discount import DiscountCurve
+from jfilter.pricing.information import cash_flow_price, option_price
 from jfilter.pricing.instruments import bond_price, cds_legs
+from jfilter.pricing.occupation import claim_price, corridor_price
 from jfilter.pricing.portfolio import default_distribution, tranche_loss
 from jfilter.pricing.ratings import rating_bond_price, transition_matrix
 from jfilter.results import FilterResult
@@ -36,7 +47,10 @@ from jfilter.status import FilterWarning, InputError, Status
 __version__ = "0.1.0"
 
 __all__ = [
+    "BrownianCLRB",
+    "BrownianInformation",
     "CIRCounts",
+    "CashFlowLaw",
     "Counts",
     "CoxCIR",
     "CreditCurve",
@@ -45,18 +59,24 @@ __all__ = [
     "FactorRatings",
     "FilterResult",
     "FilterWarning",
+    "GammaCLRB",
     "GammaFrailty",
+    "GammaInformation",
     "GammaMixture",
     "GridCIR",
     "GridDiffusion",
     "InfectiousDefaults",
     "InputError",
+    "LevyInformation",
+    "LocalTimeCLRB",
     "MarkovCategories",
     "MarkovCounts",
     "MarkovPoisson",
     "MarkovRatings",
     "MarkovSignal",
     "Model",
+    "NIGInformation",
+    "OccupationLaw",
     "PiecewiseCIR",
     "Pool",
     "RatingHistories",
@@ -64,16 +84,21 @@ __all__ = [
     "Schedule",
     "Signals",
     "Simulation",
+    "StableInformation",
     "StateProbabilities",
     "Status",
     "bond_price",
+    "cash_flow_price",
     "cds_legs",
+    "claim_price",
     "concatenate",
+    "corridor_price",
     "default_distribution",
     "filter",
     "grid_error",
     "log_likelihood",
     "most_likely_path",
+    "option_price",
     "rating_bond_price",
     "simulate",
     "smooth",

@@ -181,3 +181,24 @@ class Generator(Transitions):
     def constrain(self, raw: Array, held: Array, free: Array) -> Array:
         rates = super().constrain(raw, held, free)
         return rates - jnp.diag(rates.sum(axis=-1))
+
+
+class Given(Real):
+    """Terms of a contract. Prices can be differentiated in them, but a fit never moves them."""
+
+    def movable(self, value: np.ndarray) -> np.ndarray:
+        return np.zeros(value.shape, dtype=bool)
+
+
+@dataclass(frozen=True)
+class Band(Real):
+    """Two edges in order, of which an infinite one is an open side."""
+
+    ndim: int = 1
+    requirement = "two edges, the lower one first"
+
+    def holds(self, value: Any) -> Any:
+        return (value == value) & (value[..., :1] < value[..., 1:])
+
+    def movable(self, value: np.ndarray) -> np.ndarray:
+        return np.isfinite(value)

@@ -68,7 +68,7 @@ def grid_error(model: Model, observations: Observations) -> Array:
     if not hasattr(model, "coarser"):
         raise InputError(f"{type(model).__name__} has no grid")
     coarse = log_likelihood(model.coarser(), observations)
-    return jnp.abs(log_likelihood(model, observations) - coarse) / 3
+    return jnp.abs(log_likelihood(model, observations) - coarse) / (2 ** model.grid_order() - 1)  # type: ignore[attr-defined]
 
 
 @jax.jit
@@ -156,6 +156,14 @@ def query_times(at: Any, observations: Observations) -> Any:
         raise InputError("`at` must be finite")
     if times is not None and start is not None and times.astype(start.dtype).min() < start.min():
         raise InputError(f"`at` has the time {times.min():g}, before the start {start.min():g}")
+    if start is not None and (end := concrete(observations.end)) is not None:
+        # Gaps keep their digits in float32, but a time to cut them at does not.
+        eps = np.finfo(jax.dtypes.canonicalize_dtype(observations.dtype)).eps
+        if (
+            (eps * np.abs(start) > 1e-3 * (end - start))
+            & (np.asarray(observations.gaps).sum(axis=-1) > 0)
+        ).any():
+            raise InputError("this precision cannot tell the window's times apart; use float64")
     return (jnp if times is None else np).broadcast_to(at, (*batch, at.shape[-1]))
 
 

@@ -37,12 +37,16 @@ class Model(eqx.Module):
     def parameters(self) -> dict[str, Any]:
         """Natural parameters by name, without the optional ones left at None."""
         values = {name: getattr(self, name) for name in self.constraints}
-        return {name: value for name, value in values.items() if value is not None}
+        return {
+            name: np.asarray(value, float) if type(value) in (int, float) else value  # from tree_at
+            for name, value in values.items()
+            if value is not None
+        }
 
     def shape_of(self, name: str) -> tuple[int, ...]:
         """Shape of one series' parameter."""
-        value = getattr(self, name)
-        return value.shape[value.ndim - self.constraints[name].ndim :]
+        shape = np.shape(getattr(self, name))
+        return shape[len(shape) - self.constraints[name].ndim :]
 
     def broadcast(self, count: int) -> Self:
         """The same model with a leading axis of `count` on every parameter."""
@@ -137,6 +141,13 @@ class Model(eqx.Module):
         """The posterior updated by one default now."""
         return posterior.weighted()
 
+    def has_kinks(self) -> bool:
+        return bool(self.change_times())
+
+    def kinks(self, posterior: Any) -> np.ndarray:
+        """Horizons at which the survival curves of these posteriors are not smooth, on the host."""
+        return np.subtract.outer(self.change_times(), np.unique(posterior.time)).ravel()
+
     def contagious(self) -> bool:
         """Whether a default moves the hidden state itself."""
         return False
@@ -160,6 +171,10 @@ class Model(eqx.Module):
     def in_order(self, other: Self) -> Self:
         """`other` relabelled in the way that puts this model's regimes in order of intensity."""
         return other
+
+    def unidentified(self, observations: Any) -> dict[str, str]:
+        """Parameters that such data cannot give, each with the reason. A fit holds them."""
+        return {}
 
     def memory(self) -> float | None:
         """Shortest time over which the hidden state forgets itself."""

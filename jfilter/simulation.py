@@ -24,6 +24,7 @@ class HiddenPath(NamedTuple):
     times: np.ndarray
     values: np.ndarray
     at_events: np.ndarray | None = None
+    outcome: np.ndarray | None = None  # of a compound bridge, at maturity
 
 
 class Simulation(NamedTuple):
@@ -171,6 +172,14 @@ def record_times(at: Any, start: float, end: float) -> np.ndarray:
     if not ((times >= start) & (times <= end)).all():
         raise InputError(f"`at` must lie in the window {start:g} to {end:g}")
     return times.astype(np.float64)
+
+
+def sample_dates(at: Any, start: float, end: float) -> np.ndarray:
+    """The dates of a simulation: by default 100, evenly spaced after the start."""
+    dates = record_times(np.linspace(start, end, 101)[1:] if at is None else at, start, end)
+    if (np.diff(dates, prepend=start) <= 0).any():
+        raise InputError("`at` must increase, and begin after the start")
+    return dates
 
 
 class _Carry(NamedTuple):

@@ -32,6 +32,7 @@ class Status(IntEnum):
     STIFF = 7
     TOO_FEW_SUBSTEPS = 8
     GRID_EDGE = 9
+    QUADRATURE = 10
 
     @property
     def message(self) -> str:
@@ -40,7 +41,13 @@ class Status(IntEnum):
 
 
 # Those that a finer truncation can mend.
-REFINABLE = (Status.OK, Status.TRUNCATED, Status.UNDERFLOW, Status.TOO_FEW_SUBSTEPS)
+REFINABLE = (
+    Status.OK,
+    Status.TRUNCATED,
+    Status.UNDERFLOW,
+    Status.TOO_FEW_SUBSTEPS,
+    Status.QUADRATURE,
+)
 
 _MESSAGES = {
     Status.OK: "ok",
@@ -71,6 +78,10 @@ _MESSAGES = {
     Status.TOO_FEW_SUBSTEPS: (
         "too few substeps for the rates on this grid: raise `substeps`, or call outside jit, where "
         "they grow by themselves; past their limit use fewer states"
+    ),
+    Status.QUADRATURE: (
+        "too few nodes for the continuous prior: raise `nodes`, or call outside jit, where they "
+        "grow by themselves"
     ),
     Status.GRID_EDGE: "the posterior reached the edge of the grid; widen it, or raise `reach`",
 }

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jfilter as jf
+from jfilter.engines.bridge import pinned
 
 
 class Case(NamedTuple):
@@ -21,6 +22,24 @@ SWITCH = [[-0.5, 0.5], [0.8, -0.8]]
 SCALE = ["A", "B", "D"]
 BASE = np.array([[0, 0.2, 0.02], [0.3, 0, 0.1], [0, 0, 0]])
 DATES = np.linspace(0.25, 6, 24)
+FEW = {"at": [0.2, 0.5, 0.7, 1.0, 1.2]}
+HIDDEN = FEW | {"occupation": False}
+CASH = {"maturity": 1.5, "payoffs": [1.0, 2.0], "prior": [0.3, 0.7]}
+TERMS = {"maturity": 1.5, "threshold": 0.4, "default_probability": 0.75}
+
+
+def cauchy(size, time, c):
+    return jnp.log(time / jnp.pi) + c[0] - jnp.log((jnp.exp(c[0]) * time) ** 2 + size**2)
+
+
+def pinned_cauchy(rng, terminal, dates, c):
+    """Brownian motion on a stable clock, whose total given the end is inverse gamma."""
+    clock = np.exp(c[0]) * np.append(dates, CASH["maturity"])
+    total = (terminal**2 + clock[-1] ** 2) / (2 * rng.exponential(size=len(terminal)))
+    return pinned.brownian(
+        rng, terminal, np.column_stack([pinned.stable(rng, total, clock), total])
+    )
+
 
 CASES = {
     "cir": Case(jf.CoxCIR(0.6, 1.2, 0.9), design={"exposure": STEPPED}),
@@ -67,5 +86,23 @@ CASES = {
             substeps=16,
         ),
         paths=24,
+    ),
+    "bridge": Case(jf.BrownianInformation(1.5, price_rate=0.03, **CASH), 1.2, FEW),
+    "gamma-bridge": Case(jf.GammaInformation(8.0, widths=[0.2, 0.1], **CASH), 1.2, FEW, 150),
+    "stable-bridge": Case(jf.StableInformation(2.0, **CASH), 1.2, FEW),
+    "nig-bridge": Case(jf.NIGInformation(3.0, 0.5, **CASH), 1.2, FEW),
+    "levy-bridge": Case(
+        jf.LevyInformation([-1.0], cauchy, sampler=pinned_cauchy, **CASH), 1.2, FEW
+    ),
+    "clrb": Case(jf.BrownianCLRB(0.8, band=[None, -0.3], points=128, **TERMS), 1.2, HIDDEN, 600),
+    "gamma-clrb": Case(
+        jf.GammaCLRB(6.0, 0.2, band=[0.5, 1.1], steps=16, **TERMS),
+        1.2,
+        FEW,
+        100,
+        ("band", "threshold"),
+    ),
+    "local-time-clrb": Case(
+        jf.LocalTimeCLRB(0.8, 0.3, **TERMS), 1.2, FEW, fixed=("level", "threshold")
     ),
 }

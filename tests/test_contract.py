@@ -156,7 +156,7 @@ def test_recovers_simulated_parameters_and_saves_them(subject, tmp_path):
     assert fit.status == "converged"
     for name, truth in subject.model.parameters().items():
         assert np.isfinite(fit.stderr[name]).all()
-        assert (np.abs(fit.params[name] - truth) <= 4 * fit.stderr[name] + 1e-12).all(), name
+        assert np.isclose(fit.params[name], truth, rtol=0, atol=4 * fit.stderr[name] + 1e-12).all()
     assert fit.ks is None or fit.ks.pvalue > 1e-3
     fit.save(tmp_path)
     has_functions = any(callable(x) for x in vars(subject.model).values())

@@ -27,7 +27,9 @@ ModelName = Annotated[
     Argument(
         metavar="MODEL",
         help="Events: cir, markov, infectious, frailty, piecewise-cir, grid-cir. Ratings: ratings, "
-        "factor-ratings. Panels: counts, cir-counts. Samples: signal, short-rate, categories.",
+        "factor-ratings. Panels: counts, cir-counts. Samples: signal, short-rate, categories. "
+        "Paths: bridge, gamma-bridge, stable-bridge, nig-bridge, clrb, gamma-clrb, "
+        "local-time-clrb.",
     ),
 ]
 Data = Annotated[str, Argument(help="CSV, TSV, xlsx or Parquet file, or - for standard input.")]
@@ -178,14 +180,23 @@ def simulate(
 @app.command()
 def price(
     saved: Annotated[Path, Argument(metavar="FIT_DIR", help="A saved fit or filter run.")],
-    maturities: Annotated[str, Option(help="In years, or as 6M.")] = "1,3,5,7,10",
+    maturities: Annotated[
+        str | None, Option(help="From now: 1,3,5,7,10 by default, or as 6M.")
+    ] = None,
     rate: Rate = None,
     curve: Curve = None,
     recovery: Recovery = None,
     coupon: Annotated[float, Option(min=0, max=1, help="Yearly, as a fraction.")] = 0.05,
+    coupons: Annotated[
+        str | None, Option(help="Coupon in each rating, best first.", metavar="C,C")
+    ] = None,
+    sensitivities: Annotated[
+        bool, Option("--sensitivities", help="Add derivatives of prices.")
+    ] = False,
     grade: Annotated[str | None, Option(help="One rating or event type; by default all.")] = None,
     exposure: Annotated[float, Option(min=0, help="Multiplies the intensity.")] = 1.0,
     pool: Annotated[int | None, Option(min=1, help="Also price a pool of this many names.")] = None,
+    strike: Annotated[float | None, Option(help="Also price options on a bridge's bond.")] = None,
     tranches: Annotated[str, Option(help="The pool's attachment points.")] = "0,3%,7%,15%,100%",
     out: Out = None,
     json: Json = False,

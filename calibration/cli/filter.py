@@ -21,7 +21,7 @@ def main(
 ) -> bool:
     form = form_named(model)
     given, source = shared.read_model(form, params)
-    dataset = shared.read_data(form, data, options, given, json)
+    dataset = shared.read_data(form, data, options, given, source, json)
     observations = dataset.observations.astype(np.float32 if float32 else np.float64)
     shared.prepare_folder(out)
     with progress("filtering"):

@@ -40,7 +40,7 @@ def main(
     **options: Any,
 ) -> bool:
     form, sizes = form_named(model), _sizes(states)
-    given = None if params is None else shared.read_model(form, params)[0]
+    given, saved = (None, {}) if params is None else shared.read_model(form, params)
     if given is not None and sizes != [None] and sizes != [getattr(given, "states", 0)]:
         raise InputError(f"--states {states} does not agree with {params}")
     terms = {name: options.pop(name) for name in ("rate", "curve", "recovery")}
@@ -51,7 +51,7 @@ def main(
     elif any(value is not None for value in terms.values()):
         raise InputError("--rate, --curve and --recovery are for fits to --quotes")
     else:
-        dataset = shared.read_data(form, data, options, given, json)
+        dataset = shared.read_data(form, data, options, given, saved, json)
         run = partial(calibration.fit, data=dataset, dtype=np.float32 if float32 else np.float64)
     firsts = {size: given or _guess(form, dataset, size, quotes) for size in sizes}
     shared.prepare_folder(out)

@@ -16,20 +16,23 @@ from calibration.data.columns import number_option
 from calibration.data.curves import tenor
 from calibration.data.writing import write_table
 from calibration.params import plain
-from calibration.report import prices
+from calibration.report import claims, prices
 from jfilter.observations.ratings import DEFAULT
 
 
 def main(
     saved: Path,
-    maturities: str,
+    maturities: str | None,
     rate: str | None,
     curve: Path | None,
     recovery: float | None,
     coupon: float,
+    coupons: str | None,
+    sensitivities: bool,
     grade: str | None,
     exposure: float,
     pool: int | None,
+    strike: float | None,
     tranches: str,
     out: Path | None,
     json: bool,
@@ -41,9 +44,7 @@ def main(
         storage.model_from(source, str(saved)),
         storage.posterior_from(source["posterior"]),
     )
-    times = np.array([tenor(x) for x in maturities.split(",")], dtype=float)
-    if not (times > 0).all():
-        raise jf.InputError(f"--maturities must be like 1,3,5 or 6M,5Y; got {maturities!r}")
+    times = _times(maturities, getattr(model, "maturity", np.inf) - np.max(posterior.time), strike)
     ids = source["data"]["ids"] or [str(i) for i in range(len(posterior.time))]
     usable = source["status"] in ("converged", "boundary", "ok")
     record = storage.heading("prices", model) | {
@@ -51,45 +52,53 @@ def main(
         "warnings": [f"The saved result has the status {source['status']!r}."] * (not usable),
         "fitted_to": source["fitted_to"],
         "basis": prices.basis(source["fitted_to"]),
+        "source": f"From the saved {source['kind']}, as of time {np.max(posterior.time):g}.",
         "maturities": times.tolist(),
         "curves": [],
     }
+    if strike is not None and not isinstance(posterior, jf.CashFlowLaw):
+        raise jf.InputError("--strike is for the bond of a bridge model")
     if isinstance(model, jf.RegimeShortRate):
         if rate is None:
             raise jf.InputError("give today's short rate as --rate")
-        bonds = model.bond_prices(posterior, number_option(rate, "--rate"), times)
-        record |= {
-            "terms": f"Short rate {rate}.",
-            "bond_prices": dict(zip(ids, plain(bonds), strict=True)),
-        }
+        values = claims.short_rate_prices(model, posterior, times, number_option(rate, "--rate"))
+        record |= {"terms": f"Short rate {rate}.", "curves": _curves(ids, None, values)}
+    elif isinstance(posterior, jf.CashFlowLaw):
+        discount, note = shared.discounting(rate, curve)
+        values = claims.information_prices(model, posterior, times, discount, strike)
+        record |= {"terms": note, "curves": _curves(ids, None, values)}
     else:
         quoted = source["data"].get("quotes", {})
         recovery = quoted.get("recovery", 0.4) if recovery is None else recovery
         discount, note = shared.discounting(rate, curve, quoted.get("discount"))
         record["terms"] = f"{note} Recovery {recovery:.0%}, coupon {coupon:.2%} paid twice a year."
         with progress("pricing"):
+            amounts = coupons and [number_option(x, "--coupons") for x in coupons.split(",")]
+            rated = (
+                claims.rating_bonds(model, posterior, times, discount, amounts, recovery)
+                if amounts
+                else None
+            )
             for label, index in _grades(model, source["data"]["labels"], grade):
                 one = jf.CreditCurve(model, posterior, grade=index, exposure=exposure, pool=pool)
                 values = prices.curve_prices(
                     one, times, discount, recovery, coupon, quoted.get("frequency", 4)
                 )
-                pools = (
-                    _pools(one, pool, times.max(), tranches, recovery) if pool else [{}] * len(ids)
-                )
-                record["curves"] += [
-                    plain(
-                        {
-                            "id": name,
-                            "grade": label,
-                            **{k: x[i] for k, x in values.items()},
-                            **pools[i],
-                        }
+                if rated is not None:
+                    values["rating_bond"] = rated[..., index]
+                if sensitivities:
+                    values["sensitivities"] = claims.sensitivities(
+                        one, times, discount, recovery, coupon
                     )
-                    for i, name in enumerate(ids)
-                ]
+                if pool:
+                    values["pool"] = _pools(one, pool, times.max(), tranches, recovery)
+                record["curves"] += _curves(ids, label, values)
         if model.grade_labels():
             record["transition_matrices"] = plain(jf.transition_matrix(model, posterior, times))
-        if any((x["survival"][times.argmin()] or 0) < 0.2 for x in record["curves"]) and not quoted:
+        history = model.observes is jf.Events and not quoted
+        if history and any(
+            usable and x["survival"][times.argmin()] < 0.2 for x in record["curves"]
+        ):
             record["warnings"].append(
                 "Default is almost certain. If the fit had no --exposure, its intensity is that of "
                 "the whole population; give --exposure as one over the number of names."
@@ -100,6 +109,26 @@ def main(
         write_table(_frame(record), out / "prices.csv")
     shared.show(record, prices.price_text(record), json)
     return usable
+
+
+def _times(maturities: str | None, left: float, strike: float | None) -> np.ndarray:
+    """Horizons, which for a bridge must not pass the time `left` to its maturity."""
+    if maturities is None:
+        shares = np.array([0.25, 0.5, 0.75, 1.0][: 4 if strike is None else 3])
+        return np.array([1.0, 3, 5, 7, 10]) if np.isinf(left) else left * shares
+    times = np.array([tenor(x) for x in maturities.split(",")], dtype=float)
+    if not (times > 0).all():
+        raise jf.InputError(f"--maturities must be like 1,3,5 or 6M,5Y; got {maturities!r}")
+    if times.max() > left * (1 + 1e-9):
+        raise jf.InputError(f"--maturities must not pass the model's own, which is {left:g} away")
+    return times
+
+
+def _curves(ids: list[str], grade: str | None, values: dict[str, Any]) -> list[dict[str, Any]]:
+    return [
+        plain({"id": name, "grade": grade, **{key: x[i] for key, x in values.items()}})
+        for i, name in enumerate(ids)
+    ]
 
 
 def _grades(model: jf.Model, labels: list[str] | None, wanted: str | None) -> list[tuple[Any, Any]]:
@@ -129,24 +158,22 @@ def _pools(
     }
     return [
         {
-            "pool": {
-                "names": names,
-                "horizon": horizon,
-                "method": "simulated economies" if curve.model.grade_labels() else "exact",
-                "expected_defaults": row @ np.arange(names + 1),
-                "distribution": row,
-                "tranche_losses": {name: x[i] for name, x in losses.items()},
-            }
+            "names": names,
+            "horizon": horizon,
+            "method": "simulated economies" if curve.model.grade_labels() else "exact",
+            "expected_defaults": row @ np.arange(names + 1),
+            "distribution": row,
+            "tranche_losses": {name: x[i] for name, x in losses.items()},
         }
         for i, row in enumerate(np.asarray(law))
     ]
 
 
 def _frame(record: dict[str, Any]) -> pd.DataFrame:
-    bonds = [{"id": name, "zero_bond": x} for name, x in record.get("bond_prices", {}).items()]
     return pd.concat(
         pd.DataFrame(
-            {"maturity": record["maturities"]} | {k: x for k, x in one.items() if k != "pool"}
+            {"maturity": record["maturities"]}
+            | {k: x for k, x in one.items() if k not in ("pool", "sensitivities")}
         )
-        for one in record["curves"] + bonds
+        for one in record["curves"]
     )

@@ -13,7 +13,7 @@ from calibration.data.columns import number_option
 from calibration.data.curves import read_discount
 from calibration.data.dataset import Dataset
 from calibration.report.summary import paragraph
-from jfilter import DiscountCurve, Events, InputError, Model
+from jfilter import Counts, DiscountCurve, Events, InputError, Model
 from jfilter.pricing.discount import as_discount
 
 
@@ -27,19 +27,32 @@ def accepted(function: Callable[..., Any], options: dict[str, Any], form: Form) 
 
 
 def read_data(
-    form: Form, source: str, options: dict[str, Any], model: Model | None, as_json: bool
+    form: Form,
+    source: str,
+    options: dict[str, Any],
+    model: Model | None,
+    saved: dict[str, Any],
+    as_json: bool,
 ) -> Dataset:
-    """A `model` from --params tells the reader its grades, and that it has types of event."""
+    """A `model` from --params, and the result it was `saved` in, tell the reader its labels."""
     if form.read is None:
         raise InputError(f"the model {form.name!r} has no file format; use it from Python")
-    options = accepted(form.read, options, form)
+    options, labels = accepted(form.read, options, form), saved.get("data", {}).get("labels")
     if model is not None and model.grade_labels():
         if "scale" in options or "notches" in options:
             raise InputError("--params sets the grades, so leave out --scale and --notches")
         options["scale"] = model.grade_labels()
     elif model is not None and model.observes is Events and model.event_types() > 1:
         options.setdefault("type", "type")
+        options["labels"] = labels or model.event_types()
+    elif model is not None and model.observes is Counts and labels:
+        options["labels"] = labels
+    elif getattr(model, "price_rate", None) is not None:
+        options["prices"] = True
     data = form.read(source, **options)
+    if model is not None:
+        with data.locating():
+            model.check(data.observations)
     tell(data.notes, as_json)
     return data
 

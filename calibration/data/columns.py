@@ -3,12 +3,12 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from calibration.data import cells
+from calibration.data import cells, scales
 from calibration.data.table import Table, listed
 from jfilter import InputError
 from jfilter.status import RowError
@@ -156,6 +156,23 @@ def read_ids(table: Table, column: str | None) -> tuple[np.ndarray, list[str] | 
     if (alike := loose.duplicated(keep=False)).any():
         table.notes.append(f"Kept apart, though alike in {column!r}: {listed(names[alike], 6)}.")
     return codes, list(names)
+
+
+def read_types(
+    table: Table, column: str | None, labels: Any, used: Any = True
+) -> tuple[np.ndarray, list[str] | None]:
+    """Each row's type or grade, numbered as in `labels`, or else in sorted order."""
+    if column is None:
+        return np.zeros(len(table.cells), int), None
+    names = table.cells[column].to_numpy(dtype=str)
+    require(table, column, (names != "") | ~np.asarray(used), "is blank, but a type is needed")
+    if labels is None or isinstance(labels, int):  # a number of types: 0, 1, ... if the file agrees
+        numbered, found = list(map(str, range(labels or 0))), set(names[names != ""].tolist())
+        labels = numbered if found <= set(numbered) else sorted(found, key=scales.rank)
+    require(table, column, np.isin(names, [*labels, ""]), f"is not one of {listed(labels)}")
+    table.notes.append(f"Types in {column!r}, in order: {', '.join(labels)}.")
+    position = {label: i for i, label in enumerate(labels)}
+    return np.array([position.get(name, 0) for name in names], int), list(labels)
 
 
 def group_rows(series: np.ndarray, times: np.ndarray, count: int) -> list[np.ndarray]:

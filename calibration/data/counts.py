@@ -1,12 +1,13 @@
 """Tables of obligors and defaults by period and grade, as `Counts`."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calibration.data import columns
+from calibration.data import columns, scales
 from calibration.data.cells import count
 from calibration.data.clock import Clock, boundary
 from calibration.data.dataset import Dataset
@@ -23,6 +24,7 @@ def read_counts(
     time: str | None = None,
     id: str | None = None,
     type: str | None = None,
+    labels: Sequence[str] | None = None,
     start: Any = None,
     end: Any = None,
     where: Any = None,
@@ -37,11 +39,16 @@ def read_counts(
 
     Args:
         type: the column of grades in a long table.
+        labels: the order of the grades. The default is from best to worst.
         period: length of each period. The default is the shortest step between times.
     """
     table = read_table(source, decimal, date_order)
     table.keep(where)
     pairs = _pairs(table)
+    if len(pairs) > 1:
+        if labels is not None and set(labels) != set(pairs):
+            raise InputError(f"{table.name} has the grades {listed(pairs)}, not {listed(labels)}")
+        pairs = {name: pairs[name] for name in labels or sorted(pairs, key=scales.rank)}
     id = table.column(id, "--id") if id else table.find("id", "series")
     type = table.column(type, "--type") if type else table.find("grade", "rating", "type")
     taken = id, type, *(column for pair in pairs.values() for column in pair)
@@ -57,8 +64,8 @@ def read_counts(
         raise InputError(f"{table.name} has no periods in the window")
     clock = Clock(times.values[inside].min() if times.dated else None)
     series, ids = columns.read_ids(table, id)
-    kinds, labels = columns.read_ids(table, type if len(pairs) == 1 else None)
-    labels = labels or [name or "all" for name in pairs]
+    kinds, grades = columns.read_types(table, type if len(pairs) == 1 else None, labels)
+    labels = grades or [name or "all" for name in pairs]
     cells = pd.DataFrame({"series": series, "begin": times.values[inside], "kind": kinds})
     columns.require(table, time, ~cells.duplicated().to_numpy(), "appears twice for one grade")
     begins, length = _periods(times.values[inside], clock, period)

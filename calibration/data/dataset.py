@@ -1,5 +1,7 @@
 """Observations together with what a reader knows about them."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -24,6 +26,7 @@ class Dataset:
         warnings: what may make a fit misleading.
         scattered: the same events at random times within their bins. Residuals are taken from
             these, since evenly spread events would fail any test of their spacing.
+        locating: a context in which a model's complaint about a sample names the file's line.
     """
 
     observations: Any
@@ -34,6 +37,7 @@ class Dataset:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     scattered: Any = None
+    locating: Callable[[], Any] = nullcontext
 
     @cached_property
     def counts(self) -> np.ndarray:

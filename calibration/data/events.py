@@ -1,5 +1,6 @@
 """A table with one row per event, as `Events`."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -24,6 +25,7 @@ def read_events(
     id: str | None = None,
     value: str | None = None,
     type: str | None = None,
+    labels: Sequence[str] | int | None = None,
     start: Any = None,
     end: Any = None,
     where: Any = None,
@@ -41,7 +43,7 @@ def read_events(
     Args:
         time, id: the columns of times and of series; found by themselves if there is one choice.
         value: a column that counts the events of each row.
-        type: a column of event types, numbered in sorted order.
+        type: a column of event types, numbered as in `labels`, or else in sorted order.
         start, end: the window `[start, end)`: dates, numbers, or columns with one per series.
         where: `"COLUMN=VALUE"`, a list of them, or a dict.
         resolution: `auto`, `exact`, `day`, `week`, `month`, `quarter`, `year`, or a bin width.
@@ -57,7 +59,7 @@ def read_events(
         raise InputError("--exposure-time and --exposure-value need --exposure FILE")
     table = read_table(source, decimal, date_order)
     table.keep(where)
-    if not len(table.cells):
+    if not len(table.cells) and (start is None or end is None or id is not None):
         raise InputError(f"{table.name} has no events: there are no rows under its header")
     limits = window_columns(table, start, end)
     id = _id_column(table, id, has_window=any(limits))
@@ -74,7 +76,7 @@ def read_events(
         times = columns.Times(np.full(len(blank), np.nan))
     series, ids = columns.read_ids(table, id)
     repeats = np.where(blank, 0, _repeats(table, value, blank))
-    marks, labels = _types(table, type, repeats > 0)
+    marks, kinds = columns.read_types(table, type, labels, repeats > 0)
 
     bins, reason, warnings = choose_bins(
         resolution, times._replace(values=times.values[repeats > 0])
@@ -93,10 +95,15 @@ def read_events(
     if lost.any() and not (blank.all() and any(limits)):
         warnings.append(table.dropped(lost, f"with no time in {time!r}"))
 
+    if not value and (unused := table.find("count", "n", "events", "defaults")):
+        warnings.append(f"Each row is one event. If {unused!r} counts them, give it as --value.")
+    if exposure is None and (unused := table.find("exposure")):
+        warnings.append(f"The column {unused!r} is not used; give a table of it as --exposure.")
+
     context = schedules.Series(table, id, ids, window)
     at_risk: Any = 1.0 if pool is None else Pool(pool)
     if exposure is not None:
-        at_risk = schedules.read_exposure(exposure, exposure_time, exposure_value, labels, context)
+        at_risk = schedules.read_exposure(exposure, exposure_time, exposure_value, kinds, context)
     factors = None if covariates is None else schedules.read_covariates(covariates, context)
     kept = np.repeat(np.flatnonzero(inside), repeats[inside])
     groups = [
@@ -114,8 +121,8 @@ def read_events(
             start=clock.years(window.start),
             end=clock.years(window.end),
             exposure=at_risk,
-            marks=None if labels is None else [marks[rows] for rows in groups],
-            types=None if labels is None else len(labels),
+            marks=None if kinds is None else [marks[rows] for rows in groups],
+            types=None if kinds is None else len(kinds),
             covariates=factors,
         )
 
@@ -130,7 +137,7 @@ def read_events(
     if bins is not None:
         with suppress(RowError):  # a random time can fall where the exposure is zero
             scattered = build(np.random.default_rng(0))
-    return Dataset(events, ids, clock.label(), resolution, labels, notes, warnings, scattered)
+    return Dataset(events, ids, clock.label(), resolution, kinds, notes, warnings, scattered)
 
 
 def _id_column(table: Table, chosen: str | None, has_window: bool) -> str | None:
@@ -140,7 +147,7 @@ def _id_column(table: Table, chosen: str | None, has_window: bool) -> str | None
     found = table.find("id", "series", "path")
     if found is None:
         return None
-    if has_window or table.cells[found].duplicated().any():
+    if has_window or table.cells[found].str.normalize("NFKC").duplicated().any():
         table.notes.append(f"Series: column {found!r}.")
         return found
     table.notes.append(f"{found!r} differs in every row, so all rows are one series (see --id).")
@@ -154,14 +161,3 @@ def _repeats(table: Table, column: str | None, blank: np.ndarray) -> np.ndarray:
     columns.require(table, column, (counts >= 0) & (counts % 1 == 0), "is not a count of events")
     columns.require(table, column, counts.cumsum() <= MAX_EVENTS, f"passes {MAX_EVENTS:,} events")
     return counts.astype(int)
-
-
-def _types(table: Table, column: str | None, used: np.ndarray) -> tuple[np.ndarray, Any]:
-    if column is None:
-        return np.zeros(len(used), int), None
-    names = table.cells[column].to_numpy(dtype=str)
-    columns.require(table, column, (names != "") | ~used, "is blank, but every event needs a type")
-    labels = sorted(set(names[names != ""].tolist()), key=lambda x: (len(x) * x.isdecimal(), x))
-    table.notes.append(f"Event types, in order: {', '.join(labels)}.")
-    position = {label: i for i, label in enumerate(labels)}
-    return np.array([position.get(name, 0) for name in names]), labels

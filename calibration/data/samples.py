@@ -52,6 +52,16 @@ def signal_rows(model: Any, key: Array, end: float, paths: int, **design: Any) -
     return table[["id", "time", *table.columns.drop(["id", "time"])]]
 
 
+def path_rows(model: Any, key: Array, end: float, paths: int) -> pd.DataFrame:
+    """One row per sample. A compound bridge's truth is its occupation, which is given."""
+    data, truth = jf.simulate(model, key, end=end, paths=paths)
+    series, step = np.nonzero(~np.isnan(data.values[..., 0]))
+    names = ["value" if getattr(model, "price_rate", None) is None else "price", "occupation"]
+    values = dict(zip(names, data.values[series, step].T, strict=False))
+    hidden = {} if "occupation" in values else {"hidden": truth.values.ravel()}
+    return pd.DataFrame({"id": series, "time": data.times[series, step], **values, **hidden})
+
+
 def count_rows(model: Any, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:
     panel, truth = jf.simulate(model, key, end=end, paths=paths, **design)
     series, step, grade = np.indices(panel.obligors.shape).reshape(3, -1)

@@ -30,12 +30,18 @@ def is_rating(cell: str) -> bool:
     return _key(cell) in _NOTCH or _key(cell) in _ENDS
 
 
+def rank(label: str) -> tuple[int, int, str]:
+    """Sorts ratings from best to worst, whole numbers by size, and other labels as text."""
+    return _NOTCH.get(_key(label), len(_NOTCH)), len(label) * label.isdecimal(), label
+
+
 def translate(
     cells: Iterable[str], notches: bool, scale: Sequence[str] | None
 ) -> tuple[dict[str, str | None], list[str]]:
     """Each cell's grade, or None if it is unknown, and all grades from best to worst."""
     keys = {cell: _key(cell) for cell in cells}
     if scale is not None:
+        scale = [DEFAULT if _ENDS.get(_key(name)) == DEFAULT else name for name in scale]
         own = {_key(name): name for name in scale}
         known = {_NOTCH[key]: name for key, name in own.items() if key in _NOTCH}
         letters = {_name(notch, False, False): name for notch, name in known.items()}

@@ -1,5 +1,7 @@
 """Tables of dated values, with or without events among them, as `Signals`."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,7 @@ from calibration.data import columns
 from calibration.data.cells import count
 from calibration.data.clock import is_date
 from calibration.data.dataset import Dataset
-from calibration.data.table import read_table
+from calibration.data.table import Table, read_table
 from calibration.data.window import read_window, window_columns
 from jfilter import Events, InputError, Pool, Signals
 
@@ -34,9 +36,23 @@ def read_signals(
     """
     table = read_table(source, decimal, date_order)
     table.keep(where)
+    return signals_from(table, time, id, value, start, end, exposure, pool, with_events=True)
+
+
+def signals_from(
+    table: Table,
+    time: Any,
+    id: Any,
+    value: Any,
+    start: Any,
+    end: Any,
+    exposure: Any,
+    pool: Any,
+    with_events: bool,
+) -> Dataset:
     if not len(table.cells):
         raise InputError(f"{table.name} has no rows under its header")
-    limits, flag = window_columns(table, start, end), table.find("event")
+    limits, flag = window_columns(table, start, end), table.find("event") if with_events else None
     id = table.column(id, "--id") if id else table.find("id", "series", "path")
     names = [table.column(name, "--value") for name in value.split(",")] if value else []
     time = columns.time_column(table, time, "--time", (id, flag, *names, *limits))
@@ -86,4 +102,5 @@ def read_signals(
     warnings = (
         window.warnings if flag else []
     )  # without events, time beyond the samples is no evidence
-    return Dataset(signals, ids, window.clock.label(), None, None, table.notes + notes, warnings)
+    data = Dataset(signals, ids, window.clock.label(), None, None, table.notes + notes, warnings)
+    return replace(data, locating=partial(columns.locating, table, time, groups))

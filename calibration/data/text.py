@@ -81,9 +81,7 @@ def split(text: str, name: str) -> tuple[list[Row], str]:
     first = next((i for i, line in enumerate(lines) if is_value(line)), len(lines))
     # One column whose values hold commas or spaces, as in 1851,2 or 3 Nov 2023.
     lone = sum(map(is_value, lines)) > (len(lines) - first) / 2
-    if lone and not (
-        first and re.search(r"\w *[,;\t] *\S", lines[first - 1]) and "," in lines[first]
-    ):
+    if lone and not (first and "," in lines[first] and "," in lines[first - 1]):
         return _parse(text, "\x1f", name), ""
 
     def agreement(delimiter: str) -> int:
@@ -135,7 +133,9 @@ def find_body(rows: list[Row], name: str) -> Body:
     usual = max(Counter(filled[:500]).items(), key=lambda item: (item[1], item[0]))[0]
 
     def named(i: int) -> bool:
-        return any(normalise(cell) in _HEADER_WORDS for cell in rows[i][1])
+        words = (word for cell in rows[i][1] for word in re.findall(r"[^\W_]+", cell.casefold()))
+        whole = any(normalise(cell) in _HEADER_WORDS for cell in rows[i][1])
+        return whole or (not holds_values(i) and any(x in _HEADER_WORDS for x in words if x != "t"))
 
     def holds_values(i: int) -> bool:
         return any(map(is_value, rows[i][1]))
@@ -146,11 +146,14 @@ def find_body(rows: list[Row], name: str) -> Body:
         if holds_values(first) and not named(first):
             break
         above.append(first)
-    # A name we know, else the row nearest the data; a header that is itself a comment counts.
+    # A name we know decides, even in a comment.
     known = [i for i in above if named(i) and not (holds_values(i) and i != above[-1])]
-    top = known[-1] if known else (above[-1] if above and holds_values(first) else None)
-    if top is None and above:
-        top = above[0]
+    # In a table of several columns the first full row is the header: titles are narrower.
+    top = (
+        known[-1]
+        if known
+        else (above[-1 if usual == 1 and holds_values(first) else 0] if above else None)
+    )
     if top is None and first and filled[first - 1] > 1 and not holds_values(first - 1):
         top = first - 1  # a header with unnamed columns
 
@@ -170,7 +173,7 @@ def find_body(rows: list[Row], name: str) -> Body:
         if filled[i] <= max(usual - 1, 1) and _REMARK.match(cells[0]):
             return True
         return normalise(cells[0]) in ("total", "sum") or (
-            alone and (line - 1 in blank or (usual > 1 and " " in cells[0]))
+            alone and (line - 1 in blank or (usual > 1 and len(cells) == 1 and " " in cells[0]))
         )
 
     end = len(rows)

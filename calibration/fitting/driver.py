@@ -122,7 +122,9 @@ def maximise(
                 f"optimizer must be an optax optimiser or, for histories, 'em'; got {optimizer!r}"
             )
         em.check(model)
-    layout = Layout.of(model, [fixed] if isinstance(fixed, str) else fixed)
+    fixed = [fixed] if isinstance(fixed, str) else list(fixed)
+    held = {k: why for k, why in model.unidentified(data.observations).items() if k not in fixed}
+    layout = Layout.of(model, [*fixed, *held])
     for name in priors or {}:
         if name not in layout.names:
             raise jf.InputError(f"a prior for {name!r}; this model has {', '.join(layout.names)}")
@@ -148,6 +150,7 @@ def maximise(
         if not per_series and np.isinf(state.value.loss[run]):
             raise jf.InputError(f"no start has a finite likelihood: {fields['warnings'][0]}")
         ran_away = (state.phase[i::problems] == Phase.RUNAWAY).any()
+        fields["warnings"] += [f"Held {name} at its start: {why}." for name, why in held.items()]
         fields["warnings"] += timing_warnings(fields["model"], data, series, ran_away)
         fits.append(_finish(fields, data, series, int(state.steps[run]), term is not None))
     return fits

@@ -23,6 +23,10 @@ _SHOWN = {  # heading, scale and format
     "zero_bond": ("zero bond", 1, ".6f"),
     "coupon_bond": ("coupon bond", 1, ".6f"),
     "cds_spread": ("CDS, bp", 1e4, ".1f"),
+    "rating_bond": ("rating bond", 1, ".6f"),
+    "bond": ("bond", 1, ".6f"),
+    "call": ("call", 1, ".6f"),
+    "put": ("put", 1, ".6f"),
     "spread_jump": ("jump, bp", 1e4, ".1f"),
 }
 _MOST_TABLES = 25
@@ -39,7 +43,7 @@ def curve_prices(
     recovery: float,
     coupon: float,
     frequency: int,
-) -> dict[str, np.ndarray]:
+) -> dict[str, Any]:
     """Arrays [B, M]. The credit spread is the zero bond's, with its recovery paid at default."""
     zero = jf.bond_price(curve, times, discount, recovery=recovery)
     legs = jf.cds_legs(curve, times, discount, recovery=recovery, frequency=frequency)
@@ -61,7 +65,7 @@ def curve_prices(
 
 
 def price_text(record: dict[str, Any]) -> str:
-    lines = [record["basis"], record["terms"]]
+    lines = [record["source"], record["basis"], record["terms"]]
     for curve in record["curves"][:_MOST_TABLES]:
         keys = [key for key in _SHOWN if key in curve]
         rows = [
@@ -71,6 +75,9 @@ def price_text(record: dict[str, Any]) -> str:
         grade = "" if curve["grade"] is None else f", grade {curve['grade']}"
         lines += ["", f"series {curve['id']}{grade}"]
         lines += columns([["maturity", *(_SHOWN[key][0] for key in keys)], *rows])
+        for price, slopes in curve.get("sensitivities", {}).items():
+            rows = [[name, *(_cell(x, 1, ".4g") for x in row)] for name, row in slopes.items()]
+            lines += columns([[f"d {price} / d", *(f"{x:g}" for x in record["maturities"])], *rows])
         if pool := curve.get("pool"):
             losses = ", ".join(
                 f"{name}: {_cell(x, 1, '.2%')}" for name, x in pool["tranche_losses"].items()
@@ -82,12 +89,6 @@ def price_text(record: dict[str, Any]) -> str:
             )
     if len(record["curves"]) > _MOST_TABLES:
         lines.append(f"\n{len(record['curves']) - _MOST_TABLES} more curves: see --json or --out.")
-    for name, rows in record.get("bond_prices", {}).items():
-        table = [
-            [f"{time:g}", _cell(x, 1, ".6f")]
-            for time, x in zip(record["maturities"], rows, strict=True)
-        ]
-        lines += ["", f"series {name}", *columns([["maturity", "zero bond"], *table])]
     if "transition_matrices" in record:
         labels, matrix = record["params"]["ratings"], record["transition_matrices"][0][0]
         rows = [

@@ -11,9 +11,9 @@ from jfilter.arrays import concrete, take_steps
 from jfilter.constraints import Generator, Real, Simplex
 from jfilter.engines.chain.description import Chain
 from jfilter.engines.chain.regimes import RegimeModel
-from jfilter.engines.chain.sampled import check_columns, sample_dates
+from jfilter.engines.chain.sampled import check_columns
 from jfilter.observations.signals import Signals
-from jfilter.simulation import HiddenPath, Simulation
+from jfilter.simulation import HiddenPath, Simulation, sample_dates
 from jfilter.status import InputError
 
 

@@ -12,10 +12,10 @@ from jax import Array, random
 from jfilter.constraints import Generator, NonNegative, Positive, Real, Simplex
 from jfilter.engines.chain.description import Chain
 from jfilter.engines.chain.regime_events import RegimeEvents
-from jfilter.engines.chain.sampled import check_columns, gaussian_factors, sample_dates
+from jfilter.engines.chain.sampled import check_columns, gaussian_factors
 from jfilter.observations.events import Events
 from jfilter.observations.signals import Signals
-from jfilter.simulation import Simulation
+from jfilter.simulation import Simulation, sample_dates
 from jfilter.status import InputError
 
 

@@ -13,9 +13,9 @@ from jfilter.constraints import Generator, Positive, Real, Simplex
 from jfilter.engines.chain.description import Chain
 from jfilter.engines.chain.feynman_kac import expected_exponential
 from jfilter.engines.chain.regimes import RegimeModel
-from jfilter.engines.chain.sampled import check_columns, gaussian_factors, sample_dates
+from jfilter.engines.chain.sampled import check_columns, gaussian_factors
 from jfilter.observations.signals import Signals
-from jfilter.simulation import HiddenPath, Simulation
+from jfilter.simulation import HiddenPath, Simulation, sample_dates
 from jfilter.status import InputError
 
 

@@ -1,6 +1,6 @@
 """The layout that all observations share: each series is a run of steps."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
@@ -56,6 +56,9 @@ class Observations(eqx.Module):
     def __getitem__(self, index: Any) -> Self:
         """Select series. An integer gives a batch of one."""
         return take(self, np.array([index]) if isinstance(index, int | np.integer) else index)
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[i] for i in range(len(self)))
 
     def astype(self, dtype: Any) -> Self:
         """Cast, for example to float32. The gaps were taken in float64 and keep their accuracy."""

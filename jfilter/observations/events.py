@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jfilter.arrays import as_floats
 from jfilter.observations import base
 from jfilter.observations.exposure import Pool, Schedule, as_schedule
 from jfilter.status import InputError, RowError
@@ -65,8 +66,10 @@ class Events(base.Observations):
         count = len(rows)
         labels = base.series_labels(names, count)
         kinds, types = _marks(marks, rows, types, labels)
-        starts = [float(x) for x in base.per_series(start, count, "start")]
-        ends = [float(x) for x in base.per_series(end, count, "end")]
+        starts, ends = (
+            base.per_series(np.asarray(as_floats(x, name), float).tolist(), count, name)
+            for x, name in ((start, "start"), (end, "end"))
+        )
         exposures = base.per_series(exposure, count, "exposure")
         tables = base.per_series(covariates, count, "covariates")
         schedules: dict[int, Schedule] = {}  # most batches share one exposure: check it once

@@ -1,7 +1,7 @@
 """Values sampled at dates, such as prices, rates or categories, with or without events."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from jax import Array
@@ -12,17 +12,29 @@ from jfilter.observations.events import NO_EVENT, Events
 from jfilter.status import InputError, RowError
 
 
+class Summary(NamedTuple):
+    """All that a Brownian path from zero needs of its samples, for each series."""
+
+    count: Float[Array, " B"]
+    squares: Float[Array, " B"]  # of the first column's changes, each over its span
+    log_spans: Float[Array, " B"]
+    last_time: Float[Array, " B"]
+    last: Float[Array, "B D"]
+
+
 class Signals(Events):
     """D columns of dated values on one timeline with events. Build one with `from_samples`.
 
     Attributes:
         values: [B, S, D] seen at each step's end, or NaN.
         previous, spans: [B, S, D] each column's value before that, or NaN, and the time since.
+        summary: sums over those, taken once. Brownian likelihoods read these instead.
     """
 
     values: Float[Array, "B S D"]
     previous: Float[Array, "B S D"]
     spans: Float[Array, "B S D"]
+    summary: Summary
 
     noun: ClassVar[str] = "observations"
     at_end: ClassVar[Mapping[str, float]] = {
@@ -78,12 +90,27 @@ class Signals(Events):
         for name in series[0]:
             fields[name] = base.stack_steps([one[name] for one in series], cls.at_end.get(name))
         constant = {name: getattr(events, name) for name in cls.during if name not in fields}
-        return cls(**fields, **constant)
+        return cls(**fields, **constant, summary=_summarise(fields))
 
     @property
     def counts(self) -> Any:
         """[B] number of events and sampled dates."""
         return (self.marks >= 0).sum(axis=-1) + (self.values == self.values).any(axis=-1).sum(-1)
+
+
+def _summarise(fields: dict[str, Any]) -> Summary:
+    times, values, previous = fields["times"], fields["values"], fields["previous"][..., 0]
+    spans = np.where(np.isnan(previous), times, fields["spans"][..., 0])
+    seen = ~np.isnan(values[..., 0]) & (spans > 0)
+    changes, spans = (
+        np.where(seen, values[..., 0] - np.nan_to_num(previous), 0),
+        np.where(seen, spans, 1),
+    )
+    last = np.arange(len(seen)), np.where(seen, np.arange(seen.shape[1]), 0).max(axis=1)
+    sums = (x.sum(axis=1, dtype=float) for x in (seen, changes**2 / spans, np.log(spans)))
+    return Summary(
+        *sums, np.where(seen[last], times[last], 0), np.where(seen[last][:, None], values[last], 0)
+    )  # type: ignore[call-arg]
 
 
 def _merge(
@@ -105,7 +132,8 @@ def _merge(
         row = int(repeated.argmax())
         raise RowError(label, row, "the time of an earlier value too")
     old = np.asarray(events.times[0], dtype=np.float64)
-    order = np.argsort(np.concatenate([old, times]), kind="stable")
+    closing = (old == old[-1]) & (np.asarray(events.marks[0]) < 0)
+    order = np.argsort(np.concatenate([np.where(closing, np.inf, old), times]), kind="stable")
     owner = np.concatenate([np.arange(len(old)), np.searchsorted(old, times)])[order]
     fields = {
         "times": np.concatenate([old, times])[order],

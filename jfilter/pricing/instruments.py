@@ -6,8 +6,8 @@ Rates are independent of default, and time is in years.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jfilter.arrays import as_floats, concrete
@@ -36,12 +36,13 @@ class Sums:
     """Discounted sums, for each maturity, of functions given at the grid's times."""
 
     def __init__(
-        self, model: Any, time: Any, maturities: Any, discount: Any, frequency: int
+        self, model: Any, posterior: Any, maturities: Any, discount: Any, frequency: int
     ) -> None:
-        discount, now = as_discount(discount), concrete(time)
-        changes = np.array(model.change_times())
-        ahead = np.subtract.outer(changes, [] if now is None else np.unique(now)[:8])
-        self.grid = schedule.grid(maturities, frequency, [*discount.maturities, *ahead.ravel()])
+        discount = as_discount(discount)
+        known = jax.tree.map(concrete, (model, posterior))
+        hidden = len(jax.tree.leaves(known)) < len(jax.tree.leaves((model, posterior)))
+        kinks = (None if model.has_kinks() else []) if hidden else known[0].kinks(known[1])
+        self.grid = schedule.grid(maturities, frequency, discount.maturities, kinks)
         self.factor, self.forward = (
             discount.factor(self.grid.times),
             discount.forward(self.grid.times),
@@ -77,7 +78,7 @@ def bond_price(
     if recovery_at not in ("default", "maturity"):
         raise InputError(f"recovery_at must be 'default' or 'maturity', got {recovery_at!r}")
     coupon, recovery = as_floats(coupon, "coupon"), fraction(recovery, "recovery")
-    sums = Sums(curve.model, curve.posterior.time, maturities, discount, frequency)
+    sums = Sums(curve.model, curve.posterior, maturities, discount, frequency)
     alive = curve.survival(sums.grid.times)
     promised = sums.total(alive, sums.grid.maturity + coupon * sums.grid.payments)
     if recovery_at == "default":
@@ -98,7 +99,7 @@ def cds_legs(
 
     With `accrual`, the buyer also pays the premium accrued at default.
     """
-    sums = Sums(curve.model, curve.posterior.time, maturities, discount, frequency)
+    sums = Sums(curve.model, curve.posterior, maturities, discount, frequency)
     alive, grid = curve.survival(sums.grid.times), sums.grid
     weights = grid.integral * (1 - sums.forward[None] * grid.accrued) if accrual else grid.payments
     loss = 1 - fraction(recovery, "recovery")

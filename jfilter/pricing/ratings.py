@@ -49,7 +49,7 @@ def rating_bond_price(
     coupons, principals = as_floats(coupons, "coupons"), as_floats(principals, "principals")
     if not coupons.shape == principals.shape == (size,):
         raise InputError(f"coupons and principals need one value for each of {size} ratings")
-    sums = Sums(model, posterior.time, maturities, discount, frequency=2)
+    sums = Sums(model, posterior, maturities, discount, frequency=2)
     matrices = jnp.moveaxis(transition_matrix(model, posterior, sums.grid.times), -3, -2)
     value = sums.total(matrices @ coupons, sums.grid.integral)
     value += sums.total(matrices @ principals, sums.grid.maturity)

@@ -7,7 +7,7 @@ import numpy as np
 from jfilter.arrays import as_floats, concrete
 from jfilter.status import InputError
 
-_ORDER, _HALVINGS = 8, 14
+_ORDER, _HALVINGS, _MOST_KINKS = 8, 14, 8
 MAX_MATURITY = 200.0
 
 
@@ -22,10 +22,12 @@ class Grid(NamedTuple):
     accrued: np.ndarray  # time since the period began
 
 
-def grid(maturities: Any, frequency: int, knots: Any) -> Grid:
+def grid(maturities: Any, frequency: int, knots: Any, kinks: Any) -> Grid:
     """Payments count back from each maturity, so any short period is the first.
 
-    Panels end at every payment date and knot, and halve towards zero for distressed names.
+    Panels end at every payment date and knot, and halve towards zero for distressed names. They
+    also halve towards each of the survival curve's `kinks`; if those are many, or None for unknown,
+    all panels are short instead.
     """
     given = concrete(as_floats(maturities, "maturities"))
     if given is None or not given.size or not ((given > 0) & (given <= MAX_MATURITY)).all():
@@ -36,7 +38,11 @@ def grid(maturities: Any, frequency: int, knots: Any) -> Grid:
     dates = [
         np.round(x - np.arange(np.ceil(x * frequency - 1e-6))[::-1] / frequency, 12) for x in ends
     ]
-    first = min(row[0] for row in dates)
+    if kinks is None or len(kinks) > _MOST_KINKS:
+        kinks = np.linspace(0, ends.max(), 65)
+    else:
+        kinks = np.add.outer(kinks, np.append(0, 0.25 ** np.arange(1, 8))).ravel()
+    knots, first = np.append(knots, kinks), min(row[0] for row in dates)
     edges = np.concatenate([[0.0], first / 2.0 ** np.arange(_HALVINGS), *dates, np.ravel(knots)])
     edges = np.unique(edges[(edges >= 0) & (edges <= max(row[-1] for row in dates))])
     nodes, weights = np.polynomial.legendre.leggauss(_ORDER)

@@ -12,6 +12,9 @@ RUNS = {
     "cir_or_regimes": (["--coal", "coal.csv"], "-58.651"),
     "default_counts": (["spdata_raw.csv"], "2 regimes   converged"),
     "rating_regimes": (["--obligors", "rating_data_raw.csv"], "default in 5"),
+    "bridge_recovery": ([], "of 1"),
+    "bridge_figures": ([], "given, 0.8: short spread 0.0000"),
+    "occupation_grid": ([], "gamma error"),
     "norberg_bond": ([], "simulated"),
     "grid_convergence": ([], "estimated error"),
 }

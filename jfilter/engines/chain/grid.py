@@ -32,6 +32,9 @@ class GridModel(ChainModel):
         """The model on a grid of twice the spacing."""
         return replace(self, states=(self.grid_size() + 1) // 2)
 
+    def grid_order(self) -> int:
+        return 2
+
     def prices_together(self) -> None:
         return None
 

@@ -29,6 +29,8 @@ def as_scale(labels: Any) -> tuple[str, ...]:
             f"ratings must list from 2 to {MAX_GRADES} different grades, best first and any "
             f"{DEFAULT!r} last; got {labels!r}"
         )
+    if scale[-1].upper() in ("SD", "RD", "DEFAULT"):
+        raise InputError(f"call the default grade {DEFAULT!r}, not {scale[-1]!r}")
     return scale
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from jfilter.arrays import concrete
-from jfilter.simulation import record_times
 from jfilter.status import InputError
 
 
@@ -27,11 +26,3 @@ def check_columns(model: Any, observations: Any, columns: int) -> None:
     marks = concrete(observations.marks)
     if not model.has_events() and marks is not None and (marks >= 0).any():
         raise InputError("the data have events, but the model has no intensities for them")
-
-
-def sample_dates(at: Any, start: float, end: float) -> np.ndarray:
-    """The dates of a simulation: by default 100, evenly spaced after the start."""
-    dates = record_times(np.linspace(start, end, 101)[1:] if at is None else at, start, end)
-    if (np.diff(dates, prepend=start) <= 0).any():
-        raise InputError("`at` must increase, and begin after the start")
-    return dates

@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import jax
@@ -29,8 +30,21 @@ def test_one_regime_gives_transitions_over_time_at_risk(command):
     close(
         fit["params"]["rates"], [[[0, 365.25 / 400, 0], [0, 0, 365.25 / 100], [0, 0, 0]]], 0, 1e-7
     )
-    prices = command("price", "fit", "--grade", "B", "--maturities", "3M", "--json")
+    prices = command(
+        "price",
+        "fit",
+        "--grade",
+        "B",
+        "--maturities",
+        "3M",
+        "--json",
+        "--coupons",
+        "0,0",
+        "--sensitivities",
+    )
     assert prices["fitted_to"] == "history"
+    close(prices["curves"][0]["rating_bond"], [0.4 + 0.6 * np.exp(-3.6525 / 4)], 1e-7)
+    close(prices["curves"][0]["sensitivities"]["cds_spread"]["rates[0][1][2]"], [0.6], 1e-7)
     close(prices["curves"][0]["survival"], [np.exp(-3.6525 / 4)], 1e-7)
     close(prices["transition_matrices"][0][0][1][2], -np.expm1(-3.6525 / 4), 1e-7)
 
@@ -79,6 +93,9 @@ def test_prices_from_a_filter_run(command):
     pool = json.loads(Path("prices/prices.json").read_text())["curves"][0]["pool"]
     close(pool["expected_defaults"], -10 * np.expm1(-0.2))
     assert "--rate 3 is 100%" in command("price", "run", "--rate", 3, code=2).stderr
+    Path("run/fit.json").write_text("{}")
+    os.utime("run/fit.json", (0, 0))
+    assert "saved filter" in command("price", "run").stdout
     assert "holds no fit.json" in command("price", "prices", code=2).stderr
 
 

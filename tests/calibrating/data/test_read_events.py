@@ -115,6 +115,35 @@ def test_ids_in_any_script_and_ids_that_nearly_match(write):
     assert any("alike" in note for note in data.notes)
 
 
+@pytest.mark.parametrize("header", ['"id","time"', "id, time"])
+def test_two_columns_of_whole_numbers_are_no_decimal_commas(write, header):
+    data = read_events(write(header + "\n1,2\n1,3\n2,1\n"), start=0, end=5)
+    assert [x.tolist() for x in data.observations.event_times()] == [[2, 3], [1]]
+
+
+def test_quiet_series_and_unused_columns(write):
+    assert read_events(write("id,time\nBank A,1\nBank A,2\nBank C,\n"), end=3).counts.tolist() == [
+        2,
+        0,
+    ]
+    assert read_events(write("time\n"), start=0, end=3).counts.tolist() == [0]
+    warnings = read_events(write("time,count,exposure\n1,5,9\n"), start=0, end=3).warnings
+    assert ["--value" in warnings[0], "--exposure" in warnings[1]] == [True, True]
+
+
+def test_types_follow_their_labels(write):
+    path = write("time,kind\n1,b\n2,c\n")
+    assert read_events(path, type="kind", labels=["c", "a", "b"]).observations.marks[
+        0, :2
+    ].tolist() == [2, 0]
+    assert (
+        read_events(write("time,kind\n1,1\n", "b.csv"), type="kind", labels=2).observations.types
+        == 2
+    )
+    with pytest.raises(jf.InputError, match="line 3: 'c' in 'kind' is not one of 'a', 'b'"):
+        read_events(path, type="kind", labels=["a", "b"])
+
+
 def test_a_column_of_counts(write):
     data = read_events(write("year,n\n2000,2\n2001,0\n2002,1\n"), value="n", resolution="year")
     close(times(data), [2000.25, 2000.75, 2002.5])
@@ -134,6 +163,7 @@ def test_an_exposure_table_by_year(write):
         ("date\n2023-01-05\nsoon\n2023-02-01\n", {}, "line 3: 'soon' in 'date' is not a date"),
         ("date\n2023-01-05\n2023-02-01\nsoon\n", {}, "line 4: 'soon'"),
         ("date\nsoon\n2023-01-05\n2023-02-01\n", {}, "line 2: 'soon'"),
+        ("Bank,Closed\nA,TBD\nB,2020-01-03\nC,2020-02-04\n", {}, "line 2: 'TBD'"),
         ("date\n2023-02-30\n", {}, "line 2: '2023-02-30'"),
         ("date\n01/02/2023\n03/04/2023\n", {}, "--date-order"),
         ("date\n13/02/2023\n14/02/2023\n03/24/2023\n", {}, "line 4.*day first"),

@@ -45,6 +45,13 @@ def test_moodys_scale_notches_and_own_scales(write):
     assert own.observations.totals()[0].tolist() == [[[0, 1], [0, 0]]]
 
 
+def test_any_name_for_default_ends_the_spell(write):
+    path = write("id,time,rating\nx,0,A\nx,1,Default\nx,2,A\n")
+    data = read_ratings(path, end=3, scale="A,Default")
+    assert data.labels == ["A", "D"]
+    close(data.observations.totals()[1], [[2, 0]])
+
+
 def test_bins_move_migrations_but_not_time_at_risk(write):
     rows = "".join(f"{name},2020-01-01,A\n{name},2020-01-11,B\n" for name in "xy")
     histories = read_ratings(write("id,date,rating\n" + rows), end="2020-01-31").observations
@@ -56,7 +63,7 @@ def test_wide_and_long_panels_agree(write):
     wide = read_counts(
         write("year,Aobligors,Adefaults,B obligors,B defaults\n2001,9,0,5,2\n2000,10,1,,\n")
     )
-    long = read_counts(write("year,grade,obligors,defaults\n2000,A,10,1\n2001,B,5,2\n2001,A,9,0\n"))
+    long = read_counts(write("year,grade,obligors,defaults\n2001,B,5,2\n2000,A,10,1\n2001,A,9,0\n"))
     for data in (wide, long):
         assert data.labels == ["A", "B"]
         assert data.observations.obligors.tolist() == [[[10, 0], [9, 5]]]

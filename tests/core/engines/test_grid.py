@@ -15,7 +15,7 @@ def test_the_grid_converges_to_the_exact_filter_at_second_order(shape):
     exact = jf.PiecewiseCIR([1.5], [0.5, 1.0], [0.6, 1.0], shape)
     expected = jf.smooth(exact, EVENTS, at=[1.1])
     errors = []
-    for states in (65, 129):
+    for states in (129, 257):
         model = jf.GridCIR([1.5], exact.kappa, exact.theta, exact.sigma, states=states)
         result = jf.smooth(model, EVENTS, at=[1.1])
         misses = (

@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import equinox as eqx
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -81,3 +83,15 @@ assert abs(fit.params["rate"] - 8 / 3) < 1e-6 and not jax.config.jax_enable_x64
 assert jf.CreditCurve(fit.model, fit.posterior).survival(1.0).shape == (1,)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_ordinary_python_works_on_models_and_batches():
+    events = jax.device_put(jf.Events.from_times([[1.0], [], [2.0]], end=3))
+    assert [int(one.counts[0]) for one in events] == [1, 0, 1]
+    edited = eqx.tree_at(lambda m: m.shape, jf.GammaFrailty(1.0, 1.0), 2)
+    close(jf.log_likelihood(edited, events), jf.log_likelihood(jf.GammaFrailty(2.0, 1.0), events))
+    with pytest.raises(jf.InputError, match="end must be a number"):
+        jf.Events.from_times([1.0], end=None)
+    late = jf.Events.from_times([], start=1e8, end=1e8 + 4, dtype=np.float32)
+    with pytest.raises(jf.InputError, match="use float64"):
+        jf.filter(edited, late, at=[1e8 + 2])

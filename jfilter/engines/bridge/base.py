@@ -1,0 +1,196 @@
+"""What all bridges share: paths from zero, and a likelihood of increments times one weight."""
+
+from dataclasses import field
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, random
+
+from jfilter.arrays import as_floats, replace, sum_log
+from jfilter.model import Model
+from jfilter.observations.signals import Signals, Summary
+from jfilter.results import Evidence, FilterResult, judge
+from jfilter.simulation import sample_dates
+from jfilter.status import InputError, RowError, Status
+
+
+class Point(NamedTuple):
+    """A path's latest sample. `occupation` is None where it is not given."""
+
+    time: Array
+    position: Array
+    occupation: Array | None
+
+
+class Moves(NamedTuple):
+    """One path's increments [S]. Steps without one hold harmless values."""
+
+    seen: Array
+    before: Array
+    after: Array
+    spans: Array
+
+
+def _as_maturity(value: Any) -> float:
+    maturity = as_floats(value, "maturity")
+    if maturity.ndim or not 0 < maturity < np.inf:
+        raise InputError(f"maturity must be a positive number, got {value}")
+    return float(maturity)
+
+
+class BridgeModel(Model):
+    """The methods below `Inference` see one path and one row of parameters."""
+
+    maturity: float = field(metadata={"static": True, "converter": _as_maturity}, kw_only=True)
+
+    observes: ClassVar[type[Signals]] = Signals
+    increasing: ClassVar[bool] = False
+    most_columns: ClassVar[int] = 1
+
+    def log_density(self, size: Array, log_size: Array, time: Array) -> Array:
+        """Of the Lévy process' increment `size` over `time`. `log_size` is log |size|."""
+        raise NotImplementedError
+
+    def conclude(self, points: Point, moves: Any, upto: Array, prior: Any) -> tuple[Any, Array]:
+        """Posteriors at the M `points`, which follow the steps `upto`, and their errors [M]."""
+        raise NotImplementedError
+
+    def information(self, path: Signals, prior: Any) -> tuple[Any, Signals, Array]:
+        """The model and path behind what was observed, and the log-Jacobian between them."""
+        return self, path, jnp.zeros((), path.dtype)
+
+    def brownian_volatility(self) -> Any:
+        """None unless the Lévy process is Brownian motion."""
+        return None
+
+    def needs_path(self, observations: Signals) -> bool:
+        """Whether the likelihood needs more than the samples' summary."""
+        return True
+
+    def log_increments(self, moves: Moves) -> Array:
+        if (volatility := self.brownian_volatility()) is not None:
+            squares = jnp.where(
+                moves.seen, (moves.after - moves.before) ** 2 / moves.spans, 0
+            ).sum()
+            return _gaussian(
+                moves.seen.sum(dtype=squares.dtype), squares, sum_log(moves.spans), volatility
+            )
+        return jnp.where(
+            moves.seen, self.increment(moves.after - moves.before, moves.spans), 0
+        ).sum()
+
+    def increment(self, size: Array, time: Array) -> Array:
+        possible = size > 0 if self.increasing else size == size
+        size = jnp.where(possible, size, 1)
+        log_size = jnp.log(jnp.where(size == 0, 1, abs(size)))
+        return jnp.where(possible, self.log_density(size, log_size, time), -jnp.inf)
+
+    def check(self, observations: Any) -> None:
+        super().check(observations)
+        if observations.values.shape[-1] > self.most_columns:
+            raise InputError(f"{type(self).__name__} takes at most {self.most_columns} columns")
+        # Device arrays were put there for speed; the status still reports their faults.
+        if isinstance(observations.values, np.ndarray) and observations.values.ndim == 3:
+            if (observations.marks >= 0).any():
+                raise InputError("the data have events, which a bridge does not use")
+            seen = ~np.isnan(observations.values[..., 0])
+            for cause, wrong in self.faults(observations).items():
+                if (wrong & seen).any():
+                    series, step = np.argwhere(wrong & seen)[0]
+                    raise RowError(f"series {series}", int(seen[series, :step].sum()), cause)
+
+    def faults(self, data: Any) -> dict[str, np.ndarray]:
+        """Each thing that can be wrong with a sample, and where [B, S] it is."""
+        values, opening = data.values[..., 0], data.times == 0
+        late = f"a time at or past the maturity {self.maturity:g}"
+        faults = {late: data.times >= self.maturity, "a time before zero": data.times < 0}
+        faults["the start, where paths must be zero"] = opening & (values != 0)
+        if self.increasing:
+            rise = values - np.nan_to_num(data.previous[..., 0])
+            faults["a point where the path falls or stays, but it must rise"] = (
+                rise <= 0
+            ) & ~opening
+        return faults
+
+    # Inference.
+
+    def state_size(self, observations: Any) -> int:
+        return 8
+
+    def evidence(self, observations: Signals) -> Evidence:
+        if not self.needs_path(observations):
+            return judge(*jax.vmap(type(self)._summarised)(self, observations.summary))
+        result = self.forward(observations, None, None)
+        return Evidence(result.log_likelihood, result.error, result.status)
+
+    def forward(self, observations: Signals, at: Array | None, prior: Any) -> FilterResult:
+        value, error, posterior = jax.vmap(type(self)._path)(self, observations, at, prior)
+        return FilterResult(*judge(value, error, Status.QUADRATURE), posterior)
+
+    def backward(self, observations: Signals, at: Array) -> FilterResult:
+        # What is hidden is the end point, so the smoother is the last filter.
+        return self.forward(
+            observations, jnp.broadcast_to(observations.end[:, None], at.shape), None
+        )
+
+    def _summarised(self, path: Summary) -> tuple[Array, Array]:
+        point = Point(
+            path.last_time[None], path.last[:1], path.last[1:] if len(path.last) > 1 else None
+        )
+        law, error = self.conclude(point, None, point.time, None)
+        value = _gaussian(*path[:3], self.brownian_volatility()) + law.log_weight[0]
+        return jnp.where(path.last_time < self.maturity, value, -jnp.inf), error[0]
+
+    def _path(self, path: Signals, at: Array | None, prior: Any) -> tuple[Array, Array, Any]:
+        model, path, log_jacobian = self.information(path, prior)
+        zero = jnp.zeros((), path.dtype)
+        origin = Point(zero, zero, zero) if prior is None else prior.point
+        values, previous = path.values[:, 0], path.previous[:, 0]
+        first = jnp.isnan(previous) | (path.times - path.spans[:, 0] <= path.start)
+        spans = path.spans[:, 0] + jnp.where(first, path.start - origin.time, 0)
+        seen = ~jnp.isnan(values) & (spans > 0)
+        before = jnp.where(seen, jnp.where(jnp.isnan(previous), origin.position, previous), 0)
+        moves = Moves(seen, before, jnp.where(seen, values, 1), jnp.where(seen, spans, 1))
+        steps = jnp.where(seen, jnp.arange(len(seen), dtype=jnp.int32), -1)
+        upto = steps.max()[None]
+        if at is not None:
+            reached = jnp.searchsorted(path.times, at, side="right") - 1
+            upto = jnp.concatenate([jax.lax.cummax(steps)[jnp.maximum(reached, 0)], upto])
+            upto = upto.at[:-1].set(jnp.where(reached < 0, -1, upto[:-1]))
+
+        def latest(column: Array, otherwise: Any) -> Array:
+            return jnp.where(upto < 0, otherwise, jnp.where(seen, column, 0)[upto])
+
+        given = latest(path.values[:, 1], origin.occupation) if path.values.shape[1] > 1 else None
+        points = Point(latest(path.times, origin.time), latest(values, origin.position), given)
+        laws, errors = model.conclude(points, moves, upto, prior)
+        value = model.log_increments(moves) + log_jacobian + laws.log_weight[-1]
+        value = jnp.where(points.time[-1] < self.maturity, value, -jnp.inf)
+        value -= 0 if prior is None else prior.log_weight
+        laws = jax.tree.map(lambda x: x[-1] if at is None else x[:-1], laws)
+        return value, jax.lax.stop_gradient(errors).max(), laws
+
+    # Simulation.
+
+    def dates(self, key: Array, start: float, end: float, at: Any) -> tuple[np.ndarray, Any, Any]:
+        """The dates, a NumPy generator, and the one row of parameters that all paths share."""
+        if start != 0 or not 0 < end < self.maturity:
+            raise InputError(
+                f"a bridge starts at 0, and end must be before its maturity {self.maturity:g}"
+            )
+        values = {name: np.asarray(x) for name, x in self.parameters().items()}
+        if any((x != x[:1]).any() for x in values.values()):
+            raise InputError("simulate a bridge with one set of parameters at a time")
+        rng = np.random.default_rng(np.asarray(random.bits(key, (4,))))
+        return (
+            sample_dates(at, start, end),
+            rng,
+            replace(self, **{k: x[0] for k, x in values.items()}),
+        )
+
+
+def _gaussian(count: Array, squares: Array, log_spans: Array, volatility: Any) -> Array:
+    variance = volatility**2
+    return -(squares / variance + log_spans + count * jnp.log(2 * np.pi * variance)) / 2

@@ -1,0 +1,75 @@
+"""Default by Brownian local time (Ikpe, Example 4.3.2)."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erf, erfc
+
+from jfilter.constraints import Positive, Probability, Real
+from jfilter.engines.bridge.cells import Cells
+from jfilter.engines.bridge.compound import CompoundModel
+from jfilter.status import InputError
+
+_REACH = 7.0  # standard deviations
+
+
+class LocalTimeCLRB(CompoundModel):
+    """`BrownianCLRB` with the local time at `level` as its occupation.
+
+    Local time is in the units of the path: from the level it has the law of |path - level|.
+    """
+
+    volatility: Any
+    level: Any
+
+    place: ClassVar[str] = "level"
+    constraints: ClassVar[Mapping[str, Real]] = {
+        "volatility": Positive(),
+        "level": Real(),
+        "threshold": Positive(),
+        "default_probability": Probability(),
+    }
+
+    def check_shapes(self) -> None:
+        super().check_shapes()
+        if self.default_probability is None:
+            raise InputError("give a default_probability")
+
+    def brownian_volatility(self) -> Any:
+        return self.volatility
+
+    def needs_path(self, observations: Any) -> bool:
+        return observations.values.shape[-1] == 1
+
+    def extent(self) -> Any:
+        return _REACH * self.volatility * self.maturity**0.5
+
+    def tails(self, start: Array, length: Array, amount: Array) -> tuple[Array, Array]:
+        score = (abs(start - self.level) + amount) / (self.volatility * jnp.sqrt(2 * length))
+        return erfc(score), erf(score)
+
+    def gain(self, start: Array, end: Array | None, length: Array, count: int) -> Cells:
+        scale = self.volatility * jnp.sqrt(length)
+        amounts = scale * _REACH * np.linspace(0, 1, count, dtype=start.dtype) ** 2
+        if end is None:
+            above = self.tails(start, length, amounts)[0]
+        else:
+            detour = abs(start - self.level) + abs(end - self.level) + amounts
+            above = jnp.exp(((end - start) ** 2 - detour**2) / (2 * scale**2))
+        masses = -jnp.diff(jnp.pad(above[:-1], 1, constant_values=(1, 0)))
+        return Cells(jnp.pad(amounts, (1, 0)), masses)
+
+    def kinks(self, posterior: Any) -> np.ndarray:
+        return np.zeros(0)
+
+    def draw_free(self, rng: Any, paths: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Exact: given its ends, each gap's local time inverts in closed form."""
+        variances = self.volatility**2 * np.diff(times, prepend=0)
+        steps = np.sqrt(variances) * rng.standard_normal((paths, len(times)))
+        path = steps.cumsum(axis=1)
+        detour = np.sqrt(steps**2 + 2 * variances * rng.exponential(size=steps.shape))
+        gains = detour - abs(path - self.level) - abs(path - steps - self.level)
+        return path, np.maximum(gains, 0).cumsum(axis=1)

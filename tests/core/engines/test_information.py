@@ -1,0 +1,165 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, stats
+
+import jfilter as jf
+from tests.helpers import close, frequency_matches, within_sampling_error
+
+CASH = {"maturity": 2.0, "payoffs": np.array([0.6, 1.0, 1.8]), "prior": np.array([0.2, 0.5, 0.3])}
+WIDTHS = np.array([0.1, 0.05, 0.3])
+TIMES, RISING = np.array([0.3, 0.8, 1.5]), np.array([0.1, 0.35, 0.55])
+PATH = jf.Signals.from_samples(TIMES, RISING)
+DRIVERS = {
+    "brownian": (lambda **x: jf.BrownianInformation(0.5, **x), lambda t: stats.norm(0, t**0.5)),
+    "gamma": (lambda **x: jf.GammaInformation(4.0, **x), lambda t: stats.gamma(4 * t)),
+    "stable": (lambda **x: jf.StableInformation(0.9, **x), lambda t: stats.levy(0, (0.9 * t) ** 2)),
+    "nig": (  # with a skew, which pinning must remove
+        lambda **x: jf.NIGInformation(3.0, 0.4, **x),
+        lambda t: stats.norminvgauss(1.2 * t, 0.4 * t, scale=0.4 * t),
+    ),
+}
+
+
+@given(
+    sigma=st.floats(0.05, 5),
+    values=st.lists(st.floats(-3, 3), min_size=3, max_size=3),
+    continuous=st.booleans(),
+)
+def test_brownian_likelihood_is_a_mixture_of_multivariate_normals(sigma, values, continuous):
+    bridge = np.minimum.outer(TIMES, TIMES) - np.outer(TIMES, TIMES) / 2
+    logs = [
+        stats.multivariate_normal(
+            sigma * h * TIMES, bridge + np.outer(TIMES, TIMES) * (sigma * w) ** 2
+        ).logpdf(values)
+        for h, w in zip(CASH["payoffs"], WIDTHS * continuous, strict=True)
+    ]
+    logs += np.log(CASH["prior"])
+    model = jf.BrownianInformation(sigma, widths=WIDTHS if continuous else None, **CASH)
+    result = jf.filter(model, jf.Signals.from_samples(TIMES, values))
+    close(result.log_likelihood, [np.logaddexp.reduce(logs)], 1e-9)
+    close(result.posterior.probabilities[0], np.exp(logs - np.logaddexp.reduce(logs)), 1e-9)
+
+
+@pytest.mark.parametrize("name", DRIVERS)
+def test_likelihood_and_posterior_match_the_levy_densities(name):
+    build, law = DRIVERS[name]
+    steps = law(np.diff(TIMES, prepend=0)).logpdf(np.diff(RISING, prepend=0)).sum()
+
+    def ratio(z):
+        return np.exp(law(0.5).logpdf(z - 0.55) - law(2.0).logpdf(z))
+
+    weights = CASH["prior"] * ratio(CASH["payoffs"])
+    result = jf.filter(build(**CASH), PATH)
+    close(result.log_likelihood, [steps + np.log(weights.sum())], 1e-9)
+    close(result.posterior.probabilities[0], weights / weights.sum(), 1e-9)
+
+    model = build(widths=WIDTHS, **CASH)
+    centres = CASH["payoffs"]
+    prior = (
+        stats.lognorm(WIDTHS, scale=centres) if model.increasing else stats.norm(centres, WIDTHS)
+    )
+    density = lambda z: np.array([1, z]) * (CASH["prior"] @ prior.pdf(z)) * ratio(z)  # noqa: E731
+    low = 0.55 if model.increasing else -1.0
+    total, first = integrate.quad_vec(density, low, 12, points=[0.6, 1.0, 1.8], epsabs=1e-12)[0]
+    result = jf.filter(model, PATH)
+    close(result.log_likelihood, [steps + np.log(total)], 1e-8)
+    close(result.posterior.mean, [first / total], 1e-8)
+
+
+@pytest.mark.parametrize("widths", [None, WIDTHS], ids=["discrete", "continuous"])
+@pytest.mark.parametrize("name", DRIVERS)
+def test_a_hair_before_maturity(name, widths):
+    late = jf.Signals.from_samples([1.0, 2 - 1e-12], [0.4, 1 - 1e-13])
+    result = jf.filter(DRIVERS[name][0](widths=widths, **CASH), late)
+    assert np.isfinite(result.log_likelihood).all()
+    close(result.posterior.mean, [1.0], 1e-9)
+
+
+@pytest.mark.parametrize("name", DRIVERS)
+def test_prices_are_martingales_and_options_match_simulation(name):
+    model = DRIVERS[name][0](**CASH)
+    data, hidden = jf.simulate(model, jax.random.key(0), end=1.5, paths=3000, at=[0.5, 1.2, 1.5])
+    frequency_matches(hidden.values[:, 0] == 0.6, 0.2)
+    path = jf.filter(model, data, at=[0.0, 0.5, 1.2, 1.5]).posterior
+    prices = np.asarray(jf.cash_flow_price(model, path, 0.05)) * np.exp(
+        -0.05 * np.asarray(path.time)
+    )
+    within_sampling_error(path.probabilities[:, 1:], CASH["prior"])
+    within_sampling_error((prices[:, 3] - prices[:, 1]) * (prices[:, 1] - prices[0, 0]), 0.0)
+    within_sampling_error((hidden.values[:, 0] - path.mean[:, 2]) * path.mean[:, 2], 0.0)
+    today, strikes = jax.tree.map(lambda x: x[0, 0], path), np.array([0.9, 1.2])
+    for kind, sign in (("call", 1), ("put", -1)):
+        payoffs = np.maximum(sign * (prices[:, 2:3] - strikes * np.exp(-0.06)), 0)
+        within_sampling_error(payoffs, jf.option_price(model, today, strikes, 1.2, 0.05, kind=kind))
+
+
+def test_the_closed_form_option_equals_the_quadrature():
+    exact, narrow = (jf.BrownianInformation(0.9, widths=x, **CASH) for x in (None, [1e-6] * 3))
+    prices = [
+        jf.option_price(m, jf.filter(m, PATH).posterior, [0.7, 1.0], 1.8, 0.03)
+        for m in (exact, narrow)
+    ]
+    close(*prices, 1e-5)
+
+
+def test_prices_invert_to_the_information_with_their_jacobian():
+    terms = {"maturity": 2.0, "payoffs": [0.4, 1.0], "prior": [0.3, 0.7]}
+    plain, priced = (jf.BrownianInformation(1.3, price_rate=x, **terms) for x in (None, 0.03))
+
+    def prices(values):
+        path = jf.filter(plain, jf.Signals.from_samples(TIMES, values), at=TIMES).posterior
+        return np.asarray(jf.cash_flow_price(plain, path, 0.03)[0])
+
+    slopes = (prices(RISING + 1e-6) - prices(RISING - 1e-6)) / 2e-6
+    expected = jf.log_likelihood(plain, PATH) - np.log(slopes).sum()
+    close(jf.log_likelihood(priced, jf.Signals.from_samples(TIMES, prices(RISING))), expected, 1e-8)
+    opened = jf.Signals.from_samples([0, *TIMES], [0.82 * np.exp(-0.06), *prices(RISING)])
+    other = jf.BrownianInformation(1.3, price_rate=0.03, **terms | {"prior": [0.9, 0.1]})
+    close(jf.log_likelihood(other, opened), expected, 1e-8)
+
+
+def test_online_updates():
+    model = jf.GammaInformation(4.0, **CASH)
+    early = jf.filter(model, jf.Signals.from_samples(TIMES[:2], RISING[:2], end=1.0))
+    late = jf.filter(
+        model, jf.Signals.from_samples(TIMES[2:], RISING[2:], start=1.0), prior=early.posterior
+    )
+    whole = jf.filter(model, PATH)
+    close(early.log_likelihood + late.log_likelihood, whole.log_likelihood)
+    close(late.posterior.probabilities, whole.posterior.probabilities)
+
+
+@pytest.mark.parametrize(
+    ("model", "times", "values", "message"),
+    [
+        (
+            jf.BrownianInformation(1.0, **CASH),
+            [1, 2],
+            [0, 0],
+            "index 1: a time at or past the matur",
+        ),
+        (jf.BrownianInformation(1.0, **CASH), [0, 1], [1, 0], "index 0: .* must be zero"),
+        (jf.GammaInformation(1.0, **CASH), [0.5, 1], [0.3, 0.2], "index 1: .* falls"),
+        (
+            jf.BrownianInformation(
+                1.0, maturity=2, payoffs=[0, 1], prior=[0.5, 0.5], price_rate=0.1
+            ),
+            [1.0],
+            [0.95],
+            "index 0: .* outside the range",
+        ),
+    ],
+)
+def test_bad_paths_are_named(model, times, values, message):
+    with pytest.raises(jf.InputError, match=message):
+        jf.filter(model, jf.Signals.from_samples(times, values))
+
+
+def test_bad_priors_and_impossible_paths():
+    with pytest.raises(jf.InputError, match="prior must be probabilities that sum to 1"):
+        jf.BrownianInformation(1.0, **CASH | {"prior": [0.5, 0.5, 0.5]})
+    with pytest.warns(jf.FilterWarning, match="probability zero"):
+        jf.filter(jf.GammaInformation(1.0, **CASH), jf.Signals.from_samples([1.0], [2.5]))
