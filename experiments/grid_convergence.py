@@ -11,7 +11,7 @@ from experiments import common
 
 def main() -> None:
     args = common.options(__doc__)
-    exact = jf.PiecewiseCIR([5.0], [0.5, 1.0], [1.0, 2.0], shape=0.8)
+    exact = jf.PiecewiseCIR((5.0,), [0.5, 1.0], [1.0, 2.0], shape=0.8)
     events = jf.simulate(exact, jax.random.key(1), end=10.0).observations
     truth, before = jf.log_likelihood(exact, events)[0], np.nan
     rows = [["states", "error", "order", "estimated error", "time for 2,048 substeps / states"]]
@@ -19,7 +19,7 @@ def main() -> None:
     for states in (17, 33) if args.quick else (33, 65, 129, 257, 513):
         substeps = 64 if args.quick else 2048
         model = jf.GridCIR(
-            [5.0], exact.kappa, exact.theta, exact.sigma, states=states, substeps=substeps
+            (5.0,), exact.kappa, exact.theta, exact.sigma, states=states, substeps=substeps
         )
         error, compiled = (
             abs(jf.log_likelihood(model, events)[0] - truth),
@@ -37,7 +37,7 @@ def main() -> None:
             f"{jf.grid_error(model, events)[0]:.2e}",
         )
         rows.append([str(states), *figures, f"{min(seconds) / states / unit:.2f}"])
-        before = error
+        before = float(error)
     common.table(rows)
 
 

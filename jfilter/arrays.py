@@ -53,7 +53,7 @@ def take(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda x: x[index], tree)
 
 
-def take_steps(values: Array, index: Array) -> Array:
+def take_steps(values: Any, index: Any) -> Array:
     """`values[b, index[b, m]]` for `values` [B, S, ...] and `index` [B, M]."""
     return jax.vmap(lambda row, where: row[where])(values, index)
 

@@ -176,6 +176,10 @@ class Model(eqx.Module):
         """Parameters that such data cannot give, each with the reason. A fit holds them."""
         return {}
 
+    def caution(self, observations: Any) -> str | None:
+        """What anyone who fits such data should know."""
+        return None
+
     def memory(self) -> float | None:
         """Shortest time over which the hidden state forgets itself."""
         return None

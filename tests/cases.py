@@ -88,13 +88,13 @@ CASES = {
         paths=24,
     ),
     "bridge": Case(jf.BrownianInformation(1.5, price_rate=0.03, **CASH), 1.2, FEW),
-    "gamma-bridge": Case(jf.GammaInformation(8.0, widths=[0.2, 0.1], **CASH), 1.2, FEW, 150),
+    "gamma-bridge": Case(jf.GammaInformation(8.0, widths=[0.2, 0.1], **CASH), 1.2, FEW, 80),
     "stable-bridge": Case(jf.StableInformation(2.0, **CASH), 1.2, FEW),
     "nig-bridge": Case(jf.NIGInformation(3.0, 0.5, **CASH), 1.2, FEW),
     "levy-bridge": Case(
         jf.LevyInformation([-1.0], cauchy, sampler=pinned_cauchy, **CASH), 1.2, FEW
     ),
-    "clrb": Case(jf.BrownianCLRB(0.8, band=[None, -0.3], points=128, **TERMS), 1.2, HIDDEN, 600),
+    "clrb": Case(jf.BrownianCLRB(0.8, band=[None, -0.3], points=32, **TERMS), 1.2, HIDDEN, 300),
     "gamma-clrb": Case(
         jf.GammaCLRB(6.0, 0.2, band=[0.5, 1.1], steps=16, **TERMS),
         1.2,
@@ -103,6 +103,6 @@ CASES = {
         ("band", "threshold"),
     ),
     "local-time-clrb": Case(
-        jf.LocalTimeCLRB(0.8, 0.3, **TERMS), 1.2, FEW, fixed=("level", "threshold")
+        jf.LocalTimeCLRB(0.8, 0.3, points=64, **TERMS), 1.2, HIDDEN, fixed=("level", "threshold")
     ),
 }

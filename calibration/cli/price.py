@@ -47,7 +47,7 @@ def main(
     times = _times(maturities, getattr(model, "maturity", np.inf) - np.max(posterior.time), strike)
     ids = source["data"]["ids"] or [str(i) for i in range(len(posterior.time))]
     usable = source["status"] in ("converged", "boundary", "ok")
-    record = storage.heading("prices", model) | {
+    record: dict[str, Any] = storage.heading("prices", model) | {
         "status": "ok" if usable else "failed",
         "warnings": [f"The saved result has the status {source['status']!r}."] * (not usable),
         "fitted_to": source["fitted_to"],

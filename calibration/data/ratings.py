@@ -93,7 +93,7 @@ def read_ratings(
             scale=labels,
             start=clock.years(first),
             end=clock.years(last),
-            place=bins and (lambda _: bins.spread(dates, first, last, clock, rng)),
+            place=(lambda _: bins.spread(dates, first, last, clock, rng)) if bins else None,
         )
 
     grade, earlier = rows["grade"], rows["id"].duplicated()

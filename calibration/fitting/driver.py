@@ -141,7 +141,7 @@ def maximise(
     if progress is not None:
         progress("standard errors")
     points = jax.device_get(_curvature(runs.choose(best), state.raw[best]))
-    fits = []
+    fits, caution = [], model.caution(data.observations)
     for i, (run, series) in enumerate(zip(best, np.asarray(base.members), strict=True)):
         names = [f"series {data.name(j)}" for j in series]
         fields = conclude(
@@ -151,6 +151,7 @@ def maximise(
             raise jf.InputError(f"no start has a finite likelihood: {fields['warnings'][0]}")
         ran_away = (state.phase[i::problems] == Phase.RUNAWAY).any()
         fields["warnings"] += [f"Held {name} at its start: {why}." for name, why in held.items()]
+        fields["warnings"] += [caution] if caution else []
         fields["warnings"] += timing_warnings(fields["model"], data, series, ran_away)
         fits.append(_finish(fields, data, series, int(state.steps[run]), term is not None))
     return fits

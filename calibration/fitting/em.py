@@ -71,7 +71,7 @@ def _step(objective: Objective, raw: Array) -> tuple[Value, Array]:
     """The loss at `raw`, and the maximiser of the expected complete log-likelihood."""
     data = take(objective.observations, objective.members[0])
 
-    def describe(raw: Array) -> tuple[Chain, Array, Any]:
+    def describe(raw: Array) -> tuple[Any, Array, Any]:
         natural = objective.natural(raw[None])[0]
         model = objective.layout.build(objective.template, natural).broadcast(len(data))
         chain = model.chain(data)

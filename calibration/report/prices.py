@@ -101,4 +101,4 @@ def price_text(record: dict[str, Any]) -> str:
 
 
 def _cell(value: float | None, scale: float, form: str) -> str:
-    return "-" if value is None else format(value * scale, form)
+    return "-" if value is None else format(value * scale, f"z{form}")

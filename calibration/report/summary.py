@@ -69,7 +69,7 @@ def _estimates(fit: Fit) -> list[str]:
     low, high = (flat(ends) for ends in zip(*fit.intervals().values(), strict=True))
     errors = [flat(x.values()) for x in (fit.stderr, fit.sandwich_stderr) if x is not None]
     rows = [["parameter", "estimate", *["std. error", "sandwich"][: len(errors)], "95% interval"]]
-    estimated = set(fit.labels)
+    estimated, rules = set(fit.labels), Layout.of(fit.model).rules()
     for i, label in enumerate(labels):
         if label not in estimated:
             rest = ["fixed"] + [""] * len(errors)
@@ -77,7 +77,7 @@ def _estimates(fit: Fit) -> list[str]:
             rest = ["undetermined"] + [""] * len(errors)
         else:
             rest = [*(figure(x[i]) for x in errors), f"{figure(low[i])} to {figure(high[i])}"]
-        if label in estimated or values[i] != 0:
+        if label in estimated or values[i] != 0 or not rules[i].logarithmic:  # no absent rates
             rows.append([_graded(label, fit), figure(values[i]), *rest])
     return columns(rows)
 

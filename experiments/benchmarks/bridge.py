@@ -86,7 +86,7 @@ def main() -> None:
         print(f"\n{title}")
         data = jf.simulate(model, jax.random.key(0), end=0.9, paths=PATHS, at=DATES).observations
         values = np.ascontiguousarray(data.values[:, :-1])
-        runs = {
+        runs: dict[str, Any] = {
             "NumPy": partial(differences, peer, np.array(x), values, None),
             "NumPy, sums taken beforehand": partial(
                 differences, peer, np.array(x), values, squares(values[..., 0])

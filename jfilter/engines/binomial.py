@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +18,7 @@ def binomial(counts: Array, size: int, chance: Array) -> Array:
     return jnp.exp(ways + xlogy(counts, chance) + xlog1py(size - counts, -chance))
 
 
-def mixed_binomial(laplace: Callable[[Array], Array], size: int, dtype: type) -> Array:
+def mixed_binomial(laplace: Callable[[Array], Array], size: int, dtype: Any) -> Array:
     """[size + 1] law of Binomial(size, 1 - exp(-L)), from `laplace(y)` = E[exp(-y L)].
 
     The usual sum over whole y alternates, and loses every digit by 50 names. Here each probability,
@@ -34,7 +35,8 @@ def mixed_binomial(laplace: Callable[[Array], Array], size: int, dtype: type) ->
     masses = jnp.fft.irfft(jnp.conj(spectrum * phases.astype(spectrum.dtype)), points)
     masses *= (erfc(-(load / fade + 8) / 2**0.5) / 2).astype(dtype)
     failed = -np.expm1(-load)
-    log_failed, load = np.log(np.abs(failed) + 1e-300).astype(dtype), load.astype(dtype)
+    log_failed: np.ndarray = np.log(np.abs(failed) + 1e-300).astype(dtype)
+    load = load.astype(dtype)
 
     def probability(count: Array) -> Array:
         ways = gammaln(size + 1.0) - gammaln(count + 1) - gammaln(size - count + 1)

@@ -64,9 +64,9 @@ class MarkovCategories(RegimeModel):
         )
         return Chain(initial, self.generator, jnp.zeros_like(initial[:, None]), factors)
 
-    def sample(
+    def sample(  # type: ignore[override]
         self, key: Array, *, start: float, end: float, paths: int, at: Any = None
-    ) -> Simulation:  # type: ignore[override]
+    ) -> Simulation:
         dates, (first, second) = sample_dates(at, start, end), random.split(key)
         states = self.draw_steps(first, start, end, paths, 0.0, None, dates).states_at(dates)
         codes = random.categorical(

@@ -211,7 +211,7 @@ def stack_steps(rows: Sequence[np.ndarray], fill: Any = None) -> np.ndarray:
     return out
 
 
-def timeline(starts: Sequence[float], times: Sequence[np.ndarray]) -> dict[str, Any]:
+def timeline(starts: Any, times: Sequence[np.ndarray]) -> dict[str, Any]:
     """The fields of `Observations`, from each series' start and step ends."""
     start, ends = np.asarray(starts, dtype=np.float64), stack_steps(times)
     return {"start": start, "times": ends, "gaps": np.diff(ends, axis=1, prepend=start[:, None])}

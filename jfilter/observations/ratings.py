@@ -101,12 +101,14 @@ class RatingHistories(base.Observations):
         order = np.argsort(np.concatenate([times, others]), kind="stable")
         ends = np.concatenate([times, others])[order]
         marks = np.concatenate([source * size + target, np.full(len(others), NO_EVENT)])[order]
-        return cls(
-            **base.timeline([start], [ends]),
-            marks=marks[None].astype(np.int32),  # type: ignore[arg-type]
-            at_risk=np.concatenate([at_risk, np.ones(len(others))])[order][None],
-            exposure=census[np.searchsorted(changes, np.append(start, ends[:-1]), "right")][None],
-        )
+        fields = base.timeline([start], [ends]) | {
+            "marks": marks[None].astype(np.int32),
+            "at_risk": np.concatenate([at_risk, np.ones(len(others))])[order][None],
+            "exposure": census[np.searchsorted(changes, np.append(start, ends[:-1]), "right")][
+                None
+            ],
+        }
+        return cls(**fields)
 
     @property
     def grades(self) -> int:

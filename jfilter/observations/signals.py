@@ -15,7 +15,7 @@ from jfilter.status import InputError, RowError
 class Summary(NamedTuple):
     """All that a Brownian path from zero needs of its samples, for each series."""
 
-    count: Float[Array, " B"]
+    samples: Float[Array, " B"]
     squares: Float[Array, " B"]  # of the first column's changes, each over its span
     log_spans: Float[Array, " B"]
     last_time: Float[Array, " B"]
@@ -139,7 +139,7 @@ def _merge(
         "times": np.concatenate([old, times])[order],
         "marks": np.where(order < len(old), np.asarray(events.marks[0])[owner], NO_EVENT),
     }
-    for name, column in (("values", values), ("previous", previous), ("spans", spans)):
+    for name, cells in (("values", values), ("previous", previous), ("spans", spans)):
         blank = np.full((len(old), width), Signals.at_end[name])
-        fields[name] = np.concatenate([blank, column])[order]
+        fields[name] = np.concatenate([blank, cells])[order]
     return fields | {name: np.asarray(getattr(events, name)[0])[owner] for name in events.varying()}

@@ -7,6 +7,7 @@ import pytest
 
 import calibration
 import jfilter as jf
+from calibration import storage
 from tests.helpers import close
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -64,3 +65,10 @@ def test_unreadable_files_are_named(tmp_path, content, message):
     (tmp_path / "fit.json").write_text(content)
     with pytest.raises(jf.InputError, match=message):
         calibration.load(tmp_path)
+
+
+def test_a_saved_filter_run_opens():
+    record = storage.read_result(FIXTURES / "format1" / "filter")
+    model, posterior = storage.model_from(record, ""), storage.posterior_from(record["posterior"])
+    chances = [one["default_probability"] for one in record["final"]]
+    close(1 - jf.CreditCurve(model, posterior).survival(0.5), chances, 1e-9)

@@ -1,5 +1,6 @@
 """Compound bridges: conditioned on the end value and the occupation together (Ikpe, 3-5)."""
 
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -74,6 +75,14 @@ class CompoundModel(BridgeModel):
             "threshold": f"the likelihood jumps wherever it passes a given occupation; {how}",
         }
 
+    def caution(self, observations: Any) -> str | None:
+        if observations.values.shape[-1] == 1:
+            return None
+        return (
+            "A given occupation's own density is not in the likelihood, so the driver's parameters "
+            "have a bias of the order of one over the dates per path. Leave it out to avoid that."
+        )
+
     def degenerate(self, names: set[str]) -> str | None:
         return (
             f"Paths tell of the {self.place} and the threshold only as far as the default "
@@ -136,7 +145,7 @@ class CompoundModel(BridgeModel):
             start = Past(
                 0 * self.threshold, jnp.zeros(size, masses.dtype).at[0].set(1), self._spacing()
             )
-            parts = jax.vmap(lambda *x: self.gain(*x, size // 2))(
+            parts = jax.vmap(partial(self.gain, count=size // 2))(
                 moves.before, moves.after, moves.spans
             )
             before = start if prior is None else self.past_of(prior)

@@ -125,9 +125,9 @@ class InformationModel(BridgeModel):
         ends, logs, coarse = (jnp.concatenate(parts, axis=1) for parts in zip(*sides, strict=True))
         return ends, logs, coarse
 
-    def sample(
+    def sample(  # type: ignore[override]
         self, key: Array, *, start: float, end: float, paths: int, at: Any = None
-    ) -> Simulation:  # type: ignore[override]
+    ) -> Simulation:
         """The path is sampled at the times `at`, and the hidden value is the cash flow."""
         dates, rng, model = self.dates(key, start, end, at)
         kind = rng.choice(len(model.prior), paths, p=model.prior / model.prior.sum())

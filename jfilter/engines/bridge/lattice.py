@@ -5,7 +5,7 @@ share of its grid cell that is. That share is smooth in the band's edges, so the
 The error is of first order in 1 / n.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +23,7 @@ class Lattice(NamedTuple):
     first: Array  # [N] law at the middle of the first step
     kernel: Array  # [N, N] over one step
     half: Array  # [N, N] over the last half step
-    inside: Array  # [n, N] share of each cell in the band
+    inside: Any  # [n, N] share of each cell in the band
     last: int | None  # where a pinned stretch ends
 
 

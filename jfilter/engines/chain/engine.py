@@ -108,6 +108,7 @@ class ChainModel(EventModel):
             return evidence.log_likelihood.sum(), evidence
 
         probe = jnp.zeros((data.steps, chain.initial.shape[1], len(data)), data.dtype)
+        evidence: Evidence
         smoothed, evidence = jax.grad(total, has_aux=True)(probe)
         return FilterResult(*evidence, self._posterior(smoothed, index, data))
 

@@ -48,7 +48,7 @@ def _halved(matrix: Array) -> tuple[Array, Array, Array]:
     square = multiply(x, x)
     weights = np.array([1 / math.factorial(n) for n in range(13)], matrix.dtype)
 
-    def terms(w: Array) -> Array:
+    def terms(w: Any) -> Array:
         return w[0] * eye + w[1] * x + w[2] * square
 
     # Paterson and Stockmeyer's scheme, as a loop so that XLA computes each product once.

@@ -200,7 +200,8 @@ def test_a_fit_says_what_a_given_occupation_cannot_identify():
     data = jf.simulate(BELOW, jax.random.key(0), end=0.6, paths=100, at=DATES).observations
     fit = calibration.fit(BELOW, data, starts=1, diagnose=False)
     assert fit.labels == ["volatility", "default_probability"]
-    assert [text.split(":")[0] for text in fit.warnings] == [
+    assert "bias" in fit.warnings[2]
+    assert [text.split(":")[0] for text in fit.warnings[:2]] == [
         "Held band at its start",
         "Held threshold at its start",
     ]
