@@ -141,6 +141,10 @@ class Model(eqx.Module):
         """The posterior updated by one default now."""
         return posterior.weighted()
 
+    def takes_exposure(self) -> bool:
+        """Whether default has an intensity that an exposure can multiply."""
+        return not self.contagious()
+
     def has_kinks(self) -> bool:
         return bool(self.change_times())
 

@@ -33,6 +33,7 @@ class Status(IntEnum):
     TOO_FEW_SUBSTEPS = 8
     GRID_EDGE = 9
     QUADRATURE = 10
+    UNRESOLVED = 11
 
     @property
     def message(self) -> str:
@@ -82,6 +83,10 @@ _MESSAGES = {
     Status.QUADRATURE: (
         "too few nodes for the continuous prior: raise `nodes`, or call outside jit, where they "
         "grow by themselves"
+    ),
+    Status.UNRESOLVED: (
+        "the grid cannot resolve default: the free process almost never defaults, or the threshold "
+        "is within two spacings of zero; move the band, use float64, or raise `points`"
     ),
     Status.GRID_EDGE: "the posterior reached the edge of the grid; widen it, or raise `reach`",
 }

@@ -103,6 +103,6 @@ CASES = {
         ("band", "threshold"),
     ),
     "local-time-clrb": Case(
-        jf.LocalTimeCLRB(0.8, 0.3, points=64, **TERMS), 1.2, HIDDEN, fixed=("level", "threshold")
+        jf.LocalTimeCLRB(0.8, 0.3, points=128, **TERMS), 1.2, HIDDEN, fixed=("level", "threshold")
     ),
 }

@@ -14,6 +14,7 @@ from calibration.cli import shared
 from calibration.cli.session import progress
 from calibration.data.columns import number_option
 from calibration.data.curves import tenor
+from calibration.data.table import listed
 from calibration.data.writing import write_table
 from calibration.params import plain
 from calibration.report import claims, prices
@@ -95,6 +96,8 @@ def main(
                 record["curves"] += _curves(ids, label, values)
         if model.grade_labels():
             record["transition_matrices"] = plain(jf.transition_matrix(model, posterior, times))
+        if gone := sorted({x["id"] for x in record["curves"] if x["survival"][0] == 0}):
+            record["warnings"].append(f"Sure to have defaulted: series {listed(gone)}.")
         history = model.observes is jf.Events and not quoted
         if history and any(
             usable and x["survival"][times.argmin()] < 0.2 for x in record["curves"]
@@ -113,6 +116,10 @@ def main(
 
 def _times(maturities: str | None, left: float, strike: float | None) -> np.ndarray:
     """Horizons, which for a bridge must not pass the time `left` to its maturity."""
+    if left <= 0:
+        raise jf.InputError(
+            "the saved window ends at or past the maturity; nothing is left to price"
+        )
     if maturities is None:
         shares = np.array([0.25, 0.5, 0.75, 1.0][: 4 if strike is None else 3])
         return np.array([1.0, 3, 5, 7, 10]) if np.isinf(left) else left * shares

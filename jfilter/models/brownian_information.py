@@ -85,6 +85,8 @@ class BrownianInformation(InformationModel):
         mean = jnp.vectorize(lambda t, x: self.law_at(t, x)[0].mean)(
             *np.broadcast_arrays(dates, positions)
         )
+        if (np.abs(np.subtract.outer(mean, self.payoffs)) < 1e-14 * np.abs(self.payoffs)).any():
+            raise InputError("prices reach a payoff to within rounding; simulate to an earlier end")
         return np.exp(-self.price_rate * (self.maturity - dates)) * np.asarray(mean)
 
     def information(self, path: Any, prior: Any) -> tuple[Any, Any, Array]:
@@ -130,6 +132,9 @@ class BrownianInformation(InformationModel):
                 outside
             )
         return faults
+
+    def admits(self, summary: Any) -> Array:
+        return super().admits(summary) | (self.price_rate is not None)
 
     def unidentified(self, observations: Any) -> dict[str, str]:
         opening = (observations.times == 0) & ~np.isnan(observations.values[..., 0])

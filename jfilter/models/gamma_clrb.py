@@ -20,6 +20,7 @@ class GammaCLRB(BandModel):
     scale: Any
 
     increasing: ClassVar[bool] = True
+    has_ties: ClassVar[bool] = True
     constraints: ClassVar[Mapping[str, Real]] = {
         "activity": Positive(),
         "scale": Positive(),

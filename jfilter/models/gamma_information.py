@@ -21,6 +21,7 @@ class GammaInformation(InformationModel):
     activity: Any
 
     increasing: ClassVar[bool] = True
+    has_ties: ClassVar[bool] = True
     constraints: ClassVar[Mapping[str, Real]] = {
         "activity": Positive(),
         "payoffs": Given(1),

@@ -69,7 +69,8 @@ class Counts(base.Observations):
                     raise RowError(label, int(rows.argmax()), cause)
         fields = base.timeline([begins[0]] * len(at_risk), [ends] * len(at_risk))
         spans = np.tile(spans, (len(at_risk), 1))
-        return cls(**fields | {"obligors": at_risk, "defaults": failed, "spans": spans})
+        fields |= {"obligors": at_risk, "defaults": failed, "spans": spans}
+        return cls(**fields)
 
     @property
     def grades(self) -> int:

@@ -101,7 +101,7 @@ class RatingHistories(base.Observations):
         order = np.argsort(np.concatenate([times, others]), kind="stable")
         ends = np.concatenate([times, others])[order]
         marks = np.concatenate([source * size + target, np.full(len(others), NO_EVENT)])[order]
-        fields = base.timeline([start], [ends]) | {
+        fields: dict[str, Any] = base.timeline([start], [ends]) | {
             "marks": marks[None].astype(np.int32),
             "at_risk": np.concatenate([at_risk, np.ones(len(others))])[order][None],
             "exposure": census[np.searchsorted(changes, np.append(start, ends[:-1]), "right")][

@@ -20,6 +20,11 @@ class Summary(NamedTuple):
     log_spans: Float[Array, " B"]
     last_time: Float[Array, " B"]
     last: Float[Array, "B D"]
+    opening: Float[Array, " B"]  # largest size of the first column at time zero or before
+    # The last column, read as an occupation: its least change, -1 if it and the first column are
+    # not given together, and the most by which a change exceeds its span.
+    least_gain: Float[Array, " B"]
+    most_excess: Float[Array, " B"]
 
 
 class Signals(Events):
@@ -108,9 +113,16 @@ def _summarise(fields: dict[str, Any]) -> Summary:
     )
     last = np.arange(len(seen)), np.where(seen, np.arange(seen.shape[1]), 0).max(axis=1)
     sums = (x.sum(axis=1, dtype=float) for x in (seen, changes**2 / spans, np.log(spans)))
-    return Summary(
-        *sums, np.where(seen[last], times[last], 0), np.where(seen[last][:, None], values[last], 0)
-    )  # type: ignore[call-arg]
+    gains = np.where(seen, values[..., -1] - np.nan_to_num(fields["previous"][..., -1]), 0)
+    unpaired = np.isnan(values[..., 0]) != np.isnan(values[..., -1])
+    return Summary(  # type: ignore[call-arg]
+        *sums,
+        np.where(seen[last], times[last], 0),
+        np.where(seen[last][:, None], values[last], 0),
+        np.where(times <= 0, np.abs(np.nan_to_num(values[..., 0])), 0).max(axis=1),
+        np.where(unpaired, -1, gains).min(axis=1),
+        np.nan_to_num(gains - spans).max(axis=1),
+    )
 
 
 def _merge(

@@ -53,12 +53,12 @@ class CreditCurve(eqx.Module):
         self.exposure = not_negative(exposure, "exposure")
         self.pool = None if pool is None else pool_sizes(model, pool, self.grade)
         scale = concrete(self.exposure)
-        if self.exposure.ndim or (model.grade_labels() and scale is not None and scale != 1):
-            raise InputError("exposure must be one number, and does not apply to ratings")
+        if self.exposure.ndim or (not model.takes_exposure() and scale is not None and scale != 1):
+            raise InputError(
+                "exposure must be one number, and is not for ratings, contagion or bridges"
+            )
         if model.contagious() and (self.pool is None or not self.pool[self.grade or 0]):
             raise InputError("defaults move this model's state, so give the `pool` of names alive")
-        if model.contagious() and scale is not None and scale != 1:
-            raise InputError("with contagion, give the `pool` in place of an exposure")
 
     def survival(self, horizons: Any) -> Array:
         """Probability of no default within each horizon."""

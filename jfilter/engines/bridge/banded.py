@@ -70,6 +70,9 @@ class BandModel(CompoundModel):
 
     def check_shapes(self) -> None:
         super().check_shapes()
+        band = concrete(self.band)
+        if band is not None and (np.isfinite(band) != self.closed).any():
+            raise InputError("every series' band must be open on the same side")
         if not any(self.closed):
             raise InputError("a band needs at least one edge")
         if (threshold := concrete(self.threshold)) is not None and (
@@ -91,6 +94,17 @@ class BandModel(CompoundModel):
             )
             faults["a point where the occupation exceeds the elapsed time"] = excess
         return faults
+
+    def admits(self, summary: Any) -> Array:
+        within = (summary.last.shape[-1] == 1) | (summary.most_excess <= 1e-6 * self.maturity)
+        return super().admits(summary) & within
+
+    def valid(self) -> Array:
+        # Which sides are open is fixed when the model is built, and a traced array cannot say.
+        return super().valid() & (jnp.isfinite(self.band) == np.array([self.closed])).all(axis=1)
+
+    def least_chance(self) -> float:
+        return 1e-12 * self.on_grid()  # it ends some five deviations out
 
     def edges(self) -> tuple[Any, Any]:
         return (self.band[0] if self.closed[0] else None, self.band[1] if self.closed[1] else None)

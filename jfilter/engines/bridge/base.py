@@ -11,9 +11,9 @@ from jax import Array, random
 from jfilter.arrays import as_floats, replace, sum_log
 from jfilter.model import Model
 from jfilter.observations.signals import Signals, Summary
-from jfilter.results import Evidence, FilterResult, judge
+from jfilter.results import Evidence, FilterResult, failing, judge, tolerance
 from jfilter.simulation import sample_dates
-from jfilter.status import InputError, RowError, Status
+from jfilter.status import REFINABLE, InputError, RowError, Status
 
 
 class Point(NamedTuple):
@@ -47,7 +47,9 @@ class BridgeModel(Model):
 
     observes: ClassVar[type[Signals]] = Signals
     increasing: ClassVar[bool] = False
+    has_ties: ClassVar[bool] = False  # whether it has an `activity`, and the gamma's tiny steps
     most_columns: ClassVar[int] = 1
+    excess: ClassVar[Status] = Status.QUADRATURE  # what too large an error means
 
     def log_density(self, size: Array, log_size: Array, time: Array) -> Array:
         """Of the Lévy process' increment `size` over `time`. `log_size` is log |size|."""
@@ -77,9 +79,18 @@ class BridgeModel(Model):
             return _gaussian(
                 moves.seen.sum(dtype=squares.dtype), squares, sum_log(moves.spans), volatility
             )
-        return jnp.where(
-            moves.seen, self.increment(moves.after - moves.before, moves.spans), 0
-        ).sum()
+        size = moves.after - moves.before
+        logs = self.increment(self.untied(size, moves.before), moves.spans)
+        if self.has_ties:  # a tie is a step too small for a float: its probability, not its density
+            below = self.untied(0 * size, moves.before) / (self.activity * moves.spans)  # type: ignore[attr-defined]
+            logs += jnp.log(jnp.where(size == 0, below, 1))
+        return jnp.where(moves.seen, logs, 0).sum()
+
+    def untied(self, size: Array, position: Array) -> Array:
+        if not self.has_ties:
+            return size
+        info = jnp.finfo(size.dtype)
+        return jnp.where(size == 0, position * info.eps / 3 + info.tiny**0.5, size)
 
     def increment(self, size: Array, time: Array) -> Array:
         possible = size > 0 if self.increasing else size == size
@@ -95,7 +106,7 @@ class BridgeModel(Model):
         if isinstance(observations.values, np.ndarray) and observations.values.ndim == 3:
             if (observations.marks >= 0).any():
                 raise InputError("the data have events, which a bridge does not use")
-            seen = ~np.isnan(observations.values[..., 0])
+            seen: Any = ~np.isnan(observations.values).all(axis=-1)
             for cause, wrong in self.faults(observations).items():
                 if (wrong & seen).any():
                     series, step = np.argwhere(wrong & seen)[0]
@@ -109,10 +120,23 @@ class BridgeModel(Model):
         faults["the start, where paths must be zero"] = opening & (values != 0)
         if self.increasing:
             rise = values - np.nan_to_num(data.previous[..., 0])
-            faults["a point where the path falls or stays, but it must rise"] = (
-                rise <= 0
-            ) & ~opening
+            faults["a point where the path falls, but it must rise"] = rise < 0
+            if not self.has_ties:
+                faults["a point where the path stays, but it must rise"] = (rise == 0) & ~opening
         return faults
+
+    def caution(self, observations: Any) -> str | None:
+        ties = np.sum(observations.values[..., 0] == observations.previous[..., 0])
+        if not (self.has_ties and ties):
+            return None
+        return (
+            f"{ties} steps of zero were taken to be too small for a float. If they come from "
+            "rounding, the activity is too low; use fewer dates or more digits."
+        )
+
+    def admits(self, summary: Summary) -> Array:
+        """[B] what `faults` finds on the host, for use under `jit`."""
+        return summary.opening == 0
 
     # Inference.
 
@@ -121,19 +145,27 @@ class BridgeModel(Model):
 
     def evidence(self, observations: Signals) -> Evidence:
         if not self.needs_path(observations):
-            return judge(*jax.vmap(type(self)._summarised)(self, observations.summary))
+            return self._judged(
+                observations, *jax.vmap(type(self)._summarised)(self, observations.summary)
+            )
         result = self.forward(observations, None, None)
         return Evidence(result.log_likelihood, result.error, result.status)
 
     def forward(self, observations: Signals, at: Array | None, prior: Any) -> FilterResult:
         value, error, posterior = jax.vmap(type(self)._path)(self, observations, at, prior)
-        return FilterResult(*judge(value, error, Status.QUADRATURE), posterior)
+        return FilterResult(*self._judged(observations, value, error), posterior)
 
     def backward(self, observations: Signals, at: Array) -> FilterResult:
         # What is hidden is the end point, so the smoother is the last filter.
         return self.forward(
             observations, jnp.broadcast_to(observations.end[:, None], at.shape), None
         )
+
+    def _judged(self, observations: Signals, value: Array, error: Array) -> Evidence:
+        evidence = judge(value, error, self.excess)
+        if self.excess not in REFINABLE:
+            evidence = failing(evidence, ~(error <= tolerance(error.dtype)), self.excess)
+        return failing(evidence, ~self.admits(observations.summary), Status.IMPOSSIBLE)
 
     def _summarised(self, path: Summary) -> tuple[Array, Array]:
         point = Point(
@@ -148,7 +180,7 @@ class BridgeModel(Model):
         zero = jnp.zeros((), path.dtype)
         origin = Point(zero, zero, zero) if prior is None else prior.point
         values, previous = path.values[:, 0], path.previous[:, 0]
-        first = jnp.isnan(previous) | (path.times - path.spans[:, 0] <= path.start)
+        first = jnp.cumsum(~jnp.isnan(values)) == 1
         spans = path.spans[:, 0] + jnp.where(first, path.start - origin.time, 0)
         seen = ~jnp.isnan(values) & (spans > 0)
         before = jnp.where(seen, jnp.where(jnp.isnan(previous), origin.position, previous), 0)

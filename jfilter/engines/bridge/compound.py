@@ -17,7 +17,7 @@ from jfilter.engines.bridge.hidden import Past
 from jfilter.engines.bridge.posterior import OccupationLaw
 from jfilter.observations.signals import Signals
 from jfilter.simulation import HiddenPath, Simulation
-from jfilter.status import InputError
+from jfilter.status import InputError, Status
 
 MAX_POINTS, _MOST_DRAWS = 2**14, 3_000_000
 
@@ -34,6 +34,7 @@ class CompoundModel(BridgeModel):
     points: int = eqx.field(default=512, static=True, kw_only=True)
 
     most_columns: ClassVar[int] = 2
+    excess: ClassVar[Status] = Status.UNRESOLVED
     place: ClassVar[str]  # the parameter that says where occupation is counted
 
     def gain(self, start: Array, end: Array | None, length: Array, count: int) -> Cells:
@@ -45,6 +46,10 @@ class CompoundModel(BridgeModel):
         cells = self.gain(start, None, length, self.points)
         share = cells.beyond(amount)
         return cells.masses @ share, cells.masses @ (1 - share)
+
+    def least_chance(self) -> float:
+        """Absolute error of a very small chance from `tails`."""
+        return 0.0
 
     def extent(self) -> Any:
         """The most occupation that the lattice must hold."""
@@ -63,8 +68,12 @@ class CompoundModel(BridgeModel):
         if data.values.shape[-1] > 1:
             gained = data.values[..., 1] - np.nan_to_num(data.previous[..., 1])
             faults["a sample without its occupation"] = np.isnan(gained)
+            faults["an occupation without its value"] = np.isnan(data.values[..., 0])
             faults["a point where the occupation falls"] = gained < 0
         return faults
+
+    def admits(self, summary: Any) -> Array:
+        return super().admits(summary) & ((summary.last.shape[-1] == 1) | (summary.least_gain >= 0))
 
     def unidentified(self, observations: Any) -> dict[str, str]:
         if observations.values.shape[-1] == 1:
@@ -77,11 +86,12 @@ class CompoundModel(BridgeModel):
 
     def caution(self, observations: Any) -> str | None:
         if observations.values.shape[-1] == 1:
-            return None
-        return (
+            return super().caution(observations)
+        bias = (
             "A given occupation's own density is not in the likelihood, so the driver's parameters "
             "have a bias of the order of one over the dates per path. Leave it out to avoid that."
         )
+        return " ".join(filter(None, [bias, super().caution(observations)]))
 
     def degenerate(self, names: set[str]) -> str | None:
         return (
@@ -166,14 +176,24 @@ class CompoundModel(BridgeModel):
                 time, time, position, jnp.log(weight), chance, survival, lowest, masses
             )
 
-        return jax.vmap(law)(points.time, points.position, lowest, masses), jnp.zeros_like(lowest)
+        laws = jax.vmap(law)(points.time, points.position, lowest, masses)
+        # The prior magnifies whatever a chance of default is uncertain by.
+        error = jnp.full_like(lowest, self.least_chance() * (on_default + on_survival))
+        if size > 1:
+            rounding = 10 * jnp.finfo(error.dtype).eps * (on_default + on_survival)
+            error += rounding / jnp.exp(laws.log_weight) + (
+                self.threshold < 2 * self._spacing()
+            ).astype(error.dtype)
+        return laws, error
 
     # Prediction, from one posterior.
 
     def defaulted(self, law: OccupationLaw, lengths: Array) -> Array:
         """[H] probability of default within each length of the latest sample, or before it."""
         chance = jax.vmap(lambda length: self.chances(self.past_of(law), law.position, length)[0])
-        return self.multipliers()[0] * chance(lengths) / jnp.exp(law.log_weight)
+        more, less = self.chances(self.past_of(law), law.position, self.maturity - law.observed)
+        on_default, on_survival = self.multipliers()
+        return on_default * chance(lengths) / (on_default * more + on_survival * less)
 
     def survival(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
         """Given no default by the posterior's time. It is NaN past the maturity."""
@@ -181,10 +201,12 @@ class CompoundModel(BridgeModel):
         lengths = posterior.time - posterior.observed + jnp.pad(horizons, (1, 0)) + tick
         alive = larger(1 - self.defaulted(posterior, lengths), 0)
         alive = jnp.where(
-            alive[0] > 1e3 * tick, alive[1:] / jnp.where(alive[0] > 0, alive[0], 1), 0
+            alive[0] > 100 * jnp.finfo(alive.dtype).eps,
+            alive[1:] / jnp.where(alive[0] > 0, alive[0], 1),
+            0,
         )
         defined = (posterior.time + horizons <= self.maturity * (1 + 1e-6)) & (lengths[0] > 0)
-        return jnp.where(defined & (exposure == 1), alive, jnp.nan)
+        return jnp.where(defined, alive, jnp.nan)
 
     def further_gain(self, law: OccupationLaw) -> Cells:
         """The posterior law of the occupation still to come."""
@@ -199,6 +221,9 @@ class CompoundModel(BridgeModel):
         on_default, on_survival = self.multipliers()
         masses = cells.masses * (on_default * share + on_survival * (1 - share))
         return Cells(cells.edges, masses / masses.sum())
+
+    def takes_exposure(self) -> bool:
+        return False
 
     def has_kinks(self) -> bool:
         return True

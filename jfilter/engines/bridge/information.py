@@ -79,7 +79,7 @@ class InformationModel(BridgeModel):
         left = jnp.where(time < self.maturity, self.maturity - time, 1)
         if self.widths is None:
             ends = self.payoffs[:, None] * self.terminal_scale()
-            logs = self.increment(ends - position, left) - self.increment(
+            logs = self.increment(self.untied(ends - position, position), left) - self.increment(
                 ends, left * 0 + self.maturity
             )
             coarse = logs

@@ -13,7 +13,7 @@ def brownian(rng: Any, terminal: np.ndarray, clock: np.ndarray) -> np.ndarray:
 
 def gamma(rng: Any, terminal: np.ndarray, clock: np.ndarray) -> np.ndarray:
     walk = np.cumsum(rng.gamma(np.diff(clock, prepend=0), size=(len(terminal), len(clock))), axis=1)
-    return terminal[:, None] * walk[:, :-1] / walk[:, -1:]
+    return terminal[:, None] * (walk[:, :-1] / walk[:, -1:])
 
 
 def stable(rng: Any, terminal: np.ndarray, clock: np.ndarray) -> np.ndarray:

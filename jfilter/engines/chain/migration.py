@@ -64,6 +64,9 @@ class MigrationModel(RegimeModel):
     def grade_labels(self) -> tuple[str, ...]:
         return self.ratings
 
+    def takes_exposure(self) -> bool:
+        return False
+
     def event_types(self) -> int:
         return len(self.ratings)
 

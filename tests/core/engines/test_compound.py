@@ -218,3 +218,35 @@ def test_a_fit_says_what_a_given_occupation_cannot_identify():
 def test_bad_occupations_are_named(values, message):
     with pytest.raises(jf.InputError, match=message):
         jf.filter(BELOW, jf.Signals.from_samples([0.2, 0.4], values))
+
+
+def test_bad_paths_fail_under_jit_too():
+    rows = [[[0, 0], [0.9, x]] for x in (0.1, np.nan, 0.9, -0.4)] + [[[5, 0], [0.9, 0.1]]]
+    data = jf.Signals.from_samples([[0, 0.5]] * 5, rows)
+    assert jax.jit(jf.filter)(BELOW, data).status.tolist() == [0] + [jf.Status.IMPOSSIBLE] * 4
+    assert np.isnan(jax.jit(jf.log_likelihood)(BELOW, data)).tolist() == [False] + [True] * 4
+
+
+@pytest.mark.parametrize(
+    ("volatility", "band", "threshold", "values"),
+    [
+        (0.1, [None, -0.7], 0.5, [-0.35, -0.714, -0.42]),
+        (1.0, [None, -0.3], 1e-4, [1.0, 2.0, 3.0]),
+        (0.2, [-50.0, -0.9], 0.25, [[-0.3, 0], [-0.9, 0], [-0.72, 0.1]]),
+    ],
+    ids=["rare", "small threshold", "beyond the grid"],
+)
+def test_what_a_grid_cannot_resolve_is_a_status(volatility, band, threshold, values):
+    model = jf.BrownianCLRB(volatility, band=band, **TERMS | {"threshold": threshold})
+    result = jax.jit(jf.filter)(model, jf.Signals.from_samples(DATES, values))
+    assert result.status[0] == jf.Status.UNRESOLVED
+
+
+def test_survival_does_not_depend_on_the_unit_of_time():
+    days = jf.BrownianCLRB(
+        730**-0.5, band=[None, -0.2], maturity=730, threshold=219, default_probability=0.25
+    )
+    late = jf.filter(days, jf.Signals.from_samples([292.0], [[0.1, 73.0]]).astype(np.float32))
+    close(jf.CreditCurve(days, late.posterior).survival(438.0), 1 - late.posterior.mean, 1e-5)
+    with pytest.raises(jf.InputError, match="same side"):
+        jf.BrownianCLRB(1.0, band=np.array([[-np.inf, 0], [-1, 0]]), **TERMS)

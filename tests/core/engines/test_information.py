@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
+import calibration
 import jfilter as jf
 from tests.helpers import close, frequency_matches, within_sampling_error
 
@@ -121,11 +122,22 @@ def test_prices_invert_to_the_information_with_their_jacobian():
     close(jf.log_likelihood(other, opened), expected, 1e-8)
 
 
-def test_online_updates():
+def test_steps_too_small_for_a_float_are_censored():
+    model = jf.GammaInformation(3.0, **CASH)
+    data = jf.simulate(model, jax.random.key(0), end=1.5, paths=200).observations
+    assert np.sum(data.values == data.previous) > 1000
+    fit = calibration.fit(jf.GammaInformation(1.0, **CASH), data, diagnose=False)
+    assert abs(fit.params["activity"] - 3) < 4 * fit.stderr["activity"]
+    assert "steps of zero" in fit.warnings[0]
+
+
+@pytest.mark.parametrize("cut", [1.0, 0.8], ids=["between samples", "at a sample"])
+def test_online_updates(cut):
+    old = cut > TIMES
     model = jf.GammaInformation(4.0, **CASH)
-    early = jf.filter(model, jf.Signals.from_samples(TIMES[:2], RISING[:2], end=1.0))
+    early = jf.filter(model, jf.Signals.from_samples(TIMES[old], RISING[old], end=cut))
     late = jf.filter(
-        model, jf.Signals.from_samples(TIMES[2:], RISING[2:], start=1.0), prior=early.posterior
+        model, jf.Signals.from_samples(TIMES[~old], RISING[~old], start=cut), prior=early.posterior
     )
     whole = jf.filter(model, PATH)
     close(early.log_likelihood + late.log_likelihood, whole.log_likelihood)
