@@ -13,10 +13,11 @@ from experiments import common
 
 def study(title: str, truth: Any, start: Any, paths: int, repeats: int, **design: Any) -> None:
     layout = Layout.of(truth)
-    true, results = layout.flatten(truth), []
+    true, results, converged = layout.flatten(truth), [], 0
     for seed in range(repeats):
         data = jf.simulate(truth, jax.random.key(seed), end=0.9, paths=paths, **design).observations
         fit = calibration.fit(start, data, starts=1, diagnose=False)
+        converged += fit.converged
         parts = (
             fit.params.values(),
             fit.stderr.values(),
@@ -34,6 +35,7 @@ def study(title: str, truth: Any, start: Any, paths: int, repeats: int, **design
         ]
         for i in layout.free
     ]
+    print(f"{converged} of {repeats} fits converged")
     common.table([[title, "truth", "mean", "spread", "median s.e.", "95% covers"], *rows])
 
 

@@ -50,7 +50,7 @@ def decode(data: bytes, name: str) -> tuple[str, list[str]]:
     repaired = data.decode("utf-8", "replace")
     broken = repaired.count("\ufffd")
     if not marked and 0 < 2 * broken < sum(letter > "\x7f" for letter in repaired):
-        marked, data = ["utf-8"], repaired.encode()  # UTF-8 with a stray byte
+        return repaired, [f"{name} is UTF-8 but for {count(broken, 'stray byte')}, now \ufffd."]
     # Western text has its accents singly; runs of them mean another script.
     western = ["cp1252"] * (re.search(rb"[\x80-\xff]{4}", data) is None)
     for encoding in marked or ["utf-8", *western]:

@@ -22,6 +22,7 @@ LBFGS = optax.chain(optax.scale_by_lbfgs(memory_size=15), optax.scale(-1.0))
 _LONGEST_STEP = 2.0  # in the logarithm of a parameter
 _RUNAWAY = 18.0  # the same, from the start
 _TRIES = 25
+_PATIENCE, _WORTHWHILE = 30, 1e-7
 _COARSE = 1e-3  # truncation error that an unfinished fit may carry
 
 
@@ -49,6 +50,8 @@ class State(NamedTuple):
     optimizer: Any
     steps: Array
     phase: Array
+    record: Array  # the loss when it last fell by a step worth making
+    idle: Array  # evaluations since then
 
 
 class Limits(NamedTuple):
@@ -63,7 +66,9 @@ def begin(raw: Array, optimizer: Any) -> State:
         zero, still, none = jnp.zeros_like(raw[0]), jnp.zeros_like(raw), jnp.int32(0)
         value = Value(zero + jnp.inf, still, zero)
         memory = optimizer.init(raw)
-        return State(raw, raw, value, still, zero, zero, none, none > 0, memory, none, none)
+        return State(
+            raw, raw, value, still, zero, zero, none, none > 0, memory, none, none, value.loss, none
+        )
 
     return jax.vmap(one)(raw)
 
@@ -160,7 +165,17 @@ def _update(
             (steps >= limits.steps, Phase.OUT_OF_STEPS),
         ),
     )
-    return optax.tree.where(accept, accepted, rejected)
+    state = optax.tree.where(accept, accepted, rejected)
+
+    # At a kink the gradient never vanishes, and the search would creep on to its last step.
+    progress = fresh | (state.value.loss < state.record - _WORTHWHILE) | (not searching)
+    idle = jnp.where(progress, 0, state.idle + 1)
+    stuck = (state.phase == int(Phase.RUNNING)) & (idle > _PATIENCE)
+    return state._replace(
+        record=jnp.where(progress, state.value.loss, state.record),
+        idle=idle,
+        phase=jnp.where(stuck, int(Phase.STALLED), state.phase),
+    )
 
 
 def _first(*cases: tuple[Array, Phase]) -> Array:
