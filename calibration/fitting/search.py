@@ -42,7 +42,7 @@ def search(
         noise=(100 * eps * size).astype(dtype),
         steps=np.full(len(size), max_steps, np.int32),
     )
-    state, passes = loop.begin(raw.astype(dtype), optimizer), 4
+    state, passes = jax.device_get(loop.begin(raw.astype(dtype), optimizer)), 4
     while True:
         began = time.monotonic()
         state = jax.device_get(advance(objective, state, limits, np.int32(passes)))

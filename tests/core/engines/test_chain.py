@@ -64,7 +64,9 @@ def test_hard_cases_under_jit(generator, intensities):
         return np.array([reference(*parameters, TIMES[i], 120.0).log_likelihood for i in series])
 
     close(values, expected(0, range(4)), 1e-8, 1e-12)
-    close(slope, (expected(1e-6, range(3)) - expected(-1e-6, range(3))).sum() / 2e-6, 1e-5, 1e-7)
+    fourth_order = {-2e-4: 1, -1e-4: -8, 1e-4: 8, 2e-4: -1}
+    total = sum(weight * expected(step, range(3)).sum() for step, weight in fourth_order.items())
+    close(slope, total / 12e-4, 1e-5, 1e-7)
     assert np.isfinite(long_slope)
 
 
