@@ -93,7 +93,7 @@ class Model(eqx.Module):
 
     def state_size(self, observations: Any) -> int:
         """Floats that one series carries through a step; it sets the width of a block."""
-        return 1
+        return 32
 
     def sized(self, observations: Any) -> Self:
         """The model with any open truncation level chosen for these observations."""

@@ -24,7 +24,7 @@ def block_width(model: Model, observations: Observations, count: int) -> int:
     """How many of `count` series to run side by side."""
     carried, stored = _CPU_LIMITS if jax.default_backend() == "cpu" else _ACCELERATOR_LIMITS
     size = model.state_size(observations)
-    width = min(max(carried // max(size, 32), 8), max(stored // (size * observations.steps), 1))
+    width = min(max(carried // size, 8), max(stored // (size * observations.steps), 1))
     return min(count, 1 << (width.bit_length() - 1))
 
 

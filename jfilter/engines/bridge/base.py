@@ -141,7 +141,7 @@ class BridgeModel(Model):
     # Inference.
 
     def state_size(self, observations: Any) -> int:
-        return 8
+        return 32 if self.needs_path(observations) else 4
 
     def evidence(self, observations: Signals) -> Evidence:
         if not self.needs_path(observations):

@@ -100,7 +100,9 @@ class CompoundModel(BridgeModel):
         )
 
     def state_size(self, observations: Any) -> int:
-        return 32 if observations.values.shape[-1] > 1 else self.points
+        return (
+            super().state_size(observations) if observations.values.shape[-1] > 1 else self.points
+        )
 
     def coarser(self) -> Self:
         return replace(self, points=max(self.points // 2, 16))

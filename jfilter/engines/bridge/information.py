@@ -60,7 +60,7 @@ class InformationModel(BridgeModel):
             raise InputError(f"nodes must be a whole number from 16 to {MAX_NODES}")
 
     def state_size(self, observations: Any) -> int:
-        return 8 if self.widths is None else self.nodes
+        return super().state_size(observations) if self.widths is None else self.nodes
 
     def refined(self, observations: Any) -> Self | None:
         finer = min(4 * self.nodes, MAX_NODES)
