@@ -59,6 +59,12 @@ class Sums:
         return self.total(1 - alive, self.grid.maturity + self.grid.integral * self.forward[None])
 
 
+def paid_at_default(recovery_at: str) -> bool:
+    if recovery_at not in ("default", "maturity"):
+        raise InputError(f"recovery_at must be 'default' or 'maturity', got {recovery_at!r}")
+    return recovery_at == "default"
+
+
 def bond_price(
     curve: CreditCurve,
     maturities: Any,
@@ -75,13 +81,11 @@ def bond_price(
     `"maturity"`. `discount` is a continuously compounded rate or a `DiscountCurve`. A short first
     period pays in proportion, so no interest has accrued.
     """
-    if recovery_at not in ("default", "maturity"):
-        raise InputError(f"recovery_at must be 'default' or 'maturity', got {recovery_at!r}")
     coupon, recovery = as_floats(coupon, "coupon"), fraction(recovery, "recovery")
     sums = Sums(curve.model, curve.posterior, maturities, discount, frequency)
     alive = curve.survival(sums.grid.times)
     promised = sums.total(alive, sums.grid.maturity + coupon * sums.grid.payments)
-    if recovery_at == "default":
+    if paid_at_default(recovery_at):
         return promised + recovery * sums.at_default(alive)
     return promised + recovery * sums.total(1 - alive, sums.grid.maturity)
 

@@ -16,6 +16,7 @@ from jfilter.arrays import as_floats, larger
 from jfilter.engines.bridge.banded import BandModel
 from jfilter.pricing.curves import each, not_negative
 from jfilter.pricing.discount import as_discount
+from jfilter.pricing.instruments import paid_at_default
 from jfilter.status import InputError
 
 Payment = Callable[[Array], Array] | float
@@ -70,8 +71,6 @@ def claim_price(
     `coupon_times`, on the path's clock, until default. `bond_price` is better for fixed amounts.
     """
     _check(model)
-    if recovery_at not in ("default", "maturity"):
-        raise InputError(f"recovery_at must be 'default' or 'maturity', got {recovery_at!r}")
     times = np.ravel(not_negative(coupon_times, "coupon_times"))
     if (times > model.maturity).any() or np.shape(coupons) not in ((), times.shape):
         raise InputError("coupon_times must not pass the maturity, and need one coupon each")
@@ -90,7 +89,7 @@ def claim_price(
             paid(recovery, flows.positions),
         )
         value = final * flows.survivors @ paid(promised, flows.positions)
-        if recovery_at == "default":
+        if paid_at_default(recovery_at):
             value += discount.factor(flows.times) @ flows.defaults @ recovered
         else:
             value += final * flows.failures @ recovered

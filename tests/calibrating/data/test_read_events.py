@@ -149,6 +149,14 @@ def test_a_column_of_counts(write):
     close(times(data), [2000.25, 2000.75, 2002.5])
 
 
+def test_covariates_by_series(write):
+    factors = write("id,time,growth,rate\nb,0,5,6\na,0,1,2\na,1.5,3,4\n", "x.csv")
+    events = read_events(
+        write("id,time\na,1\na,2\nb,1\n"), start=0, end=3, covariates=factors
+    ).observations
+    assert events.covariates[events.marks >= 0].tolist() == [[1, 2], [3, 4], [5, 6]]
+
+
 def test_an_exposure_table_by_year(write):
     exposure = write('YEAR,TOTAL\n2024,"7,000"\n2023,"8,200"\n', "banks.csv")
     events = read_events(write(table()), start="2023", end="2025", exposure=exposure).observations
