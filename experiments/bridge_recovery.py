@@ -7,7 +7,7 @@ import numpy as np
 
 import calibration
 import jfilter as jf
-from calibration.fitting.layout import Layout
+from calibration.fitting.layout import Layout, flat
 from experiments import common
 
 
@@ -23,7 +23,7 @@ def study(title: str, truth: Any, start: Any, paths: int, repeats: int, **design
             fit.stderr.values(),
             *zip(*fit.intervals().values(), strict=True),
         )
-        results.append([np.concatenate([np.ravel(x) for x in part]) for part in parts])
+        results.append([flat(part) for part in parts])
     estimates, errors, low, high = np.moveaxis(np.array(results), 1, 0)
     covered = ((low <= true) & (true <= high)).sum(axis=0)
     rows = [

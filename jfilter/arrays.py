@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln
 
 from jfilter.status import InputError
 
@@ -114,3 +115,7 @@ def replace(module: Tree, **fields: Any) -> Tree:
     copy = object.__new__(type(module))
     copy.__dict__.update({**module.__dict__, **fields})
     return copy
+
+
+def log_choose(size: Array | int, count: Array) -> Array:
+    return gammaln(size + 1.0) - gammaln(count + 1) - gammaln(size - count + 1)

@@ -83,7 +83,9 @@ class Model(eqx.Module):
         return jnp.stack(checks).all(axis=0)
 
     def evidence(self, observations: Any) -> Evidence:
-        raise NotImplementedError
+        """By default that of the filter; an engine with a faster route overrides it."""
+        result = self.forward(observations, None, None)
+        return Evidence(result.log_likelihood, result.error, result.status)
 
     def forward(self, observations: Any, at: Array | None, prior: Any) -> FilterResult:
         raise NotImplementedError
@@ -116,6 +118,11 @@ class Model(eqx.Module):
     def change_times(self) -> tuple[float, ...]:
         """Times at which the parameters change."""
         return ()
+
+    def change_cuts(self, observations: Observations) -> Array:
+        """[B, C] the change times, once for each series."""
+        changes = jnp.array(self.change_times(), observations.dtype)
+        return jnp.broadcast_to(changes, (len(observations), len(changes)))
 
     def period_at(self, time: Array) -> Array:
         return jnp.searchsorted(jnp.array(self.change_times(), time.dtype), time, side="right")

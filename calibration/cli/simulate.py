@@ -10,6 +10,7 @@ from calibration import storage
 from calibration.catalogue import form_named
 from calibration.cli import shared
 from calibration.cli.session import progress
+from calibration.data import columns
 from calibration.data.writing import write_table
 
 
@@ -27,8 +28,7 @@ def main(
     form = form_named(model)
     if form.draw is None:
         raise jf.InputError(f"the model {form.name!r} has no file format; use it from Python")
-    if pool is not None and exposure is not None:
-        raise jf.InputError("give --pool or --exposure, not both")
+    columns.check_at_risk(pool, exposure)
     if not end > 0:
         raise jf.InputError(f"--end must be after the start at 0, got {end:g}")
     given = shared.read_model(form, params)[0]

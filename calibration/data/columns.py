@@ -200,3 +200,8 @@ def number_option(value: object, option: str) -> float:
     if number is None or not np.isfinite(number):
         raise InputError(f"{option} must be a number, got {value!r}")
     return number
+
+
+def check_at_risk(pool: object, exposure: object) -> None:
+    if pool is not None and exposure is not None:
+        raise InputError("give --pool or --exposure, not both")

@@ -7,10 +7,11 @@ import numpy as np
 
 from calibration.data import columns
 from calibration.data.cells import normalise, numbers
+from calibration.data.clock import DAYS_A_YEAR
 from calibration.data.table import Table, read_table
 from jfilter import DiscountCurve, InputError
 
-_UNITS = {"d": 1 / 365.25, "w": 7 / 365.25, "m": 1 / 12, "y": 1.0, "": 1.0}
+_UNITS = {"d": 1 / DAYS_A_YEAR, "w": 7 / DAYS_A_YEAR, "m": 1 / 12, "y": 1.0, "": 1.0}
 
 
 def tenor(text: str) -> float | None:

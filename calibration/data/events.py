@@ -53,8 +53,7 @@ def read_events(
         covariates: a table of times and covariate values.
         date_order, decimal: `dmy` or `mdy`, and `.` or `,`, where the file leaves it open.
     """
-    if pool is not None and exposure is not None:
-        raise InputError("give --pool or --exposure, not both")
+    columns.check_at_risk(pool, exposure)
     if exposure is None and (exposure_time or exposure_value):
         raise InputError("--exposure-time and --exposure-value need --exposure FILE")
     table = read_table(source, decimal, date_order)

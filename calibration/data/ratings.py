@@ -72,10 +72,9 @@ def read_ratings(
     window = read_window(table, times.values, np.zeros(len(table.cells), int), 1, start, end, bins)
     first, last, clock = window.start[0], window.end[0], window.clock
     inside = (when >= first) & (when < last)
-    labels = (
-        order if scale is not None else [x for x in order if x in set(rows["grade"][when < last])]
-    )
-    if DEFAULT not in labels and DEFAULT in set(rows["grade"][when < last]):
+    present = set(rows["grade"][when < last])
+    labels = order if scale is not None else [x for x in order if x in present]
+    if DEFAULT not in labels and DEFAULT in present:
         raise InputError(
             f"{table.name} has defaults, so the scale needs {DEFAULT!r} as its last grade"
         )

@@ -73,8 +73,7 @@ def signals_from(
         columns.require(table, flag, (kinds >= 0) & (kinds % 1 == 0), "is not an event type")
     elif exposure is not None or pool is not None:
         raise InputError(f"--exposure and --pool need a column 'event' in {table.name}")
-    if pool is not None and exposure is not None:
-        raise InputError("give --pool or --exposure, not both")
+    columns.check_at_risk(pool, exposure)
     at_risk = columns.number_option(exposure or int(bool(flag)), "--exposure")
     years = window.clock.years(when)
     groups = [rows[inside[rows]] for rows in columns.group_rows(series, when, len(window.end))]

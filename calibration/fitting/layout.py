@@ -15,6 +15,11 @@ from jfilter.arrays import replace
 from jfilter.constraints import Real
 
 
+def flat(parts: Iterable[Any]) -> np.ndarray:
+    """Values given per parameter as one vector, in the order of `Layout.labels`."""
+    return np.concatenate([np.ravel(x) for x in parts])
+
+
 @dataclass(frozen=True)
 class Layout:
     """`natural` vectors hold all P entries; `raw` vectors hold the F free ones, unconstrained."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from calibration.data.dataset import as_dataset
 from calibration.fitting.driver import objective_for
-from calibration.fitting.layout import Layout
+from calibration.fitting.layout import Layout, flat
 from calibration.fitting.loop import Phase
 from calibration.fitting.result import Fit, normal_quantile
 from calibration.fitting.search import search
@@ -34,7 +34,7 @@ def profile_interval(fit: Fit, data: Any, name: str, level: float = 0.95) -> tup
         raise InputError(f"{name!r} is not one free entry; choose from {', '.join(fit.labels)}")
     rule = layout.rules()[entry]
     estimate = layout.flatten(fit.model)
-    stderr = np.concatenate([np.ravel(x) for x in fit.stderr.values()])[entry]
+    stderr = flat(fit.stderr.values())[entry]
     centre = estimate[entry]
     sides = np.array([-1.0, 1.0])
     unit = min(stderr / centre, 1.0) if rule.logarithmic else (stderr if stderr < np.inf else 1.0)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from calibration.fitting.layout import Layout
+from calibration.fitting.layout import Layout, flat
 from jfilter import InputError, Model
 
 if TYPE_CHECKING:
@@ -132,7 +132,7 @@ class Fits(Sequence[Fit]):
 
         layout = Layout.of(self.fits[0].model)
         labels = layout.labels()
-        errors = [np.concatenate([np.ravel(x) for x in fit.stderr.values()]) for fit in self.fits]
+        errors = [flat(fit.stderr.values()) for fit in self.fits]
         columns = {
             "id": self.ids,
             "status": [fit.status for fit in self.fits],

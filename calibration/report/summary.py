@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from calibration.fitting.layout import Layout
+from calibration.fitting.layout import Layout, flat
 from calibration.fitting.result import Fit
 
 
@@ -62,14 +62,12 @@ def summarise(fit: Fit, warnings: bool = True) -> str:
 
 
 def _estimates(fit: Fit) -> list[str]:
-    def flat(values: Any) -> np.ndarray:
-        return np.concatenate([np.ravel(x) for x in values])
-
-    labels, values = Layout.of(fit.model).labels(), flat(fit.params.values())
+    layout = Layout.of(fit.model)
+    labels, values = layout.labels(), flat(fit.params.values())
     low, high = (flat(ends) for ends in zip(*fit.intervals().values(), strict=True))
     errors = [flat(x.values()) for x in (fit.stderr, fit.sandwich_stderr) if x is not None]
     rows = [["parameter", "estimate", *["std. error", "sandwich"][: len(errors)], "95% interval"]]
-    estimated, rules = set(fit.labels), Layout.of(fit.model).rules()
+    estimated, rules = set(fit.labels), layout.rules()
     for i, label in enumerate(labels):
         if label not in estimated:
             rest = ["fixed"] + [""] * len(errors)

@@ -7,14 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln, xlog1py, xlogy
+from jax.scipy.special import xlog1py, xlogy
 from scipy.special import erfc
 
-from jfilter.arrays import larger
+from jfilter.arrays import larger, log_choose
 
 
 def binomial(counts: Array, size: int, chance: Array) -> Array:
-    ways = gammaln(size + 1.0) - gammaln(counts + 1) - gammaln(size - counts + 1)
+    ways = log_choose(size, counts)
     return jnp.exp(ways + xlogy(counts, chance) + xlog1py(size - counts, -chance))
 
 
@@ -39,7 +39,7 @@ def mixed_binomial(laplace: Callable[[Array], Array], size: int, dtype: Any) -> 
     load = load.astype(dtype)
 
     def probability(count: Array) -> Array:
-        ways = gammaln(size + 1.0) - gammaln(count + 1) - gammaln(size - count + 1)
+        ways = log_choose(size, count)
         terms = jnp.exp(ways + count * log_failed - (size - count - 0.5) * load)
         return masses @ jnp.where((failed < 0) & (count % 2 == 1), -terms, terms)
 

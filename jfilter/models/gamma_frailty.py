@@ -11,7 +11,7 @@ from jfilter.arrays import replace, take_steps
 from jfilter.constraints import Positive, Real
 from jfilter.engines.cir.posterior import GammaMixture
 from jfilter.observations.events import NO_EVENT, Events
-from jfilter.results import Evidence, FilterResult, judge
+from jfilter.results import FilterResult, judge
 from jfilter.simulation import EventModel
 from jfilter.status import InputError
 
@@ -27,10 +27,6 @@ class GammaFrailty(EventModel):
 
     constraints: ClassVar[Mapping[str, Real]] = {"shape": Positive(), "rate": Positive()}
     observes: ClassVar[type[Events]] = Events
-
-    def evidence(self, observations: Events) -> Evidence:
-        result = self.forward(observations, None, None)
-        return Evidence(result.log_likelihood, result.error, result.status)
 
     def forward(self, observations: Events, at: Array | None, prior: Any) -> FilterResult:
         if prior is not None and prior.weights.shape[-1] != 1:

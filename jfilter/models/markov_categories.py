@@ -58,11 +58,7 @@ class MarkovCategories(RegimeModel):
         code = jnp.nan_to_num(values[..., 0]).astype(jnp.int32)
         known = (values >= 0) & (values < self.probabilities.shape[-1]) & (values % 1 == 0)
         chances = jnp.where(known, take_steps(self.probabilities.swapaxes(1, 2), code), 0)
-        initial, factors = (
-            self.initial_law(observations.start),
-            jnp.where(jnp.isnan(values), 1, chances),
-        )
-        return Chain(initial, self.generator, jnp.zeros_like(initial[:, None]), factors)
+        return self.sampled_chain(observations, factors=jnp.where(jnp.isnan(values), 1, chances))
 
     def sample(  # type: ignore[override]
         self, key: Array, *, start: float, end: float, paths: int, at: Any = None

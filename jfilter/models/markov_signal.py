@@ -75,8 +75,7 @@ class MarkovSignal(RegimeEvents):
         logs = gaussian_factors(changes, means, self.noise[:, None, None] ** 2 * spans)
         if self.has_events():
             return super().chain(observations)._replace(log_factors=logs)
-        initial = self.initial_law(observations.start)
-        return Chain(initial, self.generator, jnp.zeros_like(initial[:, None]), log_factors=logs)
+        return self.sampled_chain(observations, log_factors=logs)
 
     def _drifts(self, data: Signals) -> Array:
         """[B, S or 1, N, D]"""

@@ -89,8 +89,7 @@ class RegimeShortRate(RegimeModel):
         )
         values = jnp.where(jnp.isnan(previous), jnp.nan, observations.values)
         logs = gaussian_factors(values, mean[..., None], variance[..., None])
-        initial = self.initial_law(observations.start)
-        return Chain(initial, self.generator, jnp.zeros_like(initial[:, None]), log_factors=logs)
+        return self.sampled_chain(observations, log_factors=logs)
 
     def sample(  # type: ignore[override]
         self, key: Array, *, start: float, end: float, paths: int, at: Any = None, rate: float = 0.0

@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 from jaxtyping import Float
 
+from jfilter.arrays import log_choose
 from jfilter.observations import base
 from jfilter.status import InputError, RowError
 
@@ -95,6 +95,6 @@ class Counts(base.Observations):
         n, d = self.obligors[:, :, None], self.defaults[:, :, None]
         usable = (d > 0) & (hazard > 0)
         failing = d * jnp.log(-jnp.expm1(-jnp.where(usable, hazard, 1)))
-        ways = gammaln(n + 1) - gammaln(d + 1) - gammaln(n - d + 1)
+        ways = log_choose(n, d)
         terms = jnp.where(n > 0, ways, 0) + failing - (n - d) * hazard
         return jnp.where((d > 0) & ~usable, -jnp.inf, terms).sum(axis=-1)

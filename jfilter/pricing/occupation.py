@@ -93,9 +93,8 @@ def claim_price(
             value += discount.factor(flows.times) @ flows.defaults @ recovered
         else:
             value += final * flows.failures @ recovered
-        ahead, gone = times - law.observed, jnp.pad(flows.defaults.sum(axis=1).cumsum(), (1, 0))
-        alive = flows.survivors.sum() + gone[-1]
-        living = alive - jnp.interp(ahead, jnp.pad(flows.times + flows.times[0], (1, 0)), gone)
+        ahead = times - law.observed
+        alive, living = flows.alive(ahead)
         value += jnp.where(ahead > 0, amounts * discount.factor(ahead) * living, 0).sum()
         return jnp.where(alive > 0, value / jnp.where(alive > 0, alive, 1), 0)
 

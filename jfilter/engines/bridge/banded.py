@@ -19,6 +19,8 @@ from jfilter.status import InputError
 MAX_STEPS, _FINE = 512, 4096
 _COARSE_PAST = 32  # amounts of a hidden occupation at which a weight function is evaluated
 
+_SLACK = 1e-6  # of the maturity: files round their figures
+
 
 class Flows(NamedTuple):
     """The posterior of what is still to happen, on the lattice's n steps and N positions."""
@@ -28,6 +30,12 @@ class Flows(NamedTuple):
     defaults: Array  # [n, N] when and where default comes
     survivors: Array  # [N] position at maturity without default
     failures: Array  # [N] position at maturity after a default that is still to come
+
+    def alive(self, lengths: Array) -> tuple[Array, Array]:
+        """Probability of no default by the latest sample, and by each length after it."""
+        gone = jnp.pad(self.defaults.sum(axis=1).cumsum(), (1, 0))
+        ends, now = jnp.pad(self.times + self.times[0], (1, 0)), self.survivors.sum() + gone[-1]
+        return now, now - jnp.interp(lengths, ends, gone)
 
 
 class BandModel(CompoundModel):
@@ -88,7 +96,7 @@ class BandModel(CompoundModel):
         faults = super().faults(data)
         if data.values.shape[-1] > 1:
             gained = data.values[..., 1] - data.previous[..., 1]
-            slack = 1e-6 * self.maturity  # files round their figures
+            slack = _SLACK * self.maturity
             excess = (data.values[..., 1] > data.times + slack) | (
                 gained > data.spans[..., 1] + slack
             )
@@ -96,7 +104,7 @@ class BandModel(CompoundModel):
         return faults
 
     def admits(self, summary: Any) -> Array:
-        within = (summary.last.shape[-1] == 1) | (summary.most_excess <= 1e-6 * self.maturity)
+        within = (summary.last.shape[-1] == 1) | (summary.most_excess <= _SLACK * self.maturity)
         return super().admits(summary) & within
 
     def valid(self) -> Array:
@@ -227,10 +235,7 @@ class BandModel(CompoundModel):
     def defaulted(self, law: Any, lengths: Array) -> Array:
         if self.weight is None:
             return super().defaulted(law, lengths)
-        flows = self.flows(law)[0]
-        total = jnp.pad(flows.defaults.sum(axis=1).cumsum(), (1, 0))
-        ends = jnp.pad(flows.times + flows.times[0], (1, 0))
-        return 1 - flows.survivors.sum() - total[-1] + jnp.interp(lengths, ends, total)
+        return 1 - self.flows(law)[0].alive(lengths)[1]
 
     def further_gain(self, law: Any) -> Cells:
         if self.weight is None:

@@ -126,8 +126,10 @@ class BridgeModel(Model):
         return faults
 
     def caution(self, observations: Any) -> str | None:
+        if not self.has_ties:
+            return None
         ties = np.sum(observations.values[..., 0] == observations.previous[..., 0])
-        if not (self.has_ties and ties):
+        if not ties:
             return None
         return (
             f"{ties} steps of zero were taken to be too small for a float. If they come from "
@@ -148,8 +150,7 @@ class BridgeModel(Model):
             return self._judged(
                 observations, *jax.vmap(type(self)._summarised)(self, observations.summary)
             )
-        result = self.forward(observations, None, None)
-        return Evidence(result.log_likelihood, result.error, result.status)
+        return super().evidence(observations)
 
     def forward(self, observations: Signals, at: Array | None, prior: Any) -> FilterResult:
         value, error, posterior = jax.vmap(type(self)._path)(self, observations, at, prior)

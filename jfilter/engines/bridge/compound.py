@@ -43,9 +43,7 @@ class CompoundModel(BridgeModel):
 
     def tails(self, start: Array, length: Array, amount: Array) -> tuple[Array, Array]:
         """Chances that a free stretch gains at least a positive `amount`, and that it does not."""
-        cells = self.gain(start, None, length, self.points)
-        share = cells.beyond(amount)
-        return cells.masses @ share, cells.masses @ (1 - share)
+        raise NotImplementedError
 
     def least_chance(self) -> float:
         """Absolute error of a very small chance from `tails`."""

@@ -39,6 +39,11 @@ class ChainModel(EventModel):
         initial = self.initial_law(observations.start)
         return Chain(initial, self.transitions(), killing, factors, jumps=jumps)
 
+    def sampled_chain(self, observations: Any, **factors: Array) -> Chain:
+        """The chain for data without events: gaps say nothing, and steps end with `factors`."""
+        initial = self.initial_law(observations.start)
+        return Chain(initial, self.transitions(), jnp.zeros_like(initial[:, None]), **factors)
+
     def transitions(self) -> Any:
         """The generator [..., N, N], or `Bands`."""
         raise NotImplementedError
@@ -114,9 +119,8 @@ class ChainModel(EventModel):
 
     def likeliest(self, observations: Observations) -> LikeliestPath:
         data, index = observations, None
-        if changes := self.change_times():
-            cuts = jnp.broadcast_to(jnp.array(changes, data.dtype), (len(data), len(changes)))
-            data, _, index = data.split(cuts)
+        if self.change_times():
+            data, _, index = data.split(self.change_cuts(data))
         chain = self.chain(data)
         states, score = forward.viterbi(chain, *self.log_matrices(chain, data))
         states = states.T if index is None else take_steps(states.T, index)

@@ -65,8 +65,7 @@ class GridModel(ChainModel):
             observations.dtype,
         )
         even = start + (end - start) * jnp.linspace(0, 1, self.substeps, False, dtype=dtype)[None]
-        changes = jnp.array(self.change_times(), dtype)
-        return jnp.concatenate([even, jnp.broadcast_to(changes, (len(even), len(changes)))], axis=1)
+        return jnp.concatenate([even, self.change_cuts(observations)], axis=1)
 
     def sweep(
         self, chain: Chain, observations: Observations, probe: Array | None, fast: bool

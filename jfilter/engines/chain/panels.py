@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 
@@ -26,13 +25,8 @@ class PanelModel(ChainModel):
             )
 
     def chain(self, observations: Counts) -> Chain:
-        initial, logs = (
-            self.initial_law(observations.start),
-            observations.log_factors(self.event_rates()),
-        )
-        return Chain(
-            initial, self.transitions(), jnp.zeros_like(initial[:, None]), log_factors=logs
-        )
+        logs = observations.log_factors(self.event_rates())
+        return self.sampled_chain(observations, log_factors=logs)
 
     def intensities_at(self, states: np.ndarray) -> np.ndarray:
         """[B, M, G] for simulated hidden states [B, M]."""

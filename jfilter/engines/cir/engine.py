@@ -141,8 +141,7 @@ class CIRModel(EventModel):
         c, original = self.coefficients(), None
         kappa, sigma = c.kappa, c.sigma
         if changes := self.change_times():
-            cuts = jnp.broadcast_to(jnp.array(changes, events.dtype), (len(events), len(changes)))
-            events, _, original = events.split(cuts)
+            events, _, original = events.split(self.change_cuts(events))
         events = events.padded(-(-events.steps // multiple) * multiple)
         if changes:
             kappa, sigma = jax.vmap(self._in_force)(c, events.beginnings())
