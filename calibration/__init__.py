@@ -18,12 +18,16 @@ if TYPE_CHECKING:
     from calibration.fitting.quotes import fit_cds
     from calibration.fitting.result import Fit, Fits
     from calibration.fitting.selection import compare_states
+    from calibration.jobs.batch import batch
+    from calibration.jobs.result import Job
     from calibration.storage import load
 
 _HOMES = {
     "Dataset": "data.dataset",
     "Fit": "fitting.result",
     "Fits": "fitting.result",
+    "Job": "jobs.result",
+    "batch": "jobs.batch",
     "fit": "fitting.driver",
     "load": "storage",
     "profile_interval": "fitting.profile",
@@ -40,6 +44,8 @@ __all__ = [
     "Dataset",
     "Fit",
     "Fits",
+    "Job",
+    "batch",
     "compare_states",
     "fit",
     "fit_cds",

@@ -1,5 +1,6 @@
 """The models by name: how each is read, started, described and simulated to a file."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -19,6 +20,25 @@ from calibration.data.signals import read_signals
 from jfilter.arrays import replace
 
 
+def _event_types(options: dict[str, Any], model: Any, labels: Any) -> dict[str, Any]:
+    typed = model.observes is jf.Events and model.event_types() > 1
+    return {"type": "type", "labels": labels or model.event_types()} if typed else {}
+
+
+def _own_scale(options: dict[str, Any], model: Any, labels: Any) -> dict[str, Any]:
+    if "scale" in options or "notches" in options:
+        raise jf.InputError("--params sets the grades, so leave out --scale and --notches")
+    return {"scale": model.grade_labels()}
+
+
+def _saved_grades(options: dict[str, Any], model: Any, labels: Any) -> dict[str, Any]:
+    return {"labels": labels}
+
+
+def _prices(options: dict[str, Any], model: Any, labels: Any) -> dict[str, Any]:
+    return {"prices": getattr(model, "price_rate", None) is not None}
+
+
 @dataclass(frozen=True)
 class Form:
     """A model's command-line form."""
@@ -31,6 +51,30 @@ class Form:
     blank: Callable[..., jf.Model] | None = None
     read: Callable[..., Dataset] | None = read_events
     draw: Callable[..., Any] | None = samples.event_rows
+    # The reader's options that follow from a given model.
+    expecting: Callable[[dict[str, Any], Any, Any], dict[str, Any]] = _event_types
+
+    def accepted(self, function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
+        """The options that were given, all of which `function` must take."""
+        given = {k: x for k, x in options.items() if x is not None and x is not False}
+        given = {k: x for k, x in given.items() if not isinstance(x, list) or x}
+        for name in given.keys() - inspect.signature(function).parameters.keys():
+            flag = name.replace("_", "-")
+            raise jf.InputError(f"--{flag} does not apply to the model {self.name!r}")
+        return given
+
+    def reader(self) -> Callable[..., Dataset]:
+        if self.read is None:
+            raise jf.InputError(f"the model {self.name!r} has no file format; use it from Python")
+        return self.read
+
+    def options(self, given: dict[str, Any], model: Any, labels: Any = None) -> dict[str, Any]:
+        """The reader's options. A `model`, and the `labels` saved with it, say what to expect."""
+        options = self.accepted(self.reader(), given)
+        return options if model is None else self.expecting(options, model, labels) | options
+
+    def shape(self, states: int | None) -> dict[str, Any]:
+        return self.accepted(self.blank, {"states": states}) if self.blank else {}
 
     def guess(self, data: Dataset, **shape: Any) -> jf.Model:
         """The model at the data's best starting values."""
@@ -71,10 +115,10 @@ def _default(model: Any, posterior: Any) -> dict[str, Any]:
     return {"default_probability": posterior.default_probability, "survival": posterior.survival}
 
 
-_PATHS = None, read_paths, samples.path_rows
+_PATHS = None, read_paths, samples.path_rows, _prices
 _INTENSITY = _continuous("intensity")
-_RATINGS = read_ratings, samples.rating_rows
-_COUNTS = read_counts, samples.count_rows
+_RATINGS = read_ratings, samples.rating_rows, _own_scale
+_COUNTS = read_counts, samples.count_rows, _saved_grades
 _SIGNALS = read_signals, samples.signal_rows
 
 FORMS = {
@@ -118,10 +162,13 @@ def form_named(name: str) -> Form:
     return FORMS[name]
 
 
+def form_of(model: jf.Model) -> Form | None:
+    return next((form for form in FORMS.values() if form.model is type(model)), None)
+
+
 def name_of(model: jf.Model) -> str:
     """The catalogue's name for a model, or its class name if it is the user's own."""
-    names = (form.name for form in FORMS.values() if form.model is type(model))
-    return next(names, type(model).__name__)
+    return form.name if (form := form_of(model)) else type(model).__name__
 
 
 def hint(word: str, known: Any) -> str:

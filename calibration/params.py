@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from calibration.catalogue import hint
-from calibration.data.table import read_bytes
+from calibration.data.files import read_bytes
 from calibration.data.text import decode
 from jfilter import InputError, Model
 from jfilter.arrays import replace

@@ -86,9 +86,15 @@ def save(result: Fit | Fits, path: str | Path) -> None:
 def load(path: str | Path, model: Any = None) -> Any:
     """Read a saved `Fit` or `Fits`, from its file or from the folder that holds `fit.json`.
 
+    The folder of a batch job gives its `Job`.
+
     For a model that jfilter does not ship, or one built from functions, pass its class or an
     instance as `model`: a file never names code to run.
     """
+    from calibration.jobs.result import MANIFEST, load_job
+
+    if (Path(path) / MANIFEST).is_file():
+        return load_job(Path(path), model)
     record = read_result(Path(path) / FIT_FILE if Path(path).is_dir() else path)
     if record.get("kind") not in ("fit", "fits"):
         raise InputError(f"{path} is not a saved fit")
@@ -108,12 +114,15 @@ def read_result(path: str | Path) -> dict[str, Any]:
             raise InputError(f"{path} holds no {FIT_FILE} or {FILTER_FILE}")
         path = max(found, key=lambda file: file.stat().st_mtime_ns)
     record = read_json(path)
-    if record.get("format", FORMAT) != FORMAT:
-        raise InputError(
-            f"{path} has format {record['format']!r}, and this version reads format {FORMAT}; "
-            "upgrade jfilter"
-        )
+    check_format(record.get("format", FORMAT), path)
     return record
+
+
+def check_format(number: Any, path: str | Path) -> None:
+    if number != FORMAT:
+        raise InputError(
+            f"{path} has format {number!r}, and this version reads format {FORMAT}; upgrade jfilter"
+        )
 
 
 def model_from(record: dict[str, Any], source: str, kind: Any = None) -> Model:

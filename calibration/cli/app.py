@@ -1,5 +1,7 @@
 """Commands and their options. Nothing here imports JAX, so that help is immediate."""
 
+import inspect
+from collections.abc import Callable
 from importlib.metadata import version as installed_version
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,6 +9,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+from calibration.cli import jobfile
 from calibration.cli.session import run
 
 app = typer.Typer(
@@ -22,48 +25,81 @@ def _data(text: str, metavar: str = "COL") -> Any:
     return Option(help=text, metavar=metavar, rich_help_panel="Data", show_default=False)
 
 
-ModelName = Annotated[
-    str,
-    Argument(
-        metavar="MODEL",
-        help="Events: cir, markov, infectious, frailty, piecewise-cir, grid-cir. Ratings: ratings, "
-        "factor-ratings. Panels: counts, cir-counts. Samples: signal, short-rate, categories. "
-        "Paths: bridge, gamma-bridge, stable-bridge, nig-bridge, clrb, gamma-clrb, "
-        "local-time-clrb.",
-    ),
-]
+def _machines(text: str, metavar: str = "N") -> Any:
+    return Option(help=text, metavar=metavar, rich_help_panel="Machines", show_default=False)
+
+
+_MODEL = Argument(
+    metavar="MODEL",
+    help="Events: cir, markov, infectious, frailty, piecewise-cir, grid-cir. Ratings: ratings, "
+    "factor-ratings. Panels: counts, cir-counts. Samples: signal, short-rate, categories. "
+    "Paths: bridge, gamma-bridge, stable-bridge, nig-bridge, clrb, gamma-clrb, local-time-clrb.",
+)
+ModelName = Annotated[str, _MODEL]
 Data = Annotated[str, Argument(help="CSV, TSV, xlsx or Parquet file, or - for standard input.")]
 Params = Annotated[Path, Option(help="JSON parameters, or a saved result.", metavar="P.json")]
 Out = Annotated[Path | None, Option(help="Folder for the result.", metavar="DIR")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Float32 = Annotated[bool, Option("--float32", help="Compute in float32, not float64.")]
-Time = Annotated[str | None, _data("Column of dates or times.")]
-Id = Annotated[str | None, _data("Column that names each series or obligor.")]
-Value = Annotated[str | None, _data("Column of ratings, values, or counts of events.")]
-Type = Annotated[str | None, _data("Column of event types or grades.")]
-Start = Annotated[str | None, _data("Start of the window: date, number or column.", "WHEN")]
-End = Annotated[str | None, _data("End of the window, not included.", "WHEN")]
-Where = Annotated[list[str] | None, _data("Keep matching rows; may be repeated.", "COL=VALUE")]
-Resolution = Annotated[
-    str | None, _data("auto (default), exact, day, week, month, quarter, year or a width.", "BIN")
+Start = Annotated[
+    Path | None, Option(help="Starting values, or a saved result.", metavar="START.json")
 ]
-Exposure = Annotated[str | None, _data("Number at risk, or a table of them by time.", "N|FILE")]
-ExposureTime = Annotated[str | None, _data("Time column of the exposure table.")]
-ExposureValue = Annotated[str | None, _data("Count column of the exposure table.")]
-Pool = Annotated[int | None, _data("Size of a closed pool that shrinks with each event.", "N")]
-Covariates = Annotated[str | None, _data("Table of covariates by time.", "FILE")]
-Notches = Annotated[
-    bool, Option("--notches", help="Keep A+, A and A- apart.", rich_help_panel="Data")
+Fix = Annotated[
+    list[str] | None,
+    Option(help="Hold a parameter at its start, or at VALUE.", metavar="NAME[=VALUE]"),
 ]
-Scale = Annotated[str | None, _data("Your own grades, best first.", "A,B,D")]
-Period = Annotated[float | None, _data("Length of a panel's periods.", "T")]
+Starts = Annotated[int, Option(min=1, max=1000, help="Number of starting points.")]
+MaxSteps = Annotated[int, Option(min=0, max=10**9, help="Limit for each start.")]
+EM = Annotated[bool, Option("--em", help="Fit by EM.")]
+Polish = Annotated[bool, Option("--polish", help="Finish a float32 fit in float64.")]
+Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="Seed of the random draws.")]
 Rate = Annotated[str | None, Option(help="Flat discount rate, as 0.03 or 3%.", metavar="R")]
 Curve = Annotated[Path | None, Option(help="Table of zero rates by maturity.", metavar="FILE")]
 Recovery = Annotated[
     float | None, Option(min=0, max=1, help="Fraction of face value; by default 0.4.")
 ]
-DateOrder = Annotated[str | None, _data("For dates like 01/02/2024.", "dmy|mdy")]
-Decimal = Annotated[str | None, _data("Decimal mark, for numbers like 1,234.", ".|,")]
+
+_DATA_OPTIONS: dict[str, tuple[Any, Any]] = {
+    "time": (str, _data("Column of dates or times.")),
+    "id": (str, _data("Column that names each series or obligor.")),
+    "value": (str, _data("Column of ratings, values, or counts of events.")),
+    "type": (str, _data("Column of event types or grades.")),
+    "start": (str, _data("Start of the window: date, number or column.", "WHEN")),
+    "end": (str, _data("End of the window, not included.", "WHEN")),
+    "where": (list[str], _data("Keep matching rows; may be repeated.", "COL=VALUE")),
+    "resolution": (
+        str,
+        _data("auto (default), exact, day, week, month, quarter, year or a width.", "BIN"),
+    ),
+    "exposure": (str, _data("Number at risk, its column, or a table by time.", "N|COL|FILE")),
+    "exposure_time": (str, _data("Time column of the exposure table.")),
+    "exposure_value": (str, _data("Count column of the exposure table.")),
+    "pool": (int, _data("Size of a closed pool that shrinks with each event.", "N")),
+    "covariates": (str, _data("Table of covariates by time.", "FILE")),
+    "notches": (bool, Option("--notches", help="Keep A+, A and A- apart.", rich_help_panel="Data")),
+    "scale": (str, _data("Your own grades, best first.", "A,B,D")),
+    "period": (float, _data("Length of a panel's periods.", "T")),
+    "date_order": (str, _data("For dates like 01/02/2024.", "dmy|mdy")),
+    "decimal": (str, _data("Decimal mark, for numbers like 1,234.", ".|,")),
+}
+
+
+def _reads_data(command: Callable[..., None]) -> Callable[..., None]:
+    """Put the data options in place of a command's `**reading`, since typer reads signatures."""
+    signature = inspect.signature(command)
+    options = [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=False if kind is bool else None,
+            annotation=Annotated[kind if kind is bool else kind | None, option],
+        )
+        for name, (kind, option) in _DATA_OPTIONS.items()
+    ]
+    parameters = [*list(signature.parameters.values())[:-1], *options]
+    command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {x.name: x.annotation for x in parameters}
+    return command
 
 
 def _version(asked: bool) -> None:
@@ -82,23 +118,19 @@ def options(
 
 
 @app.command()
+@_reads_data
 def fit(
     model: ModelName,
     data: Data,
-    params: Annotated[
-        Path | None, Option(help="Starting values, or a saved result.", metavar="START.json")
-    ] = None,
+    params: Start = None,
     states: Annotated[
         str | None,
         Option(help="Number of regimes (2), or a range to compare by BIC.", metavar="N|1-4"),
     ] = None,
-    fix: Annotated[
-        list[str] | None,
-        Option(help="Hold a parameter at its start, or at VALUE.", metavar="NAME[=VALUE]"),
-    ] = None,
-    starts: Annotated[int, Option(min=1, max=1000, help="Number of starting points.")] = 4,
-    max_steps: Annotated[int, Option(min=0, max=10**9, help="Limit for each start.")] = 1000,
-    em: Annotated[bool, Option("--em", help="Fit a regime model by EM.")] = False,
+    fix: Fix = None,
+    starts: Starts = 4,
+    max_steps: MaxSteps = 1000,
+    em: EM = False,
     quotes: Annotated[bool, Option("--quotes", help="DATA is CDS spreads by maturity.")] = False,
     rate: Rate = None,
     curve: Curve = None,
@@ -107,30 +139,15 @@ def fit(
     out: Out = None,
     json: Json = False,
     float32: Float32 = False,
-    time: Time = None,
-    id: Id = None,
-    value: Value = None,
-    type: Type = None,
-    start: Start = None,
-    end: End = None,
-    where: Where = None,
-    resolution: Resolution = None,
-    exposure: Exposure = None,
-    exposure_time: ExposureTime = None,
-    exposure_value: ExposureValue = None,
-    pool: Pool = None,
-    covariates: Covariates = None,
-    notches: Notches = False,
-    scale: Scale = None,
-    period: Period = None,
-    date_order: DateOrder = None,
-    decimal: Decimal = None,
+    polish: Polish = False,
+    **reading: Any,
 ) -> None:
     """Calibrate a model by maximum likelihood, pooled over all series."""
     run("fit", locals())
 
 
 @app.command()
+@_reads_data
 def filter(
     model: ModelName,
     data: Data,
@@ -138,27 +155,54 @@ def filter(
     out: Out = None,
     json: Json = False,
     float32: Float32 = False,
-    time: Time = None,
-    id: Id = None,
-    value: Value = None,
-    type: Type = None,
-    start: Start = None,
-    end: End = None,
-    where: Where = None,
-    resolution: Resolution = None,
-    exposure: Exposure = None,
-    exposure_time: ExposureTime = None,
-    exposure_value: ExposureValue = None,
-    pool: Pool = None,
-    covariates: Covariates = None,
-    notches: Notches = False,
-    scale: Scale = None,
-    period: Period = None,
-    date_order: DateOrder = None,
-    decimal: Decimal = None,
+    **reading: Any,
 ) -> None:
     """Infer the hidden state at given parameters."""
     run("filter", locals())
+
+
+@app.command()
+@_reads_data
+def batch(
+    model: Annotated[str | None, _MODEL] = None,
+    data: Annotated[str | None, Argument(help="A long table, or a folder of them.")] = None,
+    out: Out = None,
+    job: Annotated[
+        Path | None,
+        Option(help="TOML file of options.", metavar="FILE", callback=jobfile.apply, is_eager=True),
+    ] = None,
+    pooled: Annotated[bool, Option("--pooled", help="One fit to all series.")] = False,
+    params: Start = None,
+    states: Annotated[int | None, Option(help="Number of regimes (2).", metavar="N")] = None,
+    fix: Fix = None,
+    starts: Starts = 4,
+    max_steps: MaxSteps = 1000,
+    em: EM = False,
+    float32: Float32 = False,
+    polish: Polish = False,
+    seed: Seed = 0,
+    json: Json = False,
+    device: Annotated[str, _machines("auto (default), cpu or gpu.", "KIND")] = "auto",
+    devices: Annotated[int | None, _machines("Devices on this host; by default all.")] = None,
+    memory: Annotated[str | None, _machines("Budget for each device, as 4GB.", "SIZE")] = None,
+    chunk: Annotated[int | None, _machines("Series in a chunk, in place of a budget.")] = None,
+    coordinator: Annotated[str | None, _machines("Address of process 0.", "HOST:PORT")] = None,
+    processes: Annotated[int | None, _machines("Number of processes in the job.")] = None,
+    process_id: Annotated[int | None, _machines("This one's number, from 0.")] = None,
+    windows: Annotated[
+        str | None, _data("Table of each series' start, end or exposure.", "FILE")
+    ] = None,
+    obligor: Annotated[str | None, _data("Column of obligors, for ratings.")] = None,
+    **reading: Any,
+) -> None:
+    """Fit each series, on all devices. The same command resumes a job that was stopped."""
+    run("batch", locals())
+
+
+@app.command()
+def devices(json: Json = False) -> None:
+    """Show the devices that jobs can use."""
+    run("devices", locals())
 
 
 @app.command()
@@ -168,7 +212,7 @@ def simulate(
     end: Annotated[float, Option(help="End of the window, which starts at 0.", metavar="T")],
     out: Annotated[Path, Option(help="CSV or Parquet file to write.", metavar="FILE")],
     paths: Annotated[int, Option(min=1, help="Number of series; for ratings, of obligors.")] = 1,
-    seed: Annotated[int, Option(min=0, max=2**63 - 1, help="Seed of the random draws.")] = 0,
+    seed: Seed = 0,
     exposure: Annotated[float | None, Option(help="Constant number at risk.")] = None,
     pool: Annotated[int | None, Option(min=1, help="Size of a closed pool.")] = None,
     json: Json = False,

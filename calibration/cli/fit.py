@@ -12,9 +12,8 @@ from calibration import storage
 from calibration.catalogue import Form, form_named
 from calibration.cli import shared
 from calibration.cli.session import progress
-from calibration.data.columns import number_option
 from calibration.data.curves import read_quotes
-from calibration.fitting.layout import Layout
+from calibration.fitting.layout import Layout, hold
 from calibration.fitting.quotes import fit_cds, history_like
 from calibration.fitting.selection import Comparison
 from calibration.params import plain
@@ -37,6 +36,7 @@ def main(
     out: Path | None,
     json: bool,
     float32: bool,
+    polish: bool,
     **options: Any,
 ) -> bool:
     form, sizes = form_named(model), _sizes(states)
@@ -57,9 +57,11 @@ def main(
     shared.prepare_folder(out)
     with progress("fitting") as report:
         settings = {"starts": starts, "max_steps": max_steps, "optimizer": "em" if em else None}
+        settings["polish"] = polish
         fits = {}
         for size, first in firsts.items():
-            first, fixed = _hold(first, fix or [], given is not None)
+            first = hold(first, fix or [], given is not None)
+            fixed = [entry.partition("=")[0] for entry in fix or []]
             fits[size] = run(first, fixed=fixed, progress=report, **settings)
         comparison = Comparison(fits)
         fit = comparison.best
@@ -89,8 +91,7 @@ def _sizes(states: str | None) -> list[Any]:
 
 
 def _guess(form: Form, data: calibration.Dataset, states: int | None, quotes: bool) -> Model:
-    shape = shared.accepted(form.blank, {"states": states}, form) if form.blank else {}
-    model: Any = form.guess(data, **shape)
+    model: Any = form.guess(data, **form.shape(states))
     if quotes:  # today's state is what a curve's short end is about, so it must be free
         values = model.starts(data.observations, True, 1)[0]
         free = [name for name in ("initial", "initial_rate") if name in model.constraints]
@@ -102,7 +103,7 @@ def _quotes(
     form: Form, source: str, options: dict[str, Any], as_json: bool, **terms: Any
 ) -> tuple[calibration.Dataset, Any]:
     """A history to take starting values from, and the function that fits the quotes."""
-    times, spreads, notes = read_quotes(source, **shared.accepted(read_quotes, options, form))
+    times, spreads, notes = read_quotes(source, **form.accepted(read_quotes, options))
     discount, note = shared.discounting(terms["rate"], terms["curve"])
     recovery = 0.4 if terms["recovery"] is None else terms["recovery"]
     if form.model.observes is not Events or recovery == 1:
@@ -110,24 +111,6 @@ def _quotes(
     shared.tell([*notes, note, f"Recovery: {recovery:.0%}."], as_json)
     run = partial(fit_cds, maturities=times, spreads=spreads, discount=discount, recovery=recovery)
     return calibration.Dataset(history_like(times, spreads, recovery)), run
-
-
-def _hold(model: Model, entries: list[str], has_start: bool) -> tuple[Model, list[str]]:
-    """Apply `--fix NAME` and `--fix NAME=VALUE`."""
-    layout = Layout.of(model)
-    values, names = layout.flatten(model), []
-    for entry in entries:
-        name, sign, value = entry.partition("=")
-        positions = layout.select(name)
-        if not (sign or has_start):
-            raise InputError(f"--fix {name} needs a value: --fix {name}=VALUE, or --params")
-        if sign:
-            values[positions] = number_option(value, f"--fix {name}")
-        names.append(name)
-    values = layout.entrywise(lambda rule, x: rule.completed(x), values)
-    model = layout.build(model, values)
-    model.__post_init__()
-    return model, names
 
 
 def _profiles(fit: calibration.Fit, data: calibration.Dataset, report: Any) -> dict[str, Any]:

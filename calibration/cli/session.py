@@ -20,8 +20,9 @@ def run(command: str, options: dict[str, Any]) -> None:
     import jfilter as jf
 
     warnings.simplefilter("ignore", jf.FilterWarning)  # commands report each status themselves
+    reading = options.pop("reading", {})
     try:
-        succeeded = import_module(f"calibration.cli.{command}").main(**options)
+        succeeded = import_module(f"calibration.cli.{command}").main(**options, **reading)
     except jf.InputError as error:
         say(f"error: {error}")
         raise typer.Exit(BAD_INPUT) from None
@@ -39,19 +40,26 @@ def say(text: str) -> None:
 
 @contextmanager
 def progress(task: str) -> Iterator[Callable[[str], None]]:
-    """A spinner on a terminal; elsewhere a plain line now and then."""
+    """A spinner on a terminal; elsewhere a plain line now and then. Whole sentences always show."""
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.text import Text
 
-        with Console(stderr=True).status(Text(f"{task}: compiling")) as status:
-            yield lambda text: status.update(Text(f"{task}: {text}"))
+        console = Console(stderr=True)
+
+        def show(text: str) -> None:
+            status.update(Text(f"{task}: {text}"))
+            if text.endswith("."):
+                console.print(Text(text))
+
+        with console.status(Text(f"{task}: compiling")) as status:
+            yield show
         return
     last = time.monotonic()
 
     def report(text: str) -> None:
         nonlocal last
-        if time.monotonic() - last > _QUIET_SECONDS:
+        if text.endswith(".") or time.monotonic() - last > _QUIET_SECONDS:
             last = time.monotonic()
             say(f"{task}: {text}")
 

@@ -1,8 +1,6 @@
 """Steps that several commands take."""
 
-import inspect
 import json
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +11,8 @@ from calibration.data.columns import number_option
 from calibration.data.curves import read_discount
 from calibration.data.dataset import Dataset
 from calibration.report.summary import paragraph
-from jfilter import Counts, DiscountCurve, Events, InputError, Model
+from jfilter import DiscountCurve, InputError, Model
 from jfilter.pricing.discount import as_discount
-
-
-def accepted(function: Callable[..., Any], options: dict[str, Any], form: Form) -> dict[str, Any]:
-    """The options that were given, all of which `function` must take."""
-    given = {name: value for name, value in options.items() if value not in (None, False, [])}
-    given |= {name: value for name, value in options.items() if type(value) in (int, float)}
-    for name in given.keys() - inspect.signature(function).parameters.keys():
-        raise InputError(f"--{name.replace('_', '-')} does not apply to the model {form.name!r}")
-    return given
 
 
 def read_data(
@@ -35,21 +24,8 @@ def read_data(
     as_json: bool,
 ) -> Dataset:
     """A `model` from --params, and the result it was `saved` in, tell the reader its labels."""
-    if form.read is None:
-        raise InputError(f"the model {form.name!r} has no file format; use it from Python")
-    options, labels = accepted(form.read, options, form), saved.get("data", {}).get("labels")
-    if model is not None and model.grade_labels():
-        if "scale" in options or "notches" in options:
-            raise InputError("--params sets the grades, so leave out --scale and --notches")
-        options["scale"] = model.grade_labels()
-    elif model is not None and model.observes is Events and model.event_types() > 1:
-        options.setdefault("type", "type")
-        options["labels"] = labels or model.event_types()
-    elif model is not None and model.observes is Counts and labels:
-        options["labels"] = labels
-    elif getattr(model, "price_rate", None) is not None:
-        options["prices"] = True
-    data = form.read(source, **options)
+    labels = saved.get("data", {}).get("labels")
+    data = form.reader()(source, **form.options(options, model, labels))
     if model is not None:
         with data.locating():
             model.check(data.observations)

@@ -33,7 +33,7 @@ def main(
         raise jf.InputError(f"--end must be after the start at 0, got {end:g}")
     given = shared.read_model(form, params)[0]
     design: dict[str, Any] = {"exposure": exposure if pool is None else jf.Pool(pool)}
-    design = shared.accepted(given.sample, design, form)
+    design = form.accepted(given.sample, design)
     with progress("simulating"):
         table = form.draw(given, jax.random.key(seed), end, paths, **design)
         write_table(table, out)

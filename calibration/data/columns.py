@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from calibration.data import cells, scales
 from calibration.data.table import Table, listed
@@ -32,18 +33,22 @@ class Times(NamedTuple):
 
 def read_numbers(table: Table, column: str) -> np.ndarray:
     """Floats, with NaN for missing cells."""
-    codes, unique = pd.factorize(table.cells[column].where(~table.missing(column)))
-    both = np.array([cells.numbers(cell) for cell in unique] + [(None, None)], dtype=float)[codes]
+    texts, given = table.cells[column], ~table.missing(column)
+    both = np.full((len(texts), 2), np.nan)
+    # Plain numbers are converted in bulk. Those like 1.234 could have a thousands mark.
+    plain = texts.str.fullmatch(r"-?[0-9]{1,20}(\.([0-9]{1,2}|[0-9]{4,40}))?").to_numpy()
+    both[plain, 0] = pa.array(texts[plain]).cast(pa.float64()).to_numpy(zero_copy_only=False)
+    both[:, 1] = np.where(texts.str.contains(".", regex=False), np.nan, both[:, 0])
+    codes, unique = pd.factorize(texts[given & ~plain])
+    others = np.array([cells.numbers(cell) for cell in unique], dtype=float).reshape(-1, 2)
+    both[given & ~plain] = others[codes]
     point, comma = both.T
-    unreadable = (codes >= 0) & ~np.isfinite(both).any(axis=1)
-    if unreadable.any():
-        table.fail(int(unreadable.argmax()), column, "is not a number")
+    require(table, column, ~given | np.isfinite(both).any(axis=1), "is not a number")
     mark = table.decimal or _decimal_mark(both)
-    if mark is None and (differs := (point != comma) & (codes >= 0)).any():
+    if mark is None and (differs := (point != comma) & given).any():
         mark = _file_mark(table, column, int(differs.argmax()))
     values = comma if mark == "," else point
-    if (wrong := np.isnan(values) & (codes >= 0)).any():
-        table.fail(int(wrong.argmax()), column, f"does not fit the decimal mark {mark!r}")
+    require(table, column, ~(np.isnan(values) & given), f"does not fit the decimal mark {mark!r}")
     return values
 
 
@@ -61,7 +66,8 @@ def _file_mark(table: Table, column: str, position: int) -> str:
     mark = _decimal_mark(np.array([cells.numbers(cell) for cell in sample], dtype=float))
     has_comma = "," in table.cells[column].iloc[position]
     if mark is None and (table.delimiter == ";" or (has_comma and table.delimiter != ",")):
-        table.fail(position, column, "has a decimal mark or a thousands mark; say with --decimal")
+        problem = "has a decimal mark or a thousands mark; say with --decimal"
+        raise InputError(table.complaint(position, column, problem))
     if mark is None and has_comma:
         table.notes.append(f"Commas in {column!r} were read as thousands marks (see --decimal).")
     return mark or "."
@@ -117,24 +123,20 @@ def _compact(cell: str) -> cells.Stamp | None:
 def _read_dates(table: Table, column: str) -> Times:
     codes, unique = pd.factorize(table.cells[column].where(~table.missing(column)))
 
-    def fail(index: int, problem: str) -> None:
-        table.fail(int((codes == index).argmax()), column, problem)
+    def check(faulty: list[bool], problem: str) -> None:
+        require(table, column, ~np.array([*faulty, False])[codes], problem)
 
-    stamps = []
-    for i, cell in enumerate(unique):
-        stamp = cells.stamp(cell) or _compact(cell)
-        if stamp is None or not (stamp.read(False) or stamp.read(True)):
-            fail(i, "is not a date")
-        stamps.append(stamp or cells.Stamp(1, 1, 1))
+    stamps = [cells.stamp(cell) or _compact(cell) or cells.Stamp(0, 0, 0) for cell in unique]
+    check([not (stamp.read(False) or stamp.read(True)) for stamp in stamps], "is not a date")
     readings = {order: [x.read(order == "dmy") for x in stamps] for order in ("mdy", "dmy")}
     order = table.date_order or min(readings, key=lambda order: readings[order].count(None))
-    if None in readings[order]:
-        first = "day" if order == "dmy" else "month"
-        fail(readings[order].index(None), f"is not a date with the {first} first")
+    first = "day" if order == "dmy" else "month"
+    check([date is None for date in readings[order]], f"is not a date with the {first} first")
     other = readings["dmy" if order == "mdy" else "mdy"]
     if table.date_order is None and None not in other and other != readings[order]:
         i = next(i for i, date in enumerate(other) if date != readings[order][i])
-        fail(i, "may have the day or the month first; say which with --date-order dmy or mdy")
+        problem = "may have the day or the month first; say which with --date-order dmy or mdy"
+        raise InputError(table.complaint(int((codes == i).argmax()), column, problem))
     values = np.array([*readings[order], None], dtype="datetime64[us]")
     if any(stamp.short_year for stamp in stamps):
         years = [stamp.year for stamp in stamps]
@@ -149,13 +151,14 @@ def read_ids(table: Table, column: str | None) -> tuple[np.ndarray, list[str] | 
     """Each row's series, and their names in order of appearance. `NA` and `007` are names."""
     if column is None:
         return np.zeros(len(table.cells), int), None
-    if (blank := (table.cells[column] == "").to_numpy()).any():
-        table.fail(int(blank.argmax()), column, "is blank, but every row needs an id")
+    require(
+        table, column, (table.cells[column] != "").to_numpy(), "is blank, but every row needs an id"
+    )
     codes, names = pd.factorize(table.cells[column].str.normalize("NFKC"))
     loose = names.str.casefold().str.rstrip(".")
     if (alike := loose.duplicated(keep=False)).any():
         table.notes.append(f"Kept apart, though alike in {column!r}: {listed(names[alike], 6)}.")
-    return codes, list(names)
+    return codes, names.tolist()
 
 
 def read_types(
@@ -181,9 +184,18 @@ def group_rows(series: np.ndarray, times: np.ndarray, count: int) -> list[np.nda
     return np.split(order, np.searchsorted(series[order], np.arange(1, count)))
 
 
+def by_series(table: Table, column: str, series: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The one value that each series has in a column."""
+    require(table, column, values == values, "is missing")
+    found = np.empty(series.max(initial=0) + 1, values.dtype)
+    found[series[::-1]] = values[::-1]
+    require(table, column, found[series] == values, "differs within its series")
+    return found
+
+
 def require(table: Table, column: str, holds: np.ndarray, problem: str) -> None:
     if not holds.all():
-        table.fail(int((~holds).argmax()), column, problem)
+        table.fail(~holds, column, problem)
 
 
 @contextmanager

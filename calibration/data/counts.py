@@ -10,14 +10,16 @@ import pandas as pd
 from calibration.data import columns, scales
 from calibration.data.cells import count
 from calibration.data.clock import Clock, boundary
-from calibration.data.dataset import Dataset
-from calibration.data.table import Table, listed, read_table
+from calibration.data.dataset import Collection, Dataset, reader
+from calibration.data.files import read_table
+from calibration.data.table import Table, listed
 from jfilter import Counts, InputError, concatenate
 from jfilter.status import RowError
 
 _ROLES = {"obligors": r"obligors?|issuers?|exposure|at[ _]?risk", "defaults": r"defaults?"}
 
 
+@reader
 def read_counts(
     source: Any,
     *,
@@ -31,7 +33,7 @@ def read_counts(
     period: float | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
-) -> Dataset:
+) -> Collection:
     """Read a panel whose times are the beginnings of periods.
 
     It is wide, with pairs of columns like `BBobligors` and `BBdefaults`, or long, with the columns
@@ -73,22 +75,27 @@ def read_counts(
     for pair, (at_risk, failed) in zip(pairs.values(), numbers, strict=True):
         columns.require(table, pair[1], np.isnan(at_risk) == np.isnan(failed), "lacks its pair")
         columns.require(table, pair[1], ~(failed > at_risk), "is more than the obligors")
-    panels = []
-    for rows in columns.group_rows(series, begins, len(ids or [0])):
+    groups = columns.group_rows(series, begins, len(ids or [0]))
+
+    def panel(rows: np.ndarray) -> Counts:
         starts, slot = np.unique(begins[rows], return_inverse=True)
-        panel = np.zeros((2, len(starts), len(labels)))
+        cells = np.zeros((2, len(starts), len(labels)))
         for i, pair in enumerate(np.nan_to_num(numbers[:, :, rows])):
-            panel[:, slot, kinds[rows] + i] = pair
+            cells[:, slot, kinds[rows] + i] = pair
         try:
-            panels.append(Counts.from_periods(*panel, starts=starts, length=length))
+            return Counts.from_periods(*cells, starts=starts, length=length)
         except RowError as error:
             table.fail(rows[slot == error.index][0], time, f"is wrong: {error.cause}")
-    batch = concatenate(panels)
+
     notes = [
         f"Times: column {time!r}, the beginnings of periods of length {length:g}.",
-        f"Grades: {', '.join(labels)}; {count(int(batch.defaults.sum()), 'default')}.",
+        f"Grades: {', '.join(labels)}; {count(int(np.nansum(numbers[:, 1])), 'default')}.",
     ]
-    return Dataset(batch, ids, clock.label(), None, labels, table.notes + notes)
+    return Collection(
+        Dataset(None, ids, clock.label(), None, labels, table.notes + notes),
+        np.array([len(np.unique(begins[rows])) for rows in groups]),
+        lambda chosen, rng: concatenate([panel(groups[i]) for i in chosen]),
+    )
 
 
 def _pairs(table: Table) -> dict[str, tuple[str, str]]:

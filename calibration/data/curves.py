@@ -8,7 +8,8 @@ import numpy as np
 from calibration.data import columns
 from calibration.data.cells import normalise, numbers
 from calibration.data.clock import DAYS_A_YEAR
-from calibration.data.table import Table, read_table
+from calibration.data.files import read_table
+from calibration.data.table import Table
 from jfilter import DiscountCurve, InputError
 
 _UNITS = {"d": 1 / DAYS_A_YEAR, "w": 7 / DAYS_A_YEAR, "m": 1 / 12, "y": 1.0, "": 1.0}

@@ -1,15 +1,19 @@
 """Observations together with what a reader knows about them."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial, wraps
+from typing import Any, ParamSpec
 
 import numpy as np
 
 from jfilter import InputError
 from jfilter.observations.base import Observations
+from jfilter.status import RowError
+
+Options = ParamSpec("Options")
+MAX_CELLS = 400_000_000  # series times steps, once padded
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +59,61 @@ class Dataset:
             "labels": self.labels,
             "notes": self.notes,
         }
+
+
+@dataclass(frozen=True, eq=False)
+class Collection:
+    """Series that have been read but not yet padded, so that a job can take a few at a time.
+
+    Attributes:
+        about: all that a `Dataset` has but its observations.
+        sizes: steps that each series needs at most.
+        build: the observations of some series; given a random generator, their `scattered` form.
+        locating: `Dataset.locating` for some series.
+    """
+
+    about: Dataset
+    sizes: np.ndarray
+    build: Callable[[np.ndarray, Any], Any]
+    locating: Callable[[np.ndarray], Any] = nullcontext
+
+    def select(self, series: np.ndarray) -> Dataset:
+        if len(series) * int(self.sizes[series].max()) > MAX_CELLS:
+            raise InputError(
+                f"{len(series):,} series padded to {self.sizes[series].max():,} steps pass the "
+                f"limit of {MAX_CELLS:,} in one batch; use `jfilter batch`, which can pool too"
+            )
+        ids = None if self.about.ids is None else [self.about.ids[i] for i in series]
+        locating = partial(self.locating, series)
+        return replace(
+            self.about, observations=self.build(series, None), ids=ids, locating=locating
+        )
+
+    def whole(self) -> Dataset:
+        series = np.arange(len(self.sizes))
+        data = self.select(series)
+        if data.resolution is not None:
+            with suppress(RowError, SeriesError):  # a random time can fall where nothing is at risk
+                return replace(data, scattered=self.build(series, np.random.default_rng(0)))
+        return data
+
+
+class SeriesError(InputError):
+    """A fault in some rows of a table. `faults` says what is wrong with each series they are in."""
+
+    def __init__(self, faults: dict[str, str]) -> None:
+        super().__init__(next(iter(faults.values())))
+        self.faults = faults
+
+
+def reader(scan: Callable[Options, Collection]) -> Callable[Options, Dataset]:
+    """A function that reads all series at once. Jobs call the `scan` that it wraps."""
+
+    @wraps(scan, assigned=("__module__", "__name__", "__qualname__", "__doc__"))
+    def read(*arguments: Options.args, **options: Options.kwargs) -> Dataset:
+        return scan(*arguments, **options).whole()
+
+    return read
 
 
 def as_dataset(data: Any) -> Dataset:

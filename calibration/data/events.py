@@ -1,7 +1,6 @@
 """A table with one row per event, as `Events`."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,15 +8,16 @@ import numpy as np
 from calibration.data import columns, schedules
 from calibration.data.cells import count
 from calibration.data.clock import choose_bins, is_date, show
-from calibration.data.dataset import Dataset
-from calibration.data.table import Table, read_table
+from calibration.data.dataset import Collection, Dataset, reader
+from calibration.data.files import read_table
+from calibration.data.table import Table
 from calibration.data.window import read_window, window_columns
-from jfilter import Events, InputError, Pool
-from jfilter.status import RowError
+from jfilter import Events, InputError, Pool, Schedule
 
 MAX_EVENTS = 50_000_000
 
 
+@reader
 def read_events(
     source: Any,
     *,
@@ -37,7 +37,7 @@ def read_events(
     covariates: Any = None,
     date_order: str | None = None,
     decimal: str | None = None,
-) -> Dataset:
+) -> Collection:
     """Read events from a file or a data frame. The options are those of the command line.
 
     Args:
@@ -47,8 +47,8 @@ def read_events(
         start, end: the window `[start, end)`: dates, numbers, or columns with one per series.
         where: `"COLUMN=VALUE"`, a list of them, or a dict.
         resolution: `auto`, `exact`, `day`, `week`, `month`, `quarter`, `year`, or a bin width.
-        exposure: a number, or a table of counts at risk with the columns `exposure_time` and
-            `exposure_value`.
+        exposure: a number, a column with one for each series, or a table of counts at risk with
+            the columns `exposure_time` and `exposure_value`.
         pool: the size of a closed pool that loses one name with each event.
         covariates: a table of times and covariate values.
         date_order, decimal: `dmy` or `mdy`, and `.` or `,`, where the file leaves it open.
@@ -64,7 +64,8 @@ def read_events(
     id = _id_column(table, id, has_window=any(limits))
     value = value and table.column(value, "--value")
     type = table.column(type, "--type") if type else None
-    time = columns.time_column(table, time, "--time", (id, value, type, *limits))
+    taken = id, value, type, *limits, schedules.exposure_column(table, exposure)
+    time = columns.time_column(table, time, "--time", taken)
     dated = (
         is_date(start) or is_date(end) or any(c and columns.share(table, c, "date") for c in limits)
     )
@@ -97,46 +98,46 @@ def read_events(
     if not value and (unused := table.find("count", "n", "events", "defaults")):
         warnings.append(f"Each row is one event. If {unused!r} counts them, give it as --value.")
     if exposure is None and (unused := table.find("exposure")):
-        warnings.append(f"The column {unused!r} is not used; give a table of it as --exposure.")
+        warnings.append(f"The column {unused!r} is not used; name it, or a table, as --exposure.")
 
-    context = schedules.Series(table, id, ids, window)
-    at_risk: Any = 1.0 if pool is None else Pool(pool)
+    context = schedules.Series(table, id, ids, window, series)
+    at_risk: Any = [1.0 if pool is None else Pool(pool)] * len(window.end)
     if exposure is not None:
         at_risk = schedules.read_exposure(exposure, exposure_time, exposure_value, kinds, context)
     factors = None if covariates is None else schedules.read_covariates(covariates, context)
     kept = np.repeat(np.flatnonzero(inside), repeats[inside])
-    groups = [
-        kept[rows] for rows in columns.group_rows(series[kept], values[kept], len(window.end))
-    ]
-    clock = window.clock
+    kept = kept[np.argsort(marks[kept], kind="stable")]  # so that ties ignore the file's order
+    groups = [kept[rows] for rows in columns.group_rows(series[kept], values[kept], len(at_risk))]
+    clock, (first, last) = window.clock, window.clock.years(np.stack([window.start, window.end]))
 
-    def build(rng: Any = None) -> Events:
-        placed = [
-            bins.spread(values[rows], a, b, clock, rng) if bins else clock.years(values[rows])
-            for rows, a, b in zip(groups, window.start, window.end, strict=True)
-        ]
-        return Events.from_times(
-            placed,
-            start=clock.years(window.start),
-            end=clock.years(window.end),
-            exposure=at_risk,
-            marks=None if kinds is None else [marks[rows] for rows in groups],
-            types=None if kinds is None else len(kinds),
-            covariates=factors,
-        )
+    def place(i: int, rng: Any) -> np.ndarray:
+        if bins is None:
+            return clock.years(values[groups[i]])
+        return bins.spread(values[groups[i]], window.start[i], window.end[i], clock, rng)
 
-    with columns.locating(table, time, groups):
-        events = build()
+    def build(chosen: np.ndarray, rng: Any) -> Events:
+        with columns.locating(table, time, [groups[i] for i in chosen]):
+            return Events.from_times(
+                [place(i, rng) for i in chosen],
+                start=first[chosen],
+                end=last[chosen],
+                exposure=[at_risk[i] for i in chosen],
+                marks=None if kinds is None else [marks[groups[i]] for i in chosen],
+                types=None if kinds is None else len(kinds),
+                covariates=factors and [factors[i] for i in chosen],
+            )
+
+    sizes = np.array([len(rows) + 1 for rows in groups])
+    for tables in (at_risk, factors):
+        if tables and isinstance(tables[0], Schedule):
+            sizes += [len(x.changes(a, b, "")) for x, a, b in zip(tables, first, last, strict=True)]
     if not len(kept):
         warnings.append(f"No events from {show(window.start.min())} to {show(window.end.max())}.")
-    notes.append(f"Read {count(len(kept), 'event')} in {len(events):,} series.")
-    resolution = bins.width if bins else None
-    warnings = window.warnings + warnings
-    notes, scattered = table.notes + notes, None
-    if bins is not None:
-        with suppress(RowError):  # a random time can fall where the exposure is zero
-            scattered = build(np.random.default_rng(0))
-    return Dataset(events, ids, clock.label(), resolution, kinds, notes, warnings, scattered)
+    notes = [*table.notes, *notes, f"Read {count(len(kept), 'event')} in {len(groups):,} series."]
+    width, warnings = bins.width if bins else None, window.warnings + warnings
+    return Collection(
+        Dataset(None, ids, clock.label(), width, kinds, notes, warnings), sizes, build
+    )
 
 
 def _id_column(table: Table, chosen: str | None, has_window: bool) -> str | None:

@@ -3,12 +3,13 @@
 from typing import Any
 
 from calibration.data.columns import share, time_column
-from calibration.data.dataset import Dataset
+from calibration.data.dataset import Collection, reader
+from calibration.data.files import read_table
 from calibration.data.signals import signals_from
-from calibration.data.table import read_table
 from jfilter import InputError
 
 
+@reader
 def read_paths(
     source: Any,
     *,
@@ -21,7 +22,7 @@ def read_paths(
     prices: bool = False,
     date_order: str | None = None,
     decimal: str | None = None,
-) -> Dataset:
+) -> Collection:
     """Read the columns `id` (optional), `time`, `value` and `occupation` (optional).
 
     Paths start at 0 at time 0, which for dates is `start`. Giving `value` as one column leaves the

@@ -10,19 +10,22 @@ import pandas as pd
 from calibration.data import columns, scales
 from calibration.data.cells import count, normalise
 from calibration.data.clock import choose_bins, is_date
-from calibration.data.dataset import Dataset
-from calibration.data.table import Table, listed, read_table
+from calibration.data.dataset import Collection, Dataset, SeriesError, reader
+from calibration.data.files import read_table
+from calibration.data.table import Table, listed
 from calibration.data.window import read_window, window_columns
-from jfilter import InputError, RatingHistories
+from jfilter import InputError, RatingHistories, concatenate
 from jfilter.observations.ratings import DEFAULT, WITHDRAWN
 
 _ID = re.compile(r"(^id|id$|^(obligor|issuer|name|company|firm|country|entity|cusip|isin|ticker))")
 
 
+@reader
 def read_ratings(
     source: Any,
     *,
     id: str | None = None,
+    population: str | None = None,
     time: str | None = None,
     value: str | None = None,
     start: Any = None,
@@ -33,11 +36,12 @@ def read_ratings(
     scale: str | Sequence[str] | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
-) -> Dataset:
-    """Read one population's rating actions. The options are those of `read_events`, and:
+) -> Collection:
+    """Read rating actions. The options are those of `read_events`, and:
 
     Args:
         id, value: the columns of obligors and of ratings.
+        population: a column that divides the rows into series, each with an economy of its own.
         notches: keep A+, A and A- apart. By default they merge, and CC and C join CCC.
         scale: the grades from best to worst, as a list or with commas, for a scale of your own.
     """
@@ -46,8 +50,9 @@ def read_ratings(
     if not len(table.cells):
         raise InputError(f"{table.name} has no ratings: there are no rows under its header")
     limits = window_columns(table, start, end)
-    id, time, value = _columns(table, id, time, value, limits)
-    _one_agency(table, id)
+    population = population and table.column(population, "--id")
+    id, time, value = _columns(table, id, time, value, (*limits, population))
+    _one_agency(table, [id, population] if population else [id])
     warnings = []
     if (blank := table.missing(time)).any():
         warnings.append(table.dropped(blank, f"with no time in {time!r}"))
@@ -62,15 +67,18 @@ def read_ratings(
         table.cells = table.cells[~unknown]
 
     times = columns.read_times(table, time, expect_dates=is_date(start) or is_date(end))
-    rows = pd.DataFrame({"id": columns.read_ids(table, id)[0], "time": times.values})
+    series, ids = columns.read_ids(table, population)
+    obligors = columns.read_ids(table, id)[0] * len(ids or [0]) + series
+    rows = pd.DataFrame({"id": obligors, "series": series, "time": times.values})
     rows = _one_a_time(rows.assign(grade=table.cells[value].map(meaning).to_numpy()), table.notes)
     before = rows.groupby("id")["grade"].shift(fill_value=WITHDRAWN)
     rated = ~before.isin([DEFAULT, WITHDRAWN])
     moved = (rated & (rows["grade"] != before) & (rows["grade"] != WITHDRAWN)).to_numpy()
     when = rows["time"].to_numpy()
     bins, reason, more = choose_bins(resolution, times._replace(values=when[moved]))
-    window = read_window(table, times.values, np.zeros(len(table.cells), int), 1, start, end, bins)
-    first, last, clock = window.start[0], window.end[0], window.clock
+    window = read_window(table, times.values, series, len(ids or [0]), start, end, bins)
+    series, clock = rows["series"].to_numpy(), window.clock
+    first, last = window.start[series], window.end[series]
     inside = (when >= first) & (when < last)
     present = set(rows["grade"][when < last])
     labels = order if scale is not None else [x for x in order if x in present]
@@ -81,18 +89,22 @@ def read_ratings(
     if not (when < last).any() or len(labels) < 2:
         raise InputError(f"{table.name} has fewer than two grades before the window's end")
 
-    def build(rng: Any = None) -> RatingHistories:
-        dates = np.sort(when[moved & inside])
+    groups = [x[when[x] < last[x]] for x in columns.group_rows(series, when, len(window.end))]
+    changes = moved & inside
+
+    def history(i: int, rng: Any) -> RatingHistories:
+        own, start, end = np.sort(groups[i]), window.start[i], window.end[i]
+        if not len(own):
+            raise SeriesError({(ids or [""])[i]: f"{table.name} has no ratings in the window"})
+        dates = np.sort(when[own[changes[own]]])
         return RatingHistories.from_rows(
-            *(
-                rows["id"][when < last],
-                clock.years(when[when < last]),
-                list(rows["grade"][when < last]),
-            ),
+            rows["id"].iloc[own],
+            clock.years(when[own]),
+            list(rows["grade"].iloc[own]),
             scale=labels,
-            start=clock.years(first),
-            end=clock.years(last),
-            place=(lambda _: bins.spread(dates, first, last, clock, rng)) if bins else None,
+            start=clock.years(start),
+            end=clock.years(end),
+            place=(lambda _: bins.spread(dates, start, end, clock, rng)) if bins else None,
         )
 
     grade, earlier = rows["grade"], rows["id"].duplicated()
@@ -119,17 +131,16 @@ def read_ratings(
             f"{count(int((when < first).sum()), 'row')} before the window set the grades at its "
             f"start, and {count(int((when >= last).sum()), 'row')} after it were dropped."
         )
-    width, scattered = (
-        bins.width if bins else None,
-        build(np.random.default_rng(0)) if bins else None,
-    )
-    warnings += window.warnings + more
-    return Dataset(
-        build(), None, clock.label(), width, labels, table.notes + notes, warnings, scattered
+    width, warnings = bins.width if bins else None, warnings + window.warnings + more
+    return Collection(
+        Dataset(None, ids, clock.label(), width, labels, table.notes + notes, warnings),
+        np.array([changes[x].sum() + len(np.unique(when[x])) + 1 for x in groups]),
+        lambda chosen, rng: concatenate([history(i, rng) for i in chosen]),
     )
 
 
 def _columns(table: Table, id: Any, time: Any, value: Any, limits: tuple) -> tuple[str, str, str]:
+    """`limits` are the columns of the window and, last, of the populations."""
     id, value = id and table.column(id, "--id"), value and table.column(value, "--value")
     if not value:
         graded = [
@@ -141,17 +152,17 @@ def _columns(table: Table, id: Any, time: Any, value: Any, limits: tuple) -> tup
         both = [column for column in named if column in graded]
         graded = [column for column in graded if not _ID.search(normalise(column))]
         value = table.choose(both or graded or named, "the ratings", "--value")
-    named = [
-        column for column in table.columns if _ID.search(normalise(column)) and column != value
-    ]
+    named = [c for c in table.columns if _ID.search(normalise(c)) and c not in (value, *limits)]
     time = columns.time_column(table, time, "--time", (id, value, *limits, *named))
     rest = [column for column in table.columns if column not in (time, value, *limits)]
-    id = id or table.find("id") or table.choose(named or rest, "the obligors", "--id")
+    exact = [column for column in named if normalise(column) == "id"]
+    option = "--obligor" if limits[-1] else "--id"
+    id = id or table.choose(exact or named or rest, "the obligors", option)
     table.notes.append(f"Columns: obligors {id!r}, times {time!r}, ratings {value!r}.")
     return id, time, value
 
 
-def _one_agency(table: Table, id: str) -> None:
+def _one_agency(table: Table, id: list[str]) -> None:
     """Two agencies' views of one obligor would read as a stream of migrations."""
     column = table.find("agency", "rating agency", "rating agency name")
     if column is None or table.cells.groupby(id)[column].nunique().max() < 2:

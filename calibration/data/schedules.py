@@ -1,13 +1,16 @@
 """Tables of values that hold from a time on: counts at risk, and covariates."""
 
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from calibration.data import columns
-from calibration.data.cells import normalise, numbers
+from calibration.data.cells import is_value, normalise, numbers
 from calibration.data.clock import show
-from calibration.data.table import Table, read_table
+from calibration.data.dataset import SeriesError
+from calibration.data.files import read_table
+from calibration.data.table import Table
 from calibration.data.window import Window
 from jfilter import InputError, Schedule
 
@@ -21,17 +24,32 @@ class Series(NamedTuple):
     id_column: str | None
     ids: list[str] | None
     window: Window
+    rows: np.ndarray  # the series of each row
+
+
+def exposure_column(table: Table, source: Any) -> str | None:
+    """The column that `--exposure` names, unless it names a file."""
+    named = isinstance(source, str) and not os.path.isfile(source) and not is_value(source)
+    return table.find(source) if named else None
 
 
 def read_exposure(
     source: Any, time: str | None, value: str | None, labels: list[str] | None, data: Series
 ) -> Any:
-    """A number, or one `Schedule` per series. A table may have a column for each event type."""
+    """A number or a `Schedule` for each series, from a number, a column of the data, or a table.
+
+    A table may have a column for each event type.
+    """
+    if column := exposure_column(data.table, source):
+        amounts = columns.read_numbers(data.table, column)
+        columns.require(data.table, column, ~(amounts <= 0), "is not positive")
+        data.table.notes.append(f"Exposure: column {column!r}.")
+        return columns.by_series(data.table, column, data.rows, amounts).tolist()
     if not hasattr(source, "columns") and numbers(str(source)) != (None, None):
         amount = columns.number_option(source, "--exposure")
         if amount <= 0:
             raise InputError(f"--exposure must be positive, not zero or negative; got {source}")
-        return amount
+        return [amount] * len(data.window.start)
     table, time, key = _open(source, time, "--exposure-time", data)
     by_type = [table.find(label) for label in labels or ()]
     if value is not None:
@@ -58,7 +76,9 @@ def read_covariates(source: Any, data: Series) -> list[Schedule]:
 
 def _open(source: Any, time: str | None, option: str, data: Series) -> tuple[Table, str, Any]:
     table = read_table(source, data.table.decimal, data.table.date_order)
-    key = table.find(data.id_column) if data.id_column else None
+    table.key = key = table.find(data.id_column) if data.id_column else None
+    if key and data.ids:  # rows for other series are not this run's concern
+        table.cells = table.cells[table.cells[key].str.normalize("NFKC").isin(data.ids)]
     return table, columns.time_column(table, time, option, (key,)), key
 
 
@@ -76,23 +96,25 @@ def _schedules(
         zip(keys or [""], columns.group_rows(codes, times, len(keys or [""])), strict=True)
     )
     built: dict[str, Schedule] = {}
-    schedules = []
-    for name, start in zip(data.ids or [""], window.start, strict=True):
-        name = name if key else ""
+    faults: dict[str, str] = {}
+    wanted = [name if key else "" for name in data.ids or [""]]
+    for series, name, start in zip(data.ids or [""], wanted, window.start, strict=True):
         rows = groups.get(name, np.array([], int))
         if not len(rows):
-            raise InputError(f"{table.name} has no rows{f' for {name!r}' if key else ''}")
-        if times[rows[0]] > clock.years(start):
-            table.fail(rows[0], time, f"is the first time, but the window starts at {show(start)}")
-        if name not in built:
-            if (repeats := np.diff(times[rows]) == 0).any():
-                table.fail(rows[repeats.argmax() + 1], time, "appears twice")
+            faults[series] = f"{table.name} has no rows{f' for {name!r}' if key else ''}"
+        elif times[rows[0]] > clock.years(start):
+            problem = f"is the first time, but the window starts at {show(start)}"
+            faults[series] = table.complaint(rows[0], time, problem)
+        elif name not in built and (repeats := np.diff(times[rows]) == 0).any():
+            faults[series] = table.complaint(rows[repeats.argmax() + 1], time, "appears twice")
+        elif name not in built:
             built[name] = Schedule(times[rows], values[rows])
-        schedules.append(built[name])
+    if faults:
+        raise SeriesError(faults)
     years = " (1 January of each year)" * (clock.origin is not None and not raw.dated)
     table.notes.append(
         f"{role}: {', '.join(names)} in {table.name}, each row from its {time}{years} until the "
         f"next; the last, {show(raw.values.max())}, holds to the end."
     )
     data.table.notes.extend(table.notes)
-    return schedules
+    return [built[name] for name in wanted]

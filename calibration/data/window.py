@@ -44,7 +44,7 @@ def read_window(
     limits: list[Any] = []
     for value, column, option in zip((start, end), sources, ("--start", "--end"), strict=True):
         if column is not None:
-            limits.append(_per_series(table, column, series, count, dated))
+            limits.append(_per_series(table, column, series, dated))
         elif value is not None:
             limits.append(np.full(count, boundary(value, dated, option, table.date_order)))
         elif not len(known):
@@ -61,8 +61,15 @@ def read_window(
         last = np.full(count, bins.locate(latest, first.min())[1][0] if bins else _after(latest[0]))
         assumed.append(f"--end {show(last[0])}")
     if (backwards := last <= first).any():
-        i = int(backwards.argmax())
-        raise InputError(f"--end {show(last[i])} must be after --start {show(first[i])}")
+
+        def fault(i: int) -> str:
+            return f"--end {show(last[i])} must be after --start {show(first[i])}"
+
+        if not any(sources):
+            raise InputError(fault(0))
+        table.blame(
+            backwards[series], lambda x: f"{table.name}, {table.place(x)}: {fault(series[x])}"
+        )
     same = (first == first[0]).all() and (last == last[0]).all()
     note = (
         f"Window: {show(first.min())} to {show(last.max())}{'' if same else ', varying by series'}"
@@ -93,12 +100,8 @@ def _after(time: Any) -> Any:
     return np.nextafter(time, np.inf)
 
 
-def _per_series(table: Table, column: str, series: np.ndarray, count: int, dated: bool) -> Any:
+def _per_series(table: Table, column: str, series: np.ndarray, dated: bool) -> Any:
     times = columns.read_times(table, column, expect_dates=dated)
     if times.dated != dated:
         raise InputError(f"{table.name}: {column!r} and the times must both be dates or numbers")
-    columns.require(table, column, times.values == times.values, "is missing")
-    values = np.empty(count, times.values.dtype)
-    values[series[::-1]] = times.values[::-1]
-    columns.require(table, column, values[series] == times.values, "differs within its series")
-    return values
+    return columns.by_series(table, column, series, times.values)

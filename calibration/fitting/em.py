@@ -5,6 +5,7 @@ chain's description holds the expected time in each regime and the expected swit
 The M step is numerical, which also covers stationary starts and tied parameters.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from jax import Array, lax
 from calibration.fitting.loop import Limits, Phase, State
 from calibration.fitting.objective import Objective, Value
 from jfilter import InputError, Model
-from jfilter.arrays import safe_log, take
+from jfilter.arrays import safe_log
 from jfilter.engines.chain.description import Chain, off_diagonal
 from jfilter.engines.chain.regimes import RegimeModel
 from jfilter.results import target
@@ -30,9 +31,11 @@ def check(model: Model) -> None:
         raise InputError(f"EM is for regime models, and {type(model).__name__} is not one")
 
 
-@jax.jit
-def advance(objective: Objective, state: State, limits: Limits, passes: Array) -> State:
-    """As `loop.advance`, with EM steps. Problems run one after another."""
+@partial(jax.jit, static_argnames="optimizer")
+def advance(
+    objective: Objective, state: State, limits: Limits, passes: Array, optimizer: Any
+) -> State:
+    """As `loop.advance`, with EM steps for the optimiser's. Problems run one after another."""
 
     def one(inputs: tuple[Array, State, Limits]) -> State:
         problem, state, limits = inputs
@@ -69,7 +72,8 @@ def advance(objective: Objective, state: State, limits: Limits, passes: Array) -
 
 def _step(objective: Objective, raw: Array) -> tuple[Value, Array]:
     """The loss at `raw`, and the maximiser of the expected complete log-likelihood."""
-    data = take(objective.observations, objective.members[0])
+    (part,) = objective.parts
+    data = part.series(part.members[0])
 
     def describe(raw: Array) -> tuple[Any, Array, Any]:
         natural = objective.natural(raw[None])[0]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from calibration.data.columns import number_option
 from jfilter import InputError, Model
 from jfilter.arrays import replace
 from jfilter.constraints import Real
@@ -116,3 +117,19 @@ class Layout:
         free = np.isin(np.arange(self.size), self.index)
         parts = zip(self.constraints, self.unflatten(free).values(), strict=True)
         return len(self.free) - sum(rule.ties(mask) for rule, mask in parts)
+
+
+def hold(model: Model, entries: Iterable[str], has_start: bool) -> Model:
+    """The model with the values of any `NAME=VALUE` among the entries of `--fix`."""
+    layout = Layout.of(model)
+    values = layout.flatten(model)
+    for entry in entries:
+        name, sign, value = entry.partition("=")
+        positions = layout.select(name)
+        if not (sign or has_start):
+            raise InputError(f"--fix {name} needs a value: --fix {name}=VALUE, or --params")
+        if sign:
+            values[positions] = number_option(value, f"--fix {name}")
+    model = layout.build(model, layout.entrywise(lambda rule, x: rule.completed(x), values))
+    model.__post_init__()
+    return model

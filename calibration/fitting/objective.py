@@ -1,7 +1,8 @@
 """Many calibration problems evaluated side by side.
 
 Each problem owns a group of series: all of them when pooled, else one. A lane is one series under
-one problem's parameters, and lanes go through the engine in blocks.
+one problem's parameters, and lanes go through the engine in blocks. Series of very different
+lengths come in separate parts, so that the long ones do not pad the rest.
 """
 
 from collections.abc import Callable
@@ -14,10 +15,22 @@ from jax import Array, lax
 
 from calibration.fitting.layout import Layout
 from jfilter import Model
-from jfilter.arrays import replace, take
+from jfilter.arrays import replace, take, trailing
 from jfilter.engines.blocks import block_width, map_blocks
 from jfilter.observations.base import Observations
 from jfilter.results import Evidence
+
+# Even a device with room for all lanes takes them in several blocks, or none could be retired.
+_BLOCKS, _ENOUGH_LANES = 8, 2048
+
+
+class Part(NamedTuple):
+    observations: Observations
+    members: Any  # [N, G] series of each problem; -1 fills a place
+
+    def series(self, index: Array) -> Observations:
+        # On several devices each holds an equal run of the series.
+        return take(self.observations, index % len(self.observations))
 
 
 class Value(NamedTuple):
@@ -43,19 +56,28 @@ class Objective(eqx.Module):
     """The loss of N problems: minus the log-likelihood, plus any penalty."""
 
     template: Model  # supplies all but the parameters
-    observations: Observations
-    members: Array  # [N, G] series of each problem
+    parts: tuple[Part, ...]  # the longest first
     held: Array  # [N, P]
     moving: Array  # [N, F]
+    counts: Array  # [N] observations
     layout: Layout = eqx.field(static=True)
     penalty: Callable[[Any], Array] | None = eqx.field(static=True)
     # Of a model and a block of observations; None is the model's own filter.
     likelihood: Callable[[Any, Any], Evidence] | None = eqx.field(static=True, default=None)
+    # The axis of devices over which each problem's series are spread.
+    axis: str | None = eqx.field(static=True, default=None)
 
     def choose(self, problems: Any) -> "Objective":
         """The same loss for a selection of the problems."""
-        members, held, moving = take((self.members, self.held, self.moving), problems)
-        return replace(self, members=members, held=held, moving=moving)
+        held, moving, counts = take((self.held, self.moving, self.counts), problems)
+        parts = tuple(part._replace(members=part.members[problems]) for part in self.parts)
+        return replace(self, parts=parts, held=held, moving=moving, counts=counts)
+
+    def width(self, part: Part) -> int:
+        """Lanes in a block."""
+        lanes = part.members.size
+        most = min(lanes, max(lanes // _BLOCKS, _ENOUGH_LANES))
+        return block_width(self.template, part.observations, most)
 
     def natural(self, raw: Array) -> Array:
         return jax.vmap(self.layout.natural)(raw, self.held, self.moving)
@@ -63,47 +85,43 @@ class Objective(eqx.Module):
     def value(self, raw: Array, active: Array) -> Value:
         """Evaluate the `active` problems only, so that finished ones cost nothing."""
         natural, pull_back = jax.vjp(self.natural, raw)
-        count, group = self.members.shape
-        width = block_width(self.template, self.observations, count * group)
-        order = jnp.argsort(~active, stable=True)
-        lanes = active.sum() * group
+        zero = jnp.zeros_like(natural[:, 0])
+        totals = Value(zero, jnp.zeros_like(natural), zero)
+        for part in self.parts:
+            totals = self._add(part, natural, active, totals)
+        if self.axis is not None:
+            totals = Value._make([*lax.psum(totals[:2], self.axis), lax.pmax(totals[2], self.axis)])
+        cost, slope = jax.vmap(jax.value_and_grad(self.cost))(natural)
+        return Value(totals.loss + cost, pull_back(totals.gradient + slope)[0], totals.error)
+
+    def _add(self, part: Part, natural: Array, active: Array, totals: Value) -> Value:
+        (count, group), width = part.members.shape, self.width(part)
+        order, lanes = jnp.argsort(~active, stable=True), active.sum() * group
 
         def add_block(i: Array, totals: Value) -> Value:
             lane = i * width + jnp.arange(width)
             used, lane = lane < lanes, jnp.minimum(lane, lanes - 1)
             problem = order[lane // group]
-            score, evidence = self._score(natural[problem], self.members[problem, lane % group])
-            row = jnp.where(used, problem, count)
+            member = part.members[problem, lane % group]
+            score, evidence = self._score(natural[problem], part.series(member))
+            row = jnp.where(used & (member >= 0), problem, count)
             return Value(
                 totals.loss.at[row].add(-evidence.log_likelihood, mode="drop"),
                 totals.gradient.at[row].add(-score, mode="drop"),
                 totals.error.at[row].max(evidence.error, mode="drop"),
             )
 
-        loss, gradient = jax.vmap(jax.value_and_grad(self.cost))(natural)
-        totals = Value(loss, gradient, jnp.zeros_like(loss))
-        totals = lax.fori_loop(0, -(-lanes // width), add_block, totals)
-        return totals._replace(gradient=pull_back(totals.gradient)[0])
+        return lax.fori_loop(0, -(-lanes // width), add_block, totals)
 
     def curvature(self, raw: Array) -> Curvature:
         natural = self.natural(raw)
         jacobian = jax.vmap(jax.jacfwd(self.layout.natural))(raw, self.held, self.moving)
-        shape = (*self.members.shape, raw.shape[1])
-
-        def block(problem: Array, member: Array, direction: Array) -> Any:
-            score, bend, evidence = jax.jvp(
-                lambda x: self._score(x, self.members[problem, member]),
-                (natural[problem],),
-                (jacobian[problem, :, direction],),
-                has_aux=True,
-            )
-            slope = (score * jacobian[problem, :, direction]).sum(axis=1)
-            return evidence, slope, jnp.einsum("lp,lpf->lf", bend, jacobian[problem])
-
-        lanes = [index.reshape(-1) for index in jnp.indices(shape)]
-        width = block_width(self.template, self.observations, len(lanes[0]))
-        evidence, scores, bends = jax.tree.map(
-            lambda x: x.reshape(shape + x.shape[1:]), map_blocks(block, width, *lanes)
+        evidence, scores, bends = zip(
+            *(self._derivatives(part, natural, jacobian) for part in self.parts), strict=True
+        )
+        evidence, scores = (
+            jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), *each)
+            for each in (evidence, scores)
         )
 
         def penalty_terms(x: Array, directions: Array) -> tuple[Array, Array]:
@@ -112,13 +130,39 @@ class Objective(eqx.Module):
             return jax.grad(along)(zero), jax.hessian(along)(zero)
 
         slope, bend = jax.vmap(penalty_terms)(natural, jacobian)
-        evidence = jax.tree.map(lambda x: x[..., 0], evidence)
-        gradient, information = slope - scores.sum(axis=1), bend - bends.sum(axis=1)
-        return Curvature(natural, jacobian, evidence, scores, gradient, information)
+        gradient, information = slope - jnp.sum(scores, axis=1), bend - sum(bends)
+        return Curvature(natural, jacobian, evidence, scores, gradient, information)  # type: ignore[arg-type]
 
-    def _score(self, natural: Array, series: Array) -> tuple[Array, Evidence]:
-        data = take(self.observations, series)
+    def _derivatives(self, part: Part, natural: Array, jacobian: Array) -> tuple[Any, Any, Any]:
+        """Evidence [N, G], scores [N, G, F], and the Hessian [N, F, F] summed over the series."""
+        shape = (*part.members.shape, jacobian.shape[2])
 
+        def block(problem: Array, place: Array, direction: Array) -> Any:
+            member, along = part.members[problem, place], jacobian[problem, :, direction]
+            score, bend, evidence = jax.jvp(
+                lambda x: self._score(x, part.series(member)),
+                (natural[problem],),
+                (along,),
+                has_aux=True,
+            )
+            bend = jnp.einsum("lp,lpf->lf", bend, jacobian[problem], precision="highest")
+            return jax.tree.map(
+                lambda x: jnp.where(trailing(member >= 0, x.ndim), x, 0),
+                (evidence, (score * along).sum(axis=1), bend),
+            )
+
+        lanes = [index.reshape(-1) for index in jnp.indices(shape)]
+        width = block_width(self.template, part.observations, len(lanes[0]))
+        evidence, scores, bends = jax.tree.map(
+            lambda x: x.reshape(shape + x.shape[1:]), map_blocks(block, width, *lanes)
+        )
+        each, bends = (take(evidence, (..., 0)), scores), bends.sum(axis=1)
+        if self.axis is not None:
+            each = lax.all_gather(each, self.axis, axis=1, tiled=True)
+            bends = lax.psum(bends, self.axis)
+        return *each, bends
+
+    def _score(self, natural: Array, data: Observations) -> tuple[Array, Evidence]:
         def total(x: Array) -> tuple[Array, Evidence]:
             model = self.layout.build(self.template, x)
             evidence = (self.likelihood or type(model).evidence)(model, data)

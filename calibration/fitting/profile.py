@@ -6,11 +6,13 @@ import jax
 import numpy as np
 
 from calibration.data.dataset import as_dataset
-from calibration.fitting.driver import objective_for
 from calibration.fitting.layout import Layout, flat
 from calibration.fitting.loop import Phase
+from calibration.fitting.method import Method
+from calibration.fitting.objective import Part
 from calibration.fitting.result import Fit, normal_quantile
-from calibration.fitting.search import search
+from calibration.fitting.search import Setting, search
+from calibration.fitting.solver import objective_for
 from jfilter import InputError
 from jfilter.arrays import replace
 
@@ -41,8 +43,10 @@ def profile_interval(fit: Fit, data: Any, name: str, level: float = 0.95) -> tup
     farthest = _FARTHEST * (1.0 if rule.logarithmic else unit)
 
     with jax.enable_x64(True):
-        objective = objective_for(fit.model, as_dataset(data), layout, None, False, np.float64)
-        objective = objective.choose(np.zeros(2, int))
+        observations, setting = as_dataset(data).observations, Setting()
+        part = Part(observations, np.tile(np.arange(len(observations), dtype=np.int32), (2, 1)))
+        objective = objective_for(fit.model, [part], np.tile(estimate, (2, 1)), layout, Method())
+        objective = setting.placement.put(objective)
         objective = replace(objective, moving=np.tile(layout.index != entry, (2, 1)))
         raw = np.tile(layout.raw(estimate), (2, 1))
 
@@ -51,7 +55,7 @@ def profile_interval(fit: Fit, data: Any, name: str, level: float = 0.95) -> tup
             nonlocal objective
             held = np.tile(estimate, (2, 1))
             held[:, entry] = rule.shifted(centre, sides * distance)
-            objective, state = search(replace(objective, held=held), raw, None, 1000)
+            objective, state = search(replace(objective, held=held), raw, None, 1000, setting)
             _check(state.phase, name, held[:, entry])
             return np.sqrt(
                 np.maximum(2 * (state.value.loss + fit.log_likelihood), 0)

@@ -11,7 +11,9 @@ from jax import Array
 import jfilter as jf
 from calibration.data.dataset import Dataset
 from calibration.fitting.driver import maximise
+from calibration.fitting.method import Method
 from calibration.fitting.result import Fit
+from calibration.fitting.search import Setting
 from jfilter.arrays import as_floats, replace
 from jfilter.observations.base import Observations
 from jfilter.pricing.curves import fraction
@@ -106,7 +108,9 @@ def fit_cds(
     quotes = Quotes(row[:, 0] * 0, row * 0, row, quoted[None], noise + row * 0)  # type: ignore[arg-type]
     history = history_like(times, quoted, recovery)
     with jax.enable_x64(True):
-        (fit,) = maximise(model, Dataset(quotes), likelihood=contract, guide=history, **options)
+        setting = Setting(options.pop("progress", None))
+        method = Method(likelihood=contract, **options)
+        (fit,) = maximise(model, Dataset(quotes), False, method, setting, history)
         rows = fit.model.sized(history).broadcast(1)
         posterior, fitted = jax.jit(
             lambda m: (contract.today(m, 1, float), contract.spreads(m, 1, float))

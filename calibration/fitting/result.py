@@ -4,17 +4,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from calibration.fitting.layout import Layout, flat
 from jfilter import InputError, Model
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class KSTest(NamedTuple):
@@ -126,26 +124,20 @@ class Fits(Sequence[Fit]):
         """A model with one row of parameters per series."""
         return jax.tree.map(lambda *rows: np.stack(rows), *(fit.model for fit in self.fits))
 
-    def table(self) -> "pd.DataFrame":
+    def table(self) -> pd.DataFrame:
         """One row per series: id, status, loglik, the parameters, then their standard errors."""
-        import pandas as pd
-
         layout = Layout.of(self.fits[0].model)
-        labels = layout.labels()
-        errors = [flat(fit.stderr.values()) for fit in self.fits]
-        columns = {
-            "id": self.ids,
-            "status": [fit.status for fit in self.fits],
-            "loglik": [fit.log_likelihood for fit in self.fits],
-            **dict(zip(labels, layout.flatten(self.model).T, strict=True)),
-            **{f"{x}_stderr": e for x, e in zip(labels, np.transpose(errors), strict=True)},
-        }
-        return pd.DataFrame(columns)
+        return estimates_table(
+            layout,
+            self.ids,
+            [fit.status for fit in self.fits],
+            [fit.log_likelihood for fit in self.fits],
+            layout.flatten(self.model),
+            np.array([flat(fit.stderr.values()) for fit in self.fits]),
+        )
 
     def summary(self) -> str:
-        table = self.table()
-        counts = ", ".join(f"{n} {status}" for status, n in table["status"].value_counts().items())
-        return f"{len(self)} fits: {counts}\n\n{table.to_string(index=False, max_rows=20)}"
+        return table_summary(self.table())
 
     def save(self, path: str | Path) -> None:
         """Write versioned JSON, atomically. `calibration.load` reads it back."""
@@ -155,6 +147,22 @@ class Fits(Sequence[Fit]):
 
     def __repr__(self) -> str:
         return f"<Fits of {len(self)} series>"
+
+
+def estimates_table(
+    layout: Layout, ids: Any, status: Any, loglik: Any, natural: np.ndarray, stderr: np.ndarray
+) -> pd.DataFrame:
+    labels = layout.labels()
+    columns = {"id": ids, "status": status, "loglik": loglik}
+    columns |= dict(zip(labels, natural.T, strict=True))
+    return pd.DataFrame(columns | {f"{x}_stderr": e for x, e in zip(labels, stderr.T, strict=True)})
+
+
+def table_summary(table: pd.DataFrame) -> str:
+    counts = ", ".join(f"{n} {status}" for status, n in table["status"].value_counts().items())
+    return (
+        f"{len(table)} fits: {counts}\n\n{table.to_string(index=False, max_rows=20, max_cols=12)}"
+    )
 
 
 def normal_quantile(level: float) -> float:

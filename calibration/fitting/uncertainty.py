@@ -10,13 +10,13 @@ _INVOLVED = 0.05
 
 
 class Uncertainty(NamedTuple):
-    """For one fit with P natural entries."""
+    """For N fits with P natural entries."""
 
-    covariance: np.ndarray  # [P, P], across the directions that the data determine
+    covariance: np.ndarray  # [N, P, P], across the directions that the data determine
     sandwich: np.ndarray | None
-    undetermined: np.ndarray  # [P] entries that move along a flat direction
-    gain: float  # log-likelihood that a further step could still win
-    saddle: bool
+    undetermined: np.ndarray  # [N, P] entries that move along a flat direction
+    gain: np.ndarray  # [N] log-likelihood that a further step could still win
+    saddle: np.ndarray  # [N]
 
 
 def assess(
@@ -26,26 +26,25 @@ def assess(
     gradient: np.ndarray,
     scores: np.ndarray,
 ) -> Uncertainty:
-    """Invert the information [F, F], given along the directions `jacobian` [P, F].
+    """Invert the information [N, F, F], given along the directions `jacobian` [N, P, F].
 
-    `scores` [G, F] are those of independent series; with more series than directions they give the
-    sandwich covariance.
+    `scores` [N, G, F] are those of independent series; with more series than directions they give
+    the sandwich covariance.
     """
     # Logarithms have a scale of their own. Other coordinates are measured in standard errors.
-    diagonal = np.diag(information)
+    diagonal = np.diagonal(information, axis1=1, axis2=2)[:, None]
     scale = np.where(logarithmic | (diagonal <= 0), 1.0, np.abs(diagonal) + 1e-300) ** -0.5
-    jacobian, gradient, scores = jacobian * scale, gradient * scale, scores * scale
-    values, vectors = np.linalg.eigh((information + information.T) / 2 * np.outer(scale, scale))
-    firm = values > _FLAT
-    inverse = (vectors[:, firm] / values[firm]) @ vectors[:, firm].T
-    length = np.linalg.norm(jacobian, axis=1)
-    loading = np.linalg.norm(jacobian @ vectors[:, ~firm], axis=1)
-    sandwich = None
-    if (groups := len(scores)) > max(firm.sum(), 1):
-        influence = (scores - scores.mean(axis=0)) @ inverse @ jacobian.T
-        sandwich = influence.T @ influence * groups / (groups - 1)
-    gain = gradient @ inverse @ gradient / 2 + np.abs(gradient @ vectors[:, ~firm]).sum()
-    saddle = bool(values.min() < -10 * _FLAT)
-    return Uncertainty(
-        jacobian @ inverse @ jacobian.T, sandwich, loading > _INVOLVED * length, gain, saddle
+    values, vectors = np.linalg.eigh((information + information.mT) / 2 * scale * scale.mT)
+    jacobian, gradient, scores = (
+        x * scale @ vectors for x in (jacobian, gradient[:, None], scores)
     )
+    firm = values[:, None] > _FLAT
+    inverse = firm / np.where(firm, values[:, None], 1)
+    length, loading = (np.linalg.norm(x, axis=2) for x in (jacobian, jacobian * ~firm))
+    sandwich = None
+    if (groups := scores.shape[1]) > max(firm.sum(axis=2).max(), 1):
+        influence = (scores - scores.mean(axis=1, keepdims=True)) * inverse @ jacobian.mT
+        sandwich = influence.mT @ influence * groups / (groups - 1)
+    gain = (gradient**2 * inverse / 2 + np.abs(gradient) * ~firm).sum(axis=(1, 2))
+    covariance, saddle = jacobian * inverse @ jacobian.mT, values.min(axis=1) < -10 * _FLAT
+    return Uncertainty(covariance, sandwich, loading > _INVOLVED * length, gain, saddle)

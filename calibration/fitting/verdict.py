@@ -1,84 +1,143 @@
 """From the end of a search to a `Fit`: its status, its errors and what to warn about."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from calibration.data.dataset import Dataset
 from calibration.fitting.layout import Layout
 from calibration.fitting.loop import Phase
+from calibration.fitting.result import Fit
 from calibration.fitting.uncertainty import Uncertainty, assess
 from jfilter import Model, Status
+from jfilter.arrays import trailing
 
 _DRIFT = np.log(100.0)
 _MOST_NAMES = 6
 
 
+class Verdicts(NamedTuple):
+    """The outcome of N problems of G series each, as arrays."""
+
+    layout: Layout
+    template: Model
+    natural: np.ndarray  # [N, P]
+    estimated: np.ndarray  # [N, P]
+    found: Uncertainty
+    log_likelihoods: np.ndarray  # [N, G]
+    codes: np.ndarray  # [N, G] of `Status`
+    started: np.ndarray  # [N] whether any start had a finite likelihood
+    steps: np.ndarray
+    status: list[str]
+    warnings: list[list[str]]
+
+    def model(self, i: int) -> Model:
+        return self.layout.build(self.template, self.natural[i])
+
+    def stderr(self, rows: Any = slice(None), sandwich: bool = False) -> np.ndarray:
+        covariance: Any = self.found.sandwich if sandwich else self.found.covariance
+        variance = np.diagonal(covariance[rows], axis1=-2, axis2=-1)
+        return np.where(self.found.undetermined[rows], np.inf, np.sqrt(np.abs(variance)))
+
+    def fit(self, i: int, data: Dataset, series: Any, observations: int, penalised: bool) -> Fit:
+        def errors(sandwich: bool) -> dict[str, Any]:
+            return {k: x[()] for k, x in self.layout.unflatten(self.stderr(i, sandwich)).items()}
+
+        estimated = self.estimated[i]
+        return Fit(
+            model=self.model(i),
+            status=self.status[i],
+            log_likelihood=float(self.log_likelihoods[i].sum()),
+            stderr=errors(False),
+            sandwich_stderr=None if self.found.sandwich is None else errors(True),
+            labels=np.array(self.layout.labels())[estimated].tolist(),
+            covariance=self.found.covariance[i][np.ix_(estimated, estimated)],
+            n_parameters=self.layout.degrees_of_freedom(),
+            n_series=len(series),
+            n_observations=observations,
+            steps=int(self.steps[i]),
+            warnings=data.warnings + self.warnings[i],
+            penalised=penalised,
+            data=data.describe(series),
+        )
+
+
 def conclude(
-    layout: Layout,
-    template: Model,
-    point: Any,
-    start: np.ndarray,
-    phase: int,
-    series: list[str],
-) -> dict[str, Any]:
-    """The fields of one problem's `Fit`, from its `Curvature` and where its best run began."""
-    enough = 1e-5 if point.natural.dtype == np.float64 else 1e-1
-    natural = point.natural.astype(np.float64)
-    slots = layout.build(template, np.arange(layout.size, dtype=np.float64))
-    order = layout.flatten(layout.build(template, natural).in_order(slots)).astype(int)
-    natural, start, jacobian = natural[order], start[order], point.jacobian[order]
-    model = layout.build(template, natural)
-    estimated = np.abs(jacobian).sum(axis=1) != 0
-    derivatives = [
-        x.astype(np.float64) for x in (jacobian, point.information, point.gradient, point.scores)
-    ]
-    if phase != Phase.FAILED and all(np.isfinite(x).all() for x in derivatives):
-        found = assess(layout.logarithmic(), *derivatives)
-    else:
-        found = Uncertainty(np.zeros((layout.size,) * 2), None, estimated, np.inf, False)
-
-    codes = np.asarray(point.evidence.status)
-    labels = np.array(layout.labels())
+    layout: Layout, template: Model, points: Any, starts: np.ndarray, state: Any, names: np.ndarray
+) -> Verdicts:
+    """From each problem's `Curvature`, its best run's start and `State`, and its series' names."""
+    enough = 1e-5 if points.natural.dtype == np.float64 else 1e-1
+    natural = points.natural.astype(np.float64)
+    order = np.arange(len(natural))[:, None], _relabelling(layout, template, natural)
+    natural, starts, jacobian = natural[order], starts[order], points.jacobian[order]
+    estimated = np.abs(jacobian).sum(axis=2) != 0
+    derivatives = jacobian, points.information, points.gradient, points.scores
+    sound = state.phase != Phase.FAILED
+    for values in derivatives:
+        sound &= np.isfinite(values).reshape(len(sound), -1).all(axis=1)
+    found = assess(
+        layout.logarithmic(),
+        *(np.where(trailing(sound, x.ndim), x, 0).astype(np.float64) for x in derivatives),
+    )
+    found = found._replace(
+        sandwich=found.sandwich if sound.all() else None,
+        undetermined=np.where(sound[:, None], found.undetermined, estimated),
+        gain=np.where(sound, found.gain, np.inf),
+    )
+    codes, labels = np.asarray(points.evidence.status), np.array(layout.labels())
     with np.errstate(all="ignore"):
-        drift = np.nan_to_num(np.log(natural / start))
-    if phase == Phase.RUNAWAY:
-        status = "runaway"
-        warnings = [f"The likelihood keeps rising as {_list(labels[drift > 2 * _DRIFT])} grow."]
-    elif phase == Phase.FAILED or codes.any():
-        status, bad = "failed", int(codes.argmax())
-        cause = f"{series[bad]}: {Status(codes[bad]).message}"
-        warnings = [
-            cause if codes.any() else "The loss or its gradient is not finite at the start."
-        ]
-    elif found.gain > enough and phase != Phase.SETTLED:
-        status = "not_converged"
-        why = "ran out of steps" if phase == Phase.OUT_OF_STEPS else "could not improve further"
-        warnings = [f"The search {why} before the maximum; try more steps or other starts."]
-    elif found.saddle:
-        status = "not_converged"
-        warnings = ["The search stopped at a saddle point, not a maximum; try other starts."]
-    else:
-        status, warnings = _flat_directions(layout, model, natural, found.undetermined, drift)
+        drift = np.nan_to_num(np.log(natural / starts))
 
-    def errors(covariance: np.ndarray) -> dict[str, Any]:
-        values = np.where(found.undetermined, np.inf, np.sqrt(np.abs(np.diag(covariance))))
-        return {name: x[()] for name, x in layout.unflatten(values).items()}
+    def judge(i: int, phase: int) -> tuple[str, list[str]]:
+        if phase == Phase.RUNAWAY:
+            growing = _list(labels[drift[i] > 2 * _DRIFT])
+            return "runaway", [f"The likelihood keeps rising as {growing} grow."]
+        if codes[i].any():
+            bad = codes[i].argmax()
+            return "failed", [f"series {names[i, bad]}: {Status(codes[i, bad]).message}"]
+        if phase == Phase.FAILED:
+            return "failed", ["The loss or its gradient is not finite at the start."]
+        if found.gain[i] > enough and phase != Phase.SETTLED:
+            why = "ran out of steps" if phase == Phase.OUT_OF_STEPS else "could not improve further"
+            text = f"The search {why} before the maximum; try more steps or other starts."
+            return "not_converged", [text]
+        if found.saddle[i]:
+            text = "The search stopped at a saddle point, not a maximum; try other starts."
+            return "not_converged", [text]
+        return _flat_directions(layout, template, natural[i], found.undetermined[i], drift[i])
 
-    return {
-        "model": model,
-        "status": status,
-        "log_likelihood": float(np.where(codes, np.nan, point.evidence.log_likelihood).sum()),
-        "stderr": errors(found.covariance),
-        "sandwich_stderr": None if found.sandwich is None else errors(found.sandwich),
-        "labels": labels[estimated].tolist(),
-        "covariance": found.covariance[np.ix_(estimated, estimated)],
-        "n_parameters": layout.degrees_of_freedom(),
-        "warnings": warnings,
-    }
+    judged = [judge(i, phase) for i, phase in enumerate(state.phase.tolist())]
+    return Verdicts(
+        layout,
+        template,
+        natural,
+        estimated,
+        found,
+        np.where(codes, np.nan, points.evidence.log_likelihood).astype(np.float64),
+        codes,
+        ~np.isinf(state.value.loss),
+        state.steps,
+        [status for status, _ in judged],
+        [warnings for _, warnings in judged],
+    )
+
+
+def _relabelling(layout: Layout, template: Model, natural: np.ndarray) -> np.ndarray:
+    """[N, P] the order of each problem's entries that sorts its regimes."""
+    entries = np.arange(layout.size)
+    if type(template).in_order is Model.in_order:
+        return entries[None]
+    slots = layout.build(template, entries.astype(np.float64))
+    orders = [layout.flatten(layout.build(template, row).in_order(slots)) for row in natural]
+    return np.array(orders, int)
 
 
 def _flat_directions(
-    layout: Layout, model: Model, natural: np.ndarray, undetermined: np.ndarray, drift: np.ndarray
+    layout: Layout,
+    template: Model,
+    natural: np.ndarray,
+    undetermined: np.ndarray,
+    drift: np.ndarray,
 ) -> tuple[str, list[str]]:
     """Name what the data leave open. A rate of zero is a proper estimate, and no boundary."""
     if not undetermined.any():
@@ -105,7 +164,7 @@ def _flat_directions(
     open_names = {label.split("[")[0] for label in labels[undetermined & ~zero]}
     if not open_names:
         return "converged", warnings
-    meaning = model.degenerate(open_names)
+    meaning = layout.build(template, natural).degenerate(open_names)
     return "boundary", warnings + ([meaning] if meaning else [])
 
 

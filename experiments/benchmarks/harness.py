@@ -1,7 +1,8 @@
 """Timing that is fair on a noisy machine, and the table it ends in."""
 
-import os
+import argparse
 import platform
+import textwrap
 import time
 from collections.abc import Callable
 from importlib.metadata import version
@@ -13,15 +14,28 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 import jfilter as jf
+from calibration.jobs import devices
 from calibration.report.summary import columns
 
-CORES = os.cpu_count() or 1
+CORES = devices.cores()
 
 
-def set_up() -> None:
-    """float64, and one CPU device per core: XLA runs a scan on a single thread of a device."""
+def set_up(description: str | None = None) -> Callable[[int, int], int]:
+    """float64, and one CPU device per core. Returns a choice between a full and a quick size."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
+    quick = parser.parse_args().quick
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", CORES)
+    devices.prepare()
+    return lambda full, small: small if quick else full
+
+
+def section(title: str, method: str, header: list[str], rows: list[list[Any]]) -> None:
+    """Print a part of the page of benchmarks."""
+    lines = [header, ["---"] * len(header), *rows]
+    table = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+    text = textwrap.fill(" ".join(method.split()), 100, break_on_hyphens=False)
+    print(f"### {title}\n\n{text}\n\n{table}\n", flush=True)
 
 
 def describe(*peers: str) -> str:

@@ -80,6 +80,20 @@ class Observations(eqx.Module):
             fields[name] = pad(name, constant_values=blank)
         return replace(self, **fields)
 
+    def lengths(self) -> np.ndarray:
+        """[B] steps of each series before its padding, on the host."""
+        used = np.asarray(self.gaps) > 0
+        for name, blank in self.at_end.items():
+            value = np.asarray(getattr(self, name)).reshape(*used.shape, -1)
+            seen = ((value != blank) & (value == value)).any(axis=-1)
+            used |= seen | np.pad(seen[:, :-1], ((0, 0), (1, 0)))  # a closing step follows
+        return np.where(used, np.arange(self.steps), 0).max(axis=1) + 1
+
+    def trimmed(self, steps: int) -> Self:
+        """The first `steps` steps, for batches with only padding after them."""
+        names = "gaps", "times", *self.varying(), *self.at_end
+        return replace(self, **{name: getattr(self, name)[:, :steps] for name in names})
+
     def split(self, cuts: Float[Array, "B M"]) -> tuple[Self, Array, Array]:
         """Add a step boundary at each cut, after anything seen at that very time.
 

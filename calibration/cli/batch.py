@@ -1,0 +1,80 @@
+"""`jfilter batch`."""
+
+import os
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import calibration
+from calibration import storage
+from calibration.catalogue import form_named
+from calibration.cli import shared
+from calibration.cli.session import progress, say
+from calibration.params import plain
+from jfilter import InputError
+
+_MOST_REASONS = 10
+
+
+def main(
+    model: str | None,
+    data: str | None,
+    out: Path | None,
+    job: Path | None,
+    params: Path | None,
+    fix: list[str] | None,
+    em: bool,
+    float32: bool,
+    json: bool,
+    **options: Any,
+) -> bool:
+    if model is None or data is None or out is None:
+        raise InputError(
+            "batch needs MODEL, DATA and --out, on the command line or in a --job file"
+        )
+    start = model if params is None else shared.read_model(form_named(model), params)[0]
+    options = {name: x for name, x in options.items() if x is not False and x != []}
+    options |= {"optimizer": "em" if em else None, "dtype": np.float32 if float32 else np.float64}
+    with _stoppable(out), progress("batch") as report:
+        result = calibration.batch(start, data, out, fixed=fix or (), progress=report, **options)
+    if jax.process_index():
+        return result.converged
+    rows, manifest = result.results, result.manifest
+    unfinished = rows[~rows["status"].isin(["converged", "boundary"])]
+    warnings = manifest["warnings"] + [
+        f"series {row.id}: {row.status}: {row.reason}"
+        for row in unfinished.head(_MOST_REASONS).itertuples()
+    ]
+    if len(unfinished) > _MOST_REASONS:
+        warnings.append(f"{len(unfinished) - _MOST_REASONS:,} more series: see their reasons.")
+    record = {} if result.fit is None else storage.fit_record(result.fit, whole=False)
+    record |= {key: manifest[key] for key in ("format", "kind", "model", "n_series", "counts")}
+    record |= {
+        "status": "converged" if result.converged else "failed",
+        "loglik": plain(rows["loglik"].sum()),
+        "warnings": warnings,
+        "out": str(out),
+    }
+    shared.show(record, f"{result.summary()}\n\nWrote {out / 'results.csv'}.", json)
+    return result.converged
+
+
+@contextmanager
+def _stoppable(out: Path) -> Iterator[None]:
+    """Stop at once. All that is finished is on disk, and other processes may never answer."""
+
+    def stop(number: int, _: Any) -> None:
+        say(f"\nStopped. What is finished is kept in {out}; run the same command to resume.")
+        os._exit(128 + number)
+
+    before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

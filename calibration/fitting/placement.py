@@ -1,0 +1,84 @@
+"""Problems over several devices, by `shard_map`.
+
+Separate fits are split by problem, and their devices never talk. A pooled fit is split by series:
+every device runs the same search, on a loss and gradient that are summed over all of them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from calibration.fitting.objective import Objective, Part
+from jfilter.arrays import replace
+
+_AXIS = "series"
+
+
+@dataclass(frozen=True)
+class Placement:
+    """No `devices` means JAX's default one. The number of series must be a multiple of theirs."""
+
+    devices: tuple[Any, ...] = ()
+    pooled: bool = False
+
+    @property
+    def count(self) -> int:
+        return max(len(self.devices), 1)
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), (_AXIS,))
+
+    def put(self, objective: Objective) -> Objective:
+        """Move the observations from the host, once."""
+
+        def spread(values: np.ndarray) -> jax.Array:
+            if not self.devices:
+                return jax.device_put(values)
+            sharding = NamedSharding(self.mesh, PartitionSpec(_AXIS))
+            return jax.make_array_from_callback(values.shape, sharding, values.__getitem__)
+
+        parts = tuple(
+            Part(jax.tree.map(spread, data), members) for data, members in objective.parts
+        )
+        return replace(objective, parts=parts, axis=_AXIS if self.pooled and self.devices else None)
+
+    def run(
+        self, function: Callable[..., Any], objective: Objective, *arguments: Any, **static: Any
+    ) -> Any:
+        """`function(objective, ...)`, back on the host. Arguments are scalars, or by problem."""
+        if not self.devices:
+            return jax.device_get(function(objective, *arguments, **static))
+        return jax.device_get(
+            _sharded(self, function, tuple(static.items()), objective, *arguments)
+        )
+
+    def agreed(self, choice: bool) -> bool:
+        """The first host's choice, since all must make the same calls."""
+        if len({device.process_index for device in self.devices}) < 2:
+            return choice
+        return bool(multihost_utils.broadcast_one_to_all(np.int32(choice)))
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _sharded(
+    placement: Placement, function: Any, static: Any, objective: Objective, *arguments: Any
+) -> Any:
+    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
+    rows, members = (whole, PartitionSpec(None, _AXIS)) if placement.pooled else (split, split)
+    parts = tuple(Part(split, members) for _ in objective.parts)  # type: ignore[arg-type]
+    specs = replace(objective, template=whole, parts=parts, held=rows, moving=rows, counts=rows)
+    others = jax.tree.map(lambda x: rows if x.ndim else whole, arguments)
+    return jax.shard_map(
+        partial(function, **dict(static)),
+        mesh=placement.mesh,
+        in_specs=(specs, *others),
+        out_specs=rows,
+        check_vma=False,
+    )(objective, *arguments)

@@ -1,0 +1,1 @@
+"""Batch jobs: many fits, on many devices and hosts, that survive being stopped."""

@@ -1,0 +1,171 @@
+"""`batch`: fits that are committed to a folder as they finish."""
+
+import hashlib
+import json
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+import jfilter as jf
+from calibration import catalogue, storage
+from calibration.data.writing import write_table
+from calibration.fitting.layout import Layout, hold
+from calibration.fitting.method import Method
+from calibration.fitting.search import Progress
+from calibration.jobs import devices as hardware
+from calibration.jobs import hosts, manifest, separate
+from calibration.jobs import pooled as pooling
+from calibration.jobs.folder import MANIFEST, RESULTS, Folder
+from calibration.jobs.intake import first_guess, natural_order, take_in
+from calibration.jobs.result import Job, load_job
+from calibration.jobs.work import Work
+from jfilter.arrays import replace
+
+
+def batch(
+    model: str | jf.Model,
+    data: Any,
+    out: str | Path,
+    *,
+    pooled: bool = False,
+    states: int | None = None,
+    fixed: str | Iterable[str] = (),
+    starts: int = 4,
+    optimizer: str | None = None,
+    priors: Mapping[str, Callable[[Any], Array]] | None = None,
+    penalty: Callable[[Any], Array] | None = None,
+    max_steps: int = 1000,
+    dtype: Any = np.float64,
+    polish: bool = False,
+    seed: int = 0,
+    device: str = "auto",
+    devices: int | None = None,
+    memory: str | float | None = None,
+    chunk: int | None = None,
+    coordinator: str | None = None,
+    processes: int | None = None,
+    process_id: int | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Job:
+    """Fit every series, and write the results to `out`. The same call resumes a stopped job.
+
+    Args:
+        model: a name, as on the command line, or a model whose values are one of the starts.
+        data: a long table, a folder of them or a frame; or observations, a `Dataset`, or a list of
+            either. `options` are the reader's, such as `id` and `end`, and also `windows`, a table
+            of one row per series, and for ratings `obligor`.
+        pooled: one fit to all series, in place of one each.
+        states: the number of regimes, factors or grid points of a model given by name.
+        fixed: as in `fit`, or `"kappa=0.5"` to set the value too.
+        starts, optimizer, priors, penalty, max_steps, dtype, polish: as in `fit`. The optimiser is
+            L-BFGS or `"em"`.
+        seed: of the random numbers, for the models that draw any.
+        device, devices: `auto`, `cpu` or `gpu`, and how many on this host; by default all.
+        memory, chunk: each device's budget, such as `"4GB"`; or the series in a chunk outright.
+        coordinator, processes, process_id: `HOST:PORT` of process 0, for a job on several hosts.
+            Under SLURM's `srun` they are found by themselves.
+    """
+    if optimizer not in (None, "em") or (optimizer and pooled):
+        raise jf.InputError("a job runs L-BFGS or, for separate fits, 'em'; `fit` takes others")
+    if chunk is not None and chunk < 1:
+        raise jf.InputError(f"--chunk must be at least 1, got {chunk}")
+    given = None if isinstance(model, str) else model
+    form = catalogue.form_named(model) if isinstance(model, str) else catalogue.form_of(model)
+    entries, say = [fixed] if isinstance(fixed, str) else list(fixed), progress or (lambda _: None)
+    names = [entry.partition("=")[0] for entry in entries]
+    settings = starts, optimizer, priors, penalty, max_steps, dtype, polish
+    method = Method(names, *settings, from_model=given is not None)
+    options = {name: x for name, x in options.items() if x is not None}
+    hardware.prepare(device, devices)
+    hosts.join(coordinator, processes, process_id)
+    chosen, folder = tuple(hardware.choose(device, devices)), Folder(Path(out))
+    budget = hardware.budget(memory, chosen[0])
+    machines = hosts.together(lambda: manifest.machine(chosen))
+    with jax.enable_x64(True), jax.default_device(chosen[0]), ExitStack() as stack:
+        work: Work
+        record: dict[str, Any] = {}
+
+        def prepare() -> str:
+            nonlocal work, record
+            if hosts.leads():
+                stack.enter_context(folder.locked())
+            say("reading")
+            intake = take_in(form, given, data, folder.path, options)
+            first = _first_model(form, given, intake, states)
+            first = hold(first, entries, given is not None)
+            first = replace(first, seed=seed) if hasattr(first, "seed") else first
+            work = Work(first, method, intake, folder, chosen, budget, chunk, say)
+            extra = {"pooled": pooled or None, "states": states}
+            same = manifest.identity(first, method, intake, seed, options | extra)
+            same["options"] |= {"fixed": entries} if entries else {}
+            record = _open(work, same, machines, manifest.source_name(data))
+            return _digest(same)
+
+        if len(set(hosts.together(prepare))) > 1:
+            raise jf.InputError("the processes were given different data or options")
+        if len(set(hosts.together(lambda: _seen(folder)))) > 1:
+            raise jf.InputError(f"every process must see the same folder {out}")
+        about = work.intake.collection.about
+        for note in about.notes:
+            say(note)
+        where = f"{len(chosen)} {chosen[0].platform} device{'s' * (len(chosen) > 1)}"
+        where += f" in each of {len(machines)} processes" * (len(machines) > 1)
+        resumed = f"; resuming, with {len(folder.done):,} done" * bool(folder.done)
+        say(f"{len(work.intake.ids):,} series on {where}{resumed}.")
+        (pooling if pooled else separate).run(work)
+        hosts.together(lambda: _finish(work, record) if hosts.leads() else None)
+    return load_job(folder.path, work.model)
+
+
+def _first_model(form: Any, given: Any, intake: Any, states: int | None) -> jf.Model:
+    if given is None:
+        return first_guess(form, intake, form.shape(states))
+    if states not in (None, getattr(given, "states", None)):
+        raise jf.InputError(f"--states {states} does not agree with the given parameters")
+    if Layout.of(given).flatten(given).ndim > 1:
+        raise jf.InputError("a job starts from one set of parameters, not one per series")
+    return given
+
+
+def _open(work: Work, identity: Any, machines: list[Any], source: str | None) -> dict[str, Any]:
+    """The manifest, which the first process checks against any earlier one, and writes."""
+    if not hosts.leads():
+        return {}
+    earlier, about = work.folder.earlier(identity), work.intake.collection.about
+    found = [device for machine in machines for device in machine["devices"]]
+    run = {"versions": machines[0]["versions"], "devices": found}
+    before = [x for x in earlier.get("runs", []) if x != run]
+    record = {"format": storage.FORMAT, "kind": "batch", "status": "running", **identity, **run}
+    record |= {"runs": [*before, run], "source": source, "warnings": about.warnings}
+    record["data"] = about.describe([]) | {"ids": None}
+    work.folder.tidy()
+    storage.write_json(record, work.folder.path / MANIFEST)
+    return record
+
+
+def _seen(folder: Folder) -> str:
+    folder.refresh()
+    return _digest([(folder.path / MANIFEST).exists(), sorted(folder.done)])
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def _finish(work: Work, record: dict[str, Any]) -> None:
+    refused = work.intake.refused
+    rows = pd.concat([*work.folder.rows(), *[work.failed(refused)] * bool(refused)])
+    rows = rows.drop_duplicates("id").set_index("id")
+    rows = rows.loc[sorted(rows.index, key=natural_order)].reset_index()
+    for suffix in ("parquet", "csv"):
+        write_table(rows, work.folder.path / f"{RESULTS}.{suffix}")
+    counts = {name: int(n) for name, n in rows["status"].value_counts().items()}
+    record |= {"status": "finished", "n_series": len(rows), "counts": counts}
+    storage.write_json(record, work.folder.path / MANIFEST)

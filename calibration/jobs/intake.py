@@ -1,0 +1,153 @@
+"""A job's series: read once, built a few at a time, and with the faulty ones set aside."""
+
+import hashlib
+import inspect
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jfilter as jf
+from calibration.catalogue import Form
+from calibration.data.dataset import Collection, Dataset, SeriesError, as_dataset
+from calibration.data.table import Table
+from calibration.jobs.sources import open_source, with_windows
+from jfilter.observations.base import Observations
+from jfilter.status import RowError
+
+_TABLES = ("exposure", "covariates")  # options that may be tables, and so part of the input
+_PIECE_SERIES, _PIECE_STEPS = 1024, 2**20
+
+
+@dataclass
+class Intake:
+    """Series are numbered as in `collection`. `refused` gives the reason for each id left out."""
+
+    collection: Collection
+    digests: dict[str, str]
+    refused: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.ids = [self.collection.about.name(i) for i in range(len(self.collection.sizes))]
+        if len(set(self.ids)) < len(self.ids):
+            raise jf.InputError("two series have the same id")
+        # By length and then by id, so that nothing depends on the order of the rows.
+        self.order = np.lexsort((np.array(self.ids), -self.collection.sizes))
+
+    def sound(self, series: np.ndarray, model: jf.Model | None) -> tuple[Any, dict[str, str]]:
+        """The `Dataset` of those series that can be built and suit the model; and the others."""
+        try:
+            data = self.collection.select(series)
+            if model is not None:
+                with data.locating():
+                    model.check(data.observations)
+        except (RowError, SeriesError) as error:
+            if len(series) == 1:
+                cause = f"index {error.index}: {error.cause}" if type(error) is RowError else error
+                return None, {self.ids[series[0]]: str(cause)}
+            first, second = (self.sound(half, model)[1] for half in np.array_split(series, 2))
+            rest = np.array([i for i in series if self.ids[i] not in first | second], int)
+            return self.sound(rest, None)[0] if len(rest) else None, first | second
+        return replace(data, ids=[self.ids[i] for i in series]), {}
+
+    def pieces(self, model: jf.Model | None) -> Iterator[Dataset]:
+        """All sound series, in batches of bounded size."""
+        done = 0
+        while done < len(self.order):
+            longest = self.collection.sizes[self.order[done]]
+            size = int(np.clip(_PIECE_STEPS // longest, 1, _PIECE_SERIES))
+            data, _ = self.sound(self.order[done : done + size], model)
+            done += size
+            if data is not None:
+                yield data
+
+
+def take_in(
+    form: Form | None, model: jf.Model | None, data: Any, out: Path, options: dict[str, Any]
+) -> Intake:
+    batches = data if isinstance(data, list) else [data]
+    if batches and all(isinstance(x, Observations | Dataset) for x in batches):
+        if options:
+            raise jf.InputError(f"{', '.join(options)} only apply to tables, not to observations")
+        return _from_arrays([as_dataset(x) for x in batches])
+    if form is None:
+        raise jf.InputError("a model of your own needs observations or a Dataset, not a table")
+    options, digests = dict(options), {}
+    table, digests["data"] = open_source(data, options.get("id"), out)
+    key = table.column(options["id"], "--id") if "id" in options else table.find("id", "series")
+    if key is None:
+        raise jf.InputError("name the column of series with --id, or a folder's files: --id file")
+    if (source := options.pop("windows", None)) is not None:
+        windows, digests["windows"] = open_source(source, None, out)
+        table = with_windows(table, windows, key)
+    for name in _TABLES:
+        source = options.get(name)
+        if hasattr(source, "columns") or (isinstance(source, str | Path) and Path(source).exists()):
+            options[name], digests[name] = open_source(source, None, out)
+    scan = inspect.unwrap(form.reader())
+    takes = inspect.signature(scan).parameters
+    if "exposure" in takes and not {"exposure", "pool"} & set(options):
+        options["exposure"] = table.find("exposure")
+    options["id"] = key
+    if "population" in takes:
+        options["population"], options["id"] = key, options.pop("obligor", None)
+    table.key = key
+    table.keep(options.pop("where", None))
+    collection, refused = _scan(scan, table, form.options(options, model))
+    return Intake(collection, digests, refused)
+
+
+def _scan(scan: Any, table: Table, options: dict[str, Any]) -> tuple[Collection, dict[str, str]]:
+    """Read again without the series that a fault is in, until none is left."""
+    refused: dict[str, str] = {}
+    while True:
+        try:
+            return scan(table, **options), refused
+        except SeriesError as error:
+            ids = table.cells[table.key].str.normalize("NFKC")
+            faulty = ids.isin(list(error.faults)).to_numpy()
+            # A fault in a table that all series share names none of them.
+            if faulty.all() or not faulty.any():
+                raise
+            refused |= error.faults
+            table = replace(table, cells=table.cells[~faulty])
+
+
+def _from_arrays(batches: list[Dataset]) -> Intake:
+    arrays, digest = [jax.device_get(x.observations) for x in batches], hashlib.sha256()
+    for leaf in jax.tree.leaves(arrays):
+        digest.update(np.ascontiguousarray(leaf).data)
+    owner = np.repeat(np.arange(len(arrays)), [len(x) for x in arrays])
+    place = np.concatenate([np.arange(len(x)) for x in arrays])
+    sizes = np.concatenate([x.lengths() for x in arrays])
+    named = all(x.ids is not None for x in batches)
+    ids = [name for x in batches for name in x.ids or ()] if named else None
+    digest.update(repr(ids).encode())
+
+    def build(series: np.ndarray, rng: Any) -> Any:
+        runs = np.split(series, np.flatnonzero(np.diff(owner[series])) + 1)
+        steps = int(sizes[series].max())
+        return jf.concatenate([arrays[owner[x[0]]].trimmed(steps)[place[x]] for x in runs])
+
+    about = replace(batches[0], observations=None, scattered=None, ids=ids)
+    return Intake(Collection(about, sizes, build), {"data": digest.hexdigest()})
+
+
+def first_guess(form: Form, intake: Intake, shape: dict[str, Any]) -> jf.Model:
+    """One model that suits every series: a rate is zero only if no series needs it."""
+    guesses = [form.guess(data, **shape) for data in intake.pieces(None)]
+    if not guesses:
+        raise jf.InputError(next(iter(intake.sound(intake.order[:1], None)[1].values())))
+    sizes = [sum(map(np.size, jax.tree.leaves(guess))) for guess in guesses]
+    largest = [guess for guess, size in zip(guesses, sizes, strict=True) if size == max(sizes)]
+    return jax.tree.map(lambda *values: np.mean(values, axis=0), *largest)
+
+
+def natural_order(name: str) -> tuple[list[Any], str]:
+    """Sorts `s2` before `s10`."""
+    parts = re.split(r"([0-9]{1,18})", name)
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], name

@@ -1,0 +1,67 @@
+"""One fit to all series, which are spread over every device of every host."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from calibration.fitting.placement import Placement
+from calibration.fitting.search import Setting
+from calibration.fitting.solver import solve
+from calibration.jobs import devices, hosts, plan
+from calibration.jobs.folder import Checkpoint
+from calibration.jobs.work import Work
+from calibration.storage import FIT_FILE
+from jfilter import InputError, Status
+
+_HOPELESS = (Status.IMPOSSIBLE, Status.NONFINITE, Status.UNRESOLVED)
+
+
+def run(work: Work) -> None:
+    """The rows are committed last, and all at once: with them the job is done."""
+    intake, folder = work.intake, work.folder
+    everywhere = jax.devices(work.devices[0].platform) if jax.process_count() > 1 else work.devices
+    keeper = Checkpoint(folder.path, hosts.leads())
+    setting = Setting(work.progress, Placement(tuple(everywhere), pooled=True), keeper)
+    while left := [i for i in intake.order if intake.ids[i] not in folder.done]:
+        found = [
+            intake.sound(bucket.series, work.model)
+            for bucket in plan.buckets(np.array(left), intake.collection.sizes)
+        ]
+        faults = {name: why for _, each in found for name, why in each.items()}
+        batches = [data for data, _ in found if data is not None]
+        if not sum(data.counts.sum() for data in batches):
+            raise InputError(next(iter(faults.values()), "there are no observations to fit"))
+        try:
+            verdicts = solve(work.model, batches, False, work.method, setting)
+        except Exception as error:
+            if not devices.out_of_memory(error):
+                raise
+            raise InputError(
+                "out of memory: a pooled fit needs more devices, or --float32"
+            ) from None
+        ids = [name for data in batches for name in data.ids]
+        codes = dict(zip(ids, verdicts.codes[0].tolist(), strict=True))
+        # A series that is impossible under every start would leave the others without a fit.
+        spoilers = {name: Status(code).message for name, code in codes.items() if code in _HOPELESS}
+        if verdicts.started[0] or len(spoilers) in (0, len(ids)):
+            counts = np.concatenate([data.counts for data in batches])
+            about = replace(intake.collection.about, ids=ids)
+            fit = verdicts.fit(0, about, range(len(ids)), int(counts.sum()), bool(work.method.term))
+            rows = [work.fitted(ids, counts, verdicts), *[work.failed(faults)] * bool(faults)]
+            _commit(work, pd.concat(rows), lambda fit=fit: fit.save(folder.path / FIT_FILE))
+        else:
+            _commit(work, work.failed(spoilers), keeper.clear)
+    keeper.clear()
+
+
+def _commit(work: Work, rows: pd.DataFrame, first: Any) -> None:
+    def write() -> None:
+        if hosts.leads():
+            first()
+            work.folder.commit(rows)
+
+    hosts.together(write)
+    work.folder.done.update(rows["id"])

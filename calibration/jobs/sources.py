@@ -1,0 +1,90 @@
+"""A job's input as one table, from a file, a folder or a frame, and its fingerprint."""
+
+import hashlib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from calibration.data.cells import count, normalise
+from calibration.data.files import from_bytes, read_bytes, read_table
+from calibration.data.table import Table, listed
+from jfilter import InputError
+
+_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq", ".xlsx")
+_FILE = "file"
+
+
+def open_source(source: Any, id: str | None, out: Path) -> tuple[Table, str]:
+    """The table, and the SHA-256 of what it was read from."""
+    if not isinstance(source, str | Path):
+        table = read_table(source)
+        return table, hashlib.sha256(table.cells.to_csv(index=False).encode()).hexdigest()
+    if source != "-" and Path(source).is_dir():
+        return _folder(Path(source), id, out)
+    data = read_bytes(source)
+    name = "standard input" if source == "-" else Path(source).name
+    return from_bytes(data, name), hashlib.sha256(data).hexdigest()
+
+
+def _folder(folder: Path, id: str | None, out: Path) -> tuple[Table, str]:
+    """Folders named `COLUMN=VALUE` give a column, and so do the files' names for `--id file`."""
+    if folder.resolve() == out.resolve():
+        raise InputError("--out must not be the folder of the data")
+    found = [
+        path.relative_to(folder)
+        for path in sorted(folder.rglob("*"))
+        if path.is_file() and not path.resolve().is_relative_to(out.resolve())
+    ]
+    found = [x for x in found if not any(part.startswith((".", "_", "~$")) for part in x.parts)]
+    paths = [path for path in found if path.suffix.lower() in _SUFFIXES]
+    if not paths:
+        raise InputError(f"{folder} holds no table ({', '.join(_SUFFIXES)})")
+    digest, tables = hashlib.sha256(), []
+    for path in paths:
+        data = read_bytes(folder / path)
+        digest.update(path.as_posix().encode() + hashlib.sha256(data).digest())
+        table = from_bytes(data, path.as_posix())
+        given = dict(part.split("=", 1) for part in path.parts[:-1] if "=" in part)
+        given |= {_FILE: path.stem} if normalise(id or "") == _FILE else {}
+        if not len(table.cells) and given:  # an empty file is a series without events
+            table.cells = table.cells.reindex([1], fill_value="")
+        table.cells = table.cells.assign(**{k: x for k, x in given.items() if not table.find(k)})
+        tables.append(table)
+    first = tables[0]
+    for table in tables:
+        names = [table.find(column) for column in first.columns]
+        if None in names or len(names) != len(table.columns):
+            raise InputError(
+                f"{table.name} has the columns {listed(table.columns)}, but {first.name} has "
+                f"{listed(first.columns)}"
+            )
+        table.cells = table.cells[names].set_axis(first.columns, axis=1)
+    cells = pd.concat([x.cells for x in tables], keys=[(x.name, x.unit) for x in tables])
+    notes = [f"Read {count(len(paths), 'file')}.", *[note for x in tables for note in x.notes][:20]]
+    if others := [path for path in found if path.suffix.lower() not in _SUFFIXES]:
+        notes.append(f"Skipped, as they are not tables: {listed(others, 5)}.")
+    return replace(first, cells=cells, name=folder.name, notes=notes), digest.hexdigest()
+
+
+def with_windows(table: Table, windows: Table, id: str) -> Table:
+    """Join a table of one row per series. A series that it alone lists had no events."""
+    key = windows.column(id, "--windows")
+    windows.cells[key] = windows.cells[key].str.normalize("NFKC")
+    if (repeated := windows.cells[key].duplicated().to_numpy()).any():
+        windows.fail(repeated, key, "appears twice")
+    if shared := [c for c in windows.columns if c != key and table.find(c)]:
+        raise InputError(f"--windows: {table.name} has the column {listed(shared)} already")
+    extra, ids = windows.cells.set_index(key), table.cells[id].str.normalize("NFKC")
+    absent = ~extra.index.isin(ids.unique())
+    lines = pd.MultiIndex.from_product(
+        [[windows.name], [windows.unit], windows.cells.index[absent]]
+    )
+    cells = table.cells.assign(**{id: ids})
+    if cells.index.nlevels == 1:
+        cells = pd.concat([cells], keys=[(table.name, table.unit)])
+    cells = pd.concat([cells, pd.DataFrame({id: extra.index[absent]}, index=lines)])
+    cells = cells.join(extra, on=id).fillna("").astype(str)
+    note = f"Windows: {windows.name}, which adds {absent.sum():,} series without rows."
+    return replace(table, cells=cells, notes=[*table.notes, *windows.notes, note])

@@ -1,0 +1,50 @@
+"""What the two kinds of job share: their inputs, and their rows of results."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibration.fitting.layout import Layout
+from calibration.fitting.method import Method
+from calibration.fitting.result import estimates_table
+from calibration.fitting.search import Progress
+from calibration.fitting.verdict import Verdicts
+from calibration.jobs.folder import Folder
+from calibration.jobs.intake import Intake
+from jfilter import Model
+
+
+@dataclass(frozen=True)
+class Work:
+    model: Model
+    method: Method
+    intake: Intake
+    folder: Folder
+    devices: tuple[Any, ...]
+    budget: float
+    chunk: int | None
+    progress: Progress
+
+    def fitted(self, ids: list[str], counts: np.ndarray, verdicts: Verdicts) -> pd.DataFrame:
+        """One row per series. In a pooled fit, all have the one problem's estimates."""
+        problem = np.arange(len(ids)) % len(verdicts.status)
+        table = estimates_table(
+            verdicts.layout,
+            ids,
+            np.array(verdicts.status)[problem],
+            verdicts.log_likelihoods.ravel(),
+            verdicts.natural[problem],
+            verdicts.stderr()[problem],
+        )
+        reasons = np.array([" ".join(texts) for texts in verdicts.warnings], dtype=object)
+        return table.assign(
+            observations=counts, steps=verdicts.steps[problem], reason=reasons[problem]
+        )
+
+    def failed(self, reasons: dict[str, str]) -> pd.DataFrame:
+        layout = Layout.of(self.model)
+        blank = np.full((len(reasons), layout.size), np.nan)
+        table = estimates_table(layout, list(reasons), "failed", np.nan, blank, blank)
+        return table.assign(observations=0, steps=0, reason=list(reasons.values()))

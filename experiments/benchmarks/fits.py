@@ -1,0 +1,100 @@
+"""10,000 CIR fits with standard errors, against loops of `scipy.optimize`."""
+
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from joblib import Parallel, delayed
+
+import calibration
+import jfilter as jf
+from experiments.benchmarks import harness
+from experiments.benchmarks.cir_peers import numba_likelihood, numpy_likelihood, scipy_fit
+
+MODEL, END = jf.CoxCIR(0.5, 4.0, 1.5), 25.0
+
+
+def simulated(series: int) -> jf.Events:
+    return jf.simulate(MODEL, jax.random.key(0), end=END, paths=series).observations
+
+
+def job(events: jf.Events, **options: Any) -> tuple[float, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        table = calibration.batch("cir", events, folder, **options).table()
+        return time.perf_counter() - began, table
+
+
+def looped(likelihood: Callable[..., float], gaps: list[Any], starts: Any) -> tuple[float, Any]:
+    """One process for each core, started and compiled beforehand."""
+    with Parallel(harness.CORES) as pool:
+        for count in (4 * harness.CORES, len(gaps)):
+            began = time.perf_counter()
+            found = pool(delayed(scipy_fit)(likelihood, gaps[i], starts[i]) for i in range(count))
+    return time.perf_counter() - began, np.array([estimate for estimate, _ in found])
+
+
+def main() -> None:
+    size = harness.set_up(__doc__)
+    events = simulated(size(10_000, 64))
+    count = len(events)
+    gaps = [np.diff(times, prepend=0, append=END) for times in events.event_times()]
+    first = MODEL.starts(events, False, 1)[0]
+    starts = np.column_stack([first[name] for name in ("kappa", "theta", "sigma")])
+
+    cold, _ = job(events)
+    seconds, table = job(events)
+    rates = {"jfilter": count / seconds}
+    variants: dict[str, Any] = {
+        "jfilter, one start": {"starts": 1},
+        "jfilter, float32 and a polish": {"dtype": np.float32, "polish": True},
+    }
+    tables = {"jfilter": table}
+    for name, options in variants.items():
+        job(events, **options)
+        seconds, tables[name] = job(events, **options)
+        rates[name] = count / seconds
+    some = size(100, 8)
+    seconds, by_numpy = looped(numpy_likelihood, gaps[:some], starts)
+    numpy_rate = some / seconds
+    seconds, by_numba = looped(numba_likelihood, gaps, starts)
+    numba_rate = count / seconds
+
+    def exact(estimates: np.ndarray) -> np.ndarray:
+        pairs = zip(gaps, estimates, strict=False)
+        return np.array([numba_likelihood(x, *at, len(x) // 2 + 2) for x, at in pairs])
+
+    firm = (table["status"] == "converged").to_numpy()
+    ours = exact(table[["kappa", "theta", "sigma"]].to_numpy())
+    np.testing.assert_allclose(table["loglik"][firm], ours[firm], rtol=0, atol=1e-6)
+    best = exact(by_numba)
+    best[:some] = np.fmax(best[:some], exact(by_numpy))
+    rows = [
+        [
+            name,
+            f"{rate:,.0f}",
+            f"{rate / numpy_rate:,.0f}",
+            f"{rate / numba_rate:.2f}",
+            f"{tables[name]['status'].isin(['converged', 'boundary']).mean():.2%}",
+            np.sum(~(tables[name]["loglik"] > best - 1e-4) & np.isfinite(best)),
+            np.sum(tables[name]["loglik"] > best + 1e-4),
+        ]
+        for name, rate in rates.items()
+    ]
+    harness.section(
+        f"`fits`: {count:,} CIR series of about 100 events, with standard errors",
+        f"""jfilter runs a whole batch job, files included, with four starts. The peers loop
+        L-BFGS-B from one start, with finite differences and 32 levels, in one process for each
+        core: NumPy makes {numpy_rate:.1f} fits a second over the first {some}, and numba
+        {numba_rate:.0f} over all. Worse and better are by more than 1e-4 in the log-likelihood.
+        jfilter's first job, which compiles, makes {count / cold:.0f} fits a second.""",
+        ["", "fits a second", "/ NumPy", "/ numba", "converged or boundary", "worse", "better"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    main()
