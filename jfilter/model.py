@@ -179,6 +179,14 @@ class Model(eqx.Module):
         """
         return []
 
+    def survey(self, observations: Any, pooled: bool) -> list[dict[str, np.ndarray]]:
+        """Values like `starts`, in order along a line on which the likelihood has several peaks."""
+        return []
+
+    def rough(self, observations: Any) -> Self:
+        """The model at a truncation that serves most series; `refined` leads on from it."""
+        return self
+
     def in_order(self, other: Self) -> Self:
         """`other` relabelled in the way that puts this model's regimes in order of intensity."""
         return other

@@ -8,9 +8,13 @@ import pytest
 import calibration
 import jfilter as jf
 from calibration import catalogue
+from calibration.fitting import loop
 from calibration.fitting.layout import Layout
+from calibration.fitting.method import Method
+from calibration.fitting.objective import Part
+from calibration.fitting.search import limits_of
+from calibration.fitting.solver import objective_for
 from jfilter.arrays import replace
-from jfilter.engines import blocks
 from tests.cases import CASES
 from tests.helpers import close
 
@@ -20,7 +24,9 @@ class Subject:
 
     def __init__(self, case):
         self.case, self.model = case, case.model
-        self.data = self.simulate(3)
+        self.many = self.simulate(case.paths)
+        self.data = self.many[:3]
+        self.data = self.data.trimmed(self.data.lengths().max())
         self.layout = Layout.of(self.model, case.fixed)
         self.held = self.layout.flatten(self.model)
         self.raw = self.layout.raw(self.held)
@@ -113,18 +119,23 @@ def test_float32(subject):
         assert {x.dtype.name for x in jax.tree.leaves(shapes)} == {"float32", "int32"}
 
 
-def test_lowers_for_cuda(subject, monkeypatch):
-    monkeypatch.setattr(blocks, "_CPU_LIMITS", blocks._ACCELERATOR_LIMITS)
+def test_value_gradient_and_fit_step_lower_for_cuda(subject, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    part = Part(subject.data, np.arange(3, dtype=np.int32)[:, None])
+    held, raw = np.tile(subject.held, (3, 1)), np.tile(subject.raw, (3, 1))
+    objective = objective_for(subject.model, [part], held, subject.layout, Method())
 
-    def everything(raw, data):
-        return subject._evaluate(raw, data), jf.smooth(subject.build(raw), data, at=[1.0])
+    def everything(objective, raw):
+        state, limits = loop.begin(raw, loop.LBFGS), limits_of(host, 10)
+        data = objective.parts[0].observations
+        step = loop.advance(objective, state, limits, 1, loop.LBFGS)
+        return step, subject.values(raw[0], data), jf.smooth(subject.build(raw[0]), data, at=[1.0])
 
-    exported = jax.export.export(
+    host, (leaves, structure) = objective, jax.tree.flatten((objective, raw))
+    program = jax.export.export(
         jax.jit(lambda *leaves: jax.tree.leaves(everything(*structure.unflatten(leaves)))),
         platforms=["cuda"],
-    )
-    leaves, structure = jax.tree.flatten((subject.raw, subject.data))
-    program = exported(*leaves)
+    )(*leaves)
     assert program.platforms == ("cuda",)
     assert "callback" not in program.mlir_module()
 
@@ -151,8 +162,7 @@ def test_bad_parameters_spoil_only_their_own_series(subject):
 
 def test_recovers_simulated_parameters_and_saves_them(subject, tmp_path):
     start = jax.device_get(subject.build(subject.raw + 0.3 * np.cos(np.arange(len(subject.raw)))))
-    data = subject.simulate(subject.case.paths)
-    fit = calibration.fit(start, data, fixed=subject.case.fixed, starts=1)
+    fit = calibration.fit(start, subject.many, fixed=subject.case.fixed, starts=1)
     assert fit.status == "converged"
     for name, truth in subject.model.parameters().items():
         assert np.isfinite(fit.stderr[name]).all()

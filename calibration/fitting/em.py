@@ -5,7 +5,6 @@ chain's description holds the expected time in each regime and the expected swit
 The M step is numerical, which also covers stationary starts and tied parameters.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -31,7 +30,6 @@ def check(model: Model) -> None:
         raise InputError(f"EM is for regime models, and {type(model).__name__} is not one")
 
 
-@partial(jax.jit, static_argnames="optimizer")
 def advance(
     objective: Objective, state: State, limits: Limits, passes: Array, optimizer: Any
 ) -> State:

@@ -22,7 +22,6 @@ LBFGS = optax.chain(optax.scale_by_lbfgs(memory_size=15), optax.scale(-1.0))
 _LONGEST_STEP = 2.0  # in the logarithm of a parameter
 _RUNAWAY = 18.0  # the same, from the start
 _TRIES = 25
-_FEWEST_PROBLEMS = 64  # in a block
 _PATIENCE, _WORTHWHILE = 30, 1e-7
 _COARSE = 1e-3  # truncation error that an unfinished fit may carry
 
@@ -35,6 +34,7 @@ class Phase(IntEnum):
     RUNAWAY = 4
     NEEDS_LEVELS = 5
     FAILED = 6
+    DROPPED = 7  # a start that was not worth a search
 
 
 class State(NamedTuple):
@@ -74,30 +74,15 @@ def begin(raw: Array, optimizer: Any) -> State:
     return jax.vmap(one)(raw)
 
 
-@partial(jax.jit, static_argnames="optimizer")
 def advance(
     objective: Objective, state: State, limits: Limits, passes: Array, optimizer: Any
 ) -> State:
     """Run until every problem has stopped, or for `passes` evaluations."""
-    count = len(state.raw)
-    width = max(objective.width(objective.parts[0]), _FEWEST_PROBLEMS)
 
     def one_pass(carry: tuple[State, Array]) -> tuple[State, Array]:
         state, done = carry
         active = state.phase == int(Phase.RUNNING)
-        if count <= width:
-            moved = _try(objective, optimizer, state, limits, active)
-            return jax.vmap(optax.tree.where)(active, moved, state), done + 1
-        (order,) = jnp.nonzero(active, size=count + width, fill_value=count)
-
-        def block(i: Array, state: State) -> State:
-            rows = lax.dynamic_slice_in_dim(order, i * width, width)
-            some = jnp.minimum(rows, count - 1)
-            parts = take((state, limits), some)
-            moved = _try(objective.choose(some), optimizer, *parts, rows < count)
-            return jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), state, moved)
-
-        return lax.fori_loop(0, -(-active.sum() // width), block, state), done + 1
+        return objective.each(partial(_try, optimizer), active, limits, state), done + 1
 
     def unfinished(carry: tuple[State, Array]) -> Array:
         return (carry[0].phase == int(Phase.RUNNING)).any() & (carry[1] < passes)
@@ -106,7 +91,7 @@ def advance(
 
 
 def _try(
-    objective: Objective, optimizer: Any, state: State, limits: Limits, active: Array
+    optimizer: Any, objective: Objective, active: Array, limits: Limits, state: State
 ) -> State:
     trial = state.raw + state.length[:, None] * state.direction
     update, value = partial(_update, objective, optimizer), objective.value(trial, active)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from calibration.fitting.layout import Layout
@@ -20,8 +21,9 @@ from jfilter.engines.blocks import block_width, map_blocks
 from jfilter.observations.base import Observations
 from jfilter.results import Evidence
 
-# Even a device with room for all lanes takes them in several blocks, or none could be retired.
-_BLOCKS, _ENOUGH_LANES = 8, 2048
+# A straggler costs a whole block, so even a device with room for all lanes takes several.
+_BLOCKS, _ENOUGH_LANES, _CPU_LANES = 8, 2048, 32
+_FEWEST_PROBLEMS = 32  # in a block
 
 
 class Part(NamedTuple):
@@ -77,7 +79,24 @@ class Objective(eqx.Module):
         """Lanes in a block."""
         lanes = part.members.size
         most = min(lanes, max(lanes // _BLOCKS, _ENOUGH_LANES))
+        if part.members.shape[1] == 1 and jax.default_backend() == "cpu":
+            most = min(most, _CPU_LANES)
         return block_width(self.template, part.observations, most)
+
+    def each(self, update: Callable[..., Any], active: Array, inputs: Any, rows: Any) -> Any:
+        """`rows = update(objective, active, inputs, rows)`, in blocks of the `active` problems."""
+        count, width = len(active), max(self.width(self.parts[0]), _FEWEST_PROBLEMS)
+        if count <= width:
+            return jax.vmap(optax.tree.where)(active, update(self, active, inputs, rows), rows)
+        (order,) = jnp.nonzero(active, size=count + width, fill_value=count)
+
+        def block(i: Array, rows: Any) -> Any:
+            index = lax.dynamic_slice_in_dim(order, i * width, width)
+            some = jnp.minimum(index, count - 1)
+            new = update(self.choose(some), index < count, *take((inputs, rows), some))
+            return jax.tree.map(lambda old, x: old.at[index].set(x, mode="drop"), rows, new)
+
+        return lax.fori_loop(0, -(-active.sum() // width), block, rows)
 
     def natural(self, raw: Array) -> Array:
         return jax.vmap(self.layout.natural)(raw, self.held, self.moving)
@@ -113,7 +132,21 @@ class Objective(eqx.Module):
 
         return lax.fori_loop(0, -(-lanes // width), add_block, totals)
 
-    def curvature(self, raw: Array) -> Curvature:
+    def curvature(self, raw: Array, active: Array) -> Curvature:
+        """Zero but for the `active` problems."""
+        size, free = self.held.shape[1], raw.shape[1]
+        devices = 1 if self.axis is None else lax.axis_size(self.axis)
+        series = devices * sum(part.members.shape[1] for part in self.parts)
+
+        def zeros(*shape: int, dtype: Any = raw.dtype) -> Array:
+            return jnp.zeros((len(raw), *shape), dtype)
+
+        evidence = Evidence(zeros(series), zeros(series), zeros(series, dtype=jnp.int32))
+        derivatives = zeros(series, free), zeros(free), zeros(free, free)
+        blank = Curvature(zeros(size), zeros(size, free), evidence, *derivatives)
+        return self.each(lambda some, _, x, __: some._curvature(x), active, raw, blank)
+
+    def _curvature(self, raw: Array) -> Curvature:
         natural = self.natural(raw)
         jacobian = jax.vmap(jax.jacfwd(self.layout.natural))(raw, self.held, self.moving)
         evidence, scores, bends = zip(

@@ -14,6 +14,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from calibration.fitting.compiling import compiled
 from calibration.fitting.objective import Objective, Part
 from jfilter.arrays import replace
 
@@ -52,12 +53,8 @@ class Placement:
     def run(
         self, function: Callable[..., Any], objective: Objective, *arguments: Any, **static: Any
     ) -> Any:
-        """`function(objective, ...)`, back on the host. Arguments are scalars, or by problem."""
-        if not self.devices:
-            return jax.device_get(function(objective, *arguments, **static))
-        return jax.device_get(
-            _sharded(self, function, tuple(static.items()), objective, *arguments)
-        )
+        """`function(objective, ...)`, compiled. Arguments are scalars, or rows by problem."""
+        return compiled(_placed, 3)(self, function, tuple(static.items()), objective, *arguments)
 
     def agreed(self, choice: bool) -> bool:
         """The first host's choice, since all must make the same calls."""
@@ -66,10 +63,11 @@ class Placement:
         return bool(multihost_utils.broadcast_one_to_all(np.int32(choice)))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _sharded(
+def _placed(
     placement: Placement, function: Any, static: Any, objective: Objective, *arguments: Any
 ) -> Any:
+    if not placement.devices:
+        return function(objective, *arguments, **dict(static))
     whole, split = PartitionSpec(), PartitionSpec(_AXIS)
     rows, members = (whole, PartitionSpec(None, _AXIS)) if placement.pooled else (split, split)
     parts = tuple(Part(split, members) for _ in objective.parts)  # type: ignore[arg-type]

@@ -55,7 +55,8 @@ def profile_interval(fit: Fit, data: Any, name: str, level: float = 0.95) -> tup
             nonlocal objective
             held = np.tile(estimate, (2, 1))
             held[:, entry] = rule.shifted(centre, sides * distance)
-            objective, state = search(replace(objective, held=held), raw, None, 1000, setting)
+            state, templates, _ = search(replace(objective, held=held), raw, None, 1000, setting)
+            objective = replace(objective, template=templates[-1])
             _check(state.phase, name, held[:, entry])
             return np.sqrt(
                 np.maximum(2 * (state.value.loss + fit.log_likelihood), 0)

@@ -1,9 +1,9 @@
 """The host's side of the loop: progress, checkpoints, and more levels in the middle of a fit."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -13,11 +13,13 @@ from calibration.fitting import em, loop
 from calibration.fitting.loop import Phase, State
 from calibration.fitting.objective import Objective
 from calibration.fitting.placement import Placement
+from jfilter import Model
 from jfilter.arrays import replace
 from jfilter.results import target, tolerance
 
 Progress = Callable[[str], None]
-_ROUND_SECONDS = 1.0
+Heat = tuple[int, Callable[[Any], np.ndarray]]  # passes, and which runs of a `State` then go on
+_ROUND_SECONDS = 0.5  # rounds grow until they take this long
 _NO_MEMORY = optax.identity()
 
 
@@ -52,53 +54,84 @@ def limits_of(objective: Objective, max_steps: int) -> loop.Limits:
     )
 
 
+class Outcome(NamedTuple):
+    """The end of a search, on the host."""
+
+    state: Any  # a `State`, without its optimiser's
+    templates: list[Model]  # each truncation that was used, the finest last
+    level: np.ndarray  # [N] the one that each problem ended with
+
+
 def search(
-    objective: Objective, raw: np.ndarray, optimizer: Any, max_steps: int, setting: Setting
-) -> tuple[Objective, Any]:
-    """Minimise every problem from `raw` [N, F]. Returns the refined objective and a `State`."""
+    objective: Objective,
+    raw: np.ndarray,
+    optimizer: Any,
+    max_steps: int,
+    setting: Setting,
+    heats: Sequence[Heat] = (),
+) -> Outcome:
+    """Minimise every problem from `raw` [N, F].
+
+    The `heats` come first, and thin the field.
+    """
     dtype, limits = objective.held.dtype, limits_of(objective, max_steps)
     advance, longest = loop.advance, objective.parts[0].observations
     if isinstance(optimizer, str):
         advance, optimizer = em.advance, _NO_MEMORY
     optimizer = loop.LBFGS if optimizer is None else optimizer
-    state, refinements = jax.device_get(loop.begin(raw.astype(dtype), optimizer)), 0
+    state: Any = jax.device_get(loop.begin(raw.astype(dtype), optimizer))
+    refinements = 0
+    empty = np.all([(np.asarray(part.members) < 0).all(axis=1) for part in objective.parts], axis=0)
+    state = _with_phase(state, empty, Phase.DROPPED)
     if setting.keeper is not None:
         state, refinements = setting.keeper.restore(state)
+    templates = [objective.template]
     for _ in range(refinements):
-        finer = objective.template.refined(longest)
-        objective = replace(objective, template=finer or objective.template)
-    passes = np.int32(4)
+        templates.append(templates[-1].refined(longest) or templates[-1])
+    level, passes = np.full(len(raw), refinements), 16 if heats else 4
+
+    def run(state: Any, passes: int) -> Any:
+        problems = replace(objective, template=templates[-1])
+        arguments = state, limits, np.int32(passes)
+        return jax.device_get(
+            setting.placement.run(advance, problems, *arguments, optimizer=optimizer)
+        )
+
+    for length, goes_on in heats if np.isinf(state.value.loss).all() else ():
+        state = run(state, length)
+        state = _with_phase(state, ~goes_on(state), Phase.DROPPED)
     while True:
         while (state.phase == Phase.RUNNING).any():
             began = time.monotonic()
-            state = setting.placement.run(
-                advance, objective, state, limits, passes, optimizer=optimizer
-            )
+            state = run(state, passes)
             if setting.placement.agreed(time.monotonic() - began < _ROUND_SECONDS):
-                passes += passes
+                passes *= 4
             if setting.keeper is not None:
-                setting.keeper.save(state, refinements)
+                setting.keeper.save(state, len(templates) - 1)
             done = np.sum(state.phase != Phase.RUNNING)
             setting.say(f"step {state.steps.max()}, {done} of {len(raw)} runs done")
-        coarse = (state.value.error > target(dtype)) & (state.phase != Phase.RUNAWAY)
-        if not coarse.any():
-            return objective, state
-        if (finer := objective.template.refined(longest)) is None:
-            waiting = state.phase == Phase.NEEDS_LEVELS
-            phase = np.where(waiting, Phase.SETTLED, state.phase)
-            phase = np.where(coarse & (state.value.error > tolerance(dtype)), Phase.FAILED, phase)
-            return objective, state._replace(phase=phase)
-        objective, refinements = replace(objective, template=finer), refinements + 1
-        state = state._replace(
-            phase=np.where(coarse, Phase.RUNNING, state.phase).astype(np.int32),
-            length=np.where(coarse, 0, state.length).astype(dtype),
-        )
+        given_up = np.isin(state.phase, [Phase.RUNAWAY, Phase.DROPPED])
+        coarse = (state.value.error > target(dtype)) & ~given_up
+        if not coarse.any() or (finer := templates[-1].refined(longest)) is None:
+            state = _with_phase(state, state.phase == Phase.NEEDS_LEVELS, Phase.SETTLED)
+            state = _with_phase(
+                state, coarse & (state.value.error > tolerance(dtype)), Phase.FAILED
+            )
+            return Outcome(state._replace(optimizer=None), templates, level)
+        level[coarse] = len(templates)
+        templates.append(finer)
+        state = _with_phase(state, coarse, Phase.RUNNING)
+        state = state._replace(length=np.where(coarse, 0, state.length).astype(dtype))
+
+
+def _with_phase(state: Any, where: np.ndarray, phase: Phase) -> Any:
+    return state._replace(phase=np.where(where, phase, state.phase).astype(np.int32))
 
 
 def best_runs(state: State, problems: int) -> np.ndarray:
     """For each problem, its start with the lowest loss among those that came to rest."""
     phase, loss = (x.reshape(problems, -1) for x in (state.phase, state.value.loss))
-    rank = (phase >= Phase.RUNAWAY).astype(int) + (phase == Phase.FAILED)
+    rank = np.where(phase >= Phase.RUNAWAY, phase, 0)
     # Within rounding of the best, a run that settled beats one that did not.
     handicap = np.where(phase == Phase.SETTLED, 0, 1e-6)
     return np.lexsort((loss + handicap, rank))[:, 0] + np.arange(problems) * phase.shape[1]

@@ -14,11 +14,12 @@ from calibration.fitting.loop import Phase
 from calibration.fitting.method import Method
 from calibration.fitting.objective import Objective, Part
 from calibration.fitting.search import Setting, best_runs, search
-from calibration.fitting.timing import timing_warnings
+from calibration.fitting.starts import starting_points
+from calibration.fitting.timing import at_risk, timing_warnings
 from calibration.fitting.verdict import Verdicts, conclude
 from jfilter.arrays import cast, replace, take
 
-_curvature = jax.jit(Objective.curvature)
+_MANY = 256  # series, from which a first search at a rough truncation pays for its compilation
 
 
 def solve(
@@ -40,26 +41,31 @@ def solve(
     count = len(fullest.observations) if per_series else 1
     given = layout.flatten(model.broadcast(count))
     guide = fullest.observations if guide is None else guide
-    begin = _starts(model, guide, layout, given, per_series, method)
+    begin, heats = starting_points(model, guide, layout, given, per_series, method)
     parts = [_part(x.observations, per_series, setting.placement.count, room) for x in batches]
     used = parts[0].members[:, 0] >= 0 if per_series else np.ones(1, bool)
     problems = np.maximum(np.cumsum(used) - 1, 0)
     begin, width = begin[problems], begin.shape[1]
-    base = objective_for(model, parts, given[problems], layout, method)
+    first = model.rough(parts[0].observations) if len(problems) >= _MANY else model
+    base = objective_for(first, parts, given[problems], layout, method)
     runs = setting.placement.put(base.choose(np.arange(len(problems)).repeat(width)))
-    raw = layout.raw(begin.reshape(-1, layout.size))
-    runs, state = search(runs, raw, method.optimizer, method.max_steps, setting)
-    best = best_runs(state, len(problems))
-    ran_away = (state.phase.reshape(-1, width) == Phase.RUNAWAY).any(axis=1)
-    runs, state, begin = runs.choose(best), take(state, best), begin.reshape(-1, layout.size)[best]
+    begin = begin.reshape(-1, layout.size)
+    found = search(runs, layout.raw(begin), method.optimizer, method.max_steps, setting, heats)
+    best = best_runs(found.state, len(problems))
+    ran_away = (found.state.phase.reshape(-1, width) == Phase.RUNAWAY).any(axis=1)
+    runs, (state, level, begin) = runs.choose(best), take((found.state, found.level, begin), best)
     if method.polish:
         exact = changed(method, dtype=np.float64, polish=False)
-        runs = objective_for(runs.template, parts, given[problems], layout, exact)
-        steps, runs = state.steps, setting.placement.put(runs)
-        runs, state = search(runs, state.raw, method.optimizer, method.max_steps, setting)
-        state = state._replace(steps=state.steps + steps)
+        runs = objective_for(found.templates[0], parts, given[problems], layout, exact)
+        runs = setting.placement.put(runs)
+        found = search(runs, state.raw, method.optimizer, method.max_steps, setting)
+        state, level = found.state._replace(steps=found.state.steps + state.steps), found.level
     setting.say("standard errors")
-    points = setting.placement.run(_curvature, runs, state.raw)
+    points: Any = None
+    for i in np.unique(level[used]):
+        runs, active = replace(runs, template=found.templates[i]), used & (level == i)
+        more = jax.device_get(setting.placement.run(Objective.curvature, runs, state.raw, active))
+        points = more if points is None else jax.tree.map(np.add, points, more)
     points, state, begin, ran_away = take((points, state, begin, ran_away), used)
     if not per_series:
         columns = np.concatenate([part.members[0] for part in parts]) >= 0
@@ -98,30 +104,14 @@ def _part(observations: Any, per_series: bool, devices: int, room: int) -> Part:
     return Part(observations, members[:, None] if per_series else members[None])
 
 
-def _starts(
-    model: jf.Model, data: Any, layout: Layout, given: np.ndarray, per_series: bool, method: Method
-) -> np.ndarray:
-    """[problems, starts, P]: the given values, then the model's suggestions."""
-    rows, count = [given] * method.from_model, method.starts - method.from_model
-    for values in model.starts(data, not per_series, count)[:count]:
-        values = {name: value for name, value in values.items() if name in layout.names}
-        suggested = layout.flatten(replace(model, **values).broadcast(len(given)))
-        rows.append(given.copy())
-        # A suggested rate of zero is for a transition never seen, but this one is free to move.
-        lacking = layout.logarithmic() & (suggested[:, layout.index] == 0)
-        rows[-1][:, layout.index] = np.where(
-            lacking, given[:, layout.index], suggested[:, layout.index]
-        )
-    return np.stack(rows or [given], axis=1)
-
-
 def _caution(
     verdicts: Verdicts, data: Dataset, per_series: bool, held: list[str], ran_away: np.ndarray
 ) -> None:
     """Add the warnings that come from the data."""
-    common = verdicts.template.caution(data.observations)
+    common, rounded = verdicts.template.caution(data.observations), at_risk(data)
     for i, warnings in enumerate(verdicts.warnings):
         series = np.array([i]) if per_series else np.arange(len(data.observations))
         own = common and verdicts.template.caution(data.observations[series])
         warnings += held + ([own] if own else [])
-        warnings += timing_warnings(verdicts.model(i), data, series, ran_away[i])
+        if rounded[series].any():
+            warnings += timing_warnings(verdicts.model(i), data, series, ran_away[i])

@@ -10,10 +10,18 @@ from jfilter import Model
 _FEW_BINS = 3
 
 
+def at_risk(data: Dataset) -> np.ndarray:
+    """[B] whether a series has binned or tied events, and so may need a warning."""
+    events = data.observations
+    if events.noun != "events" or data.resolution is not None:
+        return np.full(len(events), events.noun == "events")
+    return ((np.asarray(events.marks) >= 0) & (np.asarray(events.gaps) == 0)).any(axis=1)
+
+
 def timing_warnings(model: Model, data: Dataset, series: Any, ran_away: bool) -> list[str]:
     """Warn when a fit has found the data's rounding instead of the intensity."""
     events, memory = data.observations, model.memory()
-    if memory is None or events.noun != "events":
+    if memory is None:
         return []
     if data.resolution is not None:
         if memory >= _FEW_BINS * data.resolution:

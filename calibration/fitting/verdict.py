@@ -97,6 +97,8 @@ def conclude(
             return "failed", [f"series {names[i, bad]}: {Status(codes[i, bad]).message}"]
         if phase == Phase.FAILED:
             return "failed", ["The loss or its gradient is not finite at the start."]
+        if not sound[i]:
+            return "not_converged", ["The Hessian is not finite where the search ended."]
         if found.gain[i] > enough and phase != Phase.SETTLED:
             why = "ran out of steps" if phase == Phase.OUT_OF_STEPS else "could not improve further"
             text = f"The search {why} before the maximum; try more steps or other starts."

@@ -13,7 +13,7 @@ from jfilter.engines.blocks import block_width
 _FEWEST_STEPS = 32
 _MOST_PADDING = 4  # times a series' own bucket
 _WORTH_COMPILING = 200_000  # padded steps that take about as long as one compilation
-_MOST_SERIES = {"cpu": 1024, "other": 16_384}  # on a device, so that work is committed often
+_MOST_SERIES = {"cpu": 2048, "other": 16_384}  # on a device, so that work is committed often
 _KEPT_STATES = 12  # copies of the filter's state, per step, that a Hessian holds
 
 

@@ -3,6 +3,7 @@
 import tempfile
 import time
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import jax
@@ -47,16 +48,11 @@ def main() -> None:
 
     cold, _ = job(events)
     seconds, table = job(events)
-    rates = {"jfilter": count / seconds}
-    variants: dict[str, Any] = {
-        "jfilter, one start": {"starts": 1},
-        "jfilter, float32 and a polish": {"dtype": np.float32, "polish": True},
-    }
-    tables = {"jfilter": table}
-    for name, options in variants.items():
-        job(events, **options)
-        seconds, tables[name] = job(events, **options)
-        rates[name] = count / seconds
+    rates = {"float64": count / seconds}
+    job(events, dtype=np.float32, polish=True)
+    seconds, polished = job(events, dtype=np.float32, polish=True)
+    rates["float32, polished"] = count / seconds
+    tables = dict(zip(rates, (table, polished), strict=True))
     some = size(100, 8)
     seconds, by_numpy = looped(numpy_likelihood, gaps[:some], starts)
     numpy_rate = some / seconds
@@ -64,12 +60,15 @@ def main() -> None:
     numba_rate = count / seconds
 
     def exact(estimates: np.ndarray) -> np.ndarray:
-        pairs = zip(gaps, estimates, strict=False)
-        return np.array([numba_likelihood(x, *at, len(x) // 2 + 2) for x, at in pairs])
+        """The peers' own values lose their digits as sigma vanishes, and can be far too high."""
+        model = jf.CoxCIR(*estimates.T, levels=64)
+        return np.asarray(jf.log_likelihood(model, events[: len(estimates)]))
 
     firm = (table["status"] == "converged").to_numpy()
-    ours = exact(table[["kappa", "theta", "sigma"]].to_numpy())
-    np.testing.assert_allclose(table["loglik"][firm], ours[firm], rtol=0, atol=1e-6)
+    estimates = table[["kappa", "theta", "sigma"]].to_numpy()[firm]
+    pairs = zip(compress(gaps, firm), estimates, strict=True)
+    theirs = [numba_likelihood(x, k, t, s, len(x) // 2 + 2) for x, (k, t, s) in pairs]
+    np.testing.assert_allclose(table["loglik"][firm], theirs, rtol=0, atol=1e-6)
     best = exact(by_numba)
     best[:some] = np.fmax(best[:some], exact(by_numpy))
     rows = [
@@ -86,12 +85,20 @@ def main() -> None:
     ]
     harness.section(
         f"`fits`: {count:,} CIR series of about 100 events, with standard errors",
-        f"""jfilter runs a whole batch job, files included, with four starts. The peers loop
+        f"""jfilter runs a whole batch job, files included, from its default starts. The peers loop
         L-BFGS-B from one start, with finite differences and 32 levels, in one process for each
         core: NumPy makes {numpy_rate:.1f} fits a second over the first {some}, and numba
         {numba_rate:.0f} over all. Worse and better are by more than 1e-4 in the log-likelihood.
         jfilter's first job, which compiles, makes {count / cold:.0f} fits a second.""",
-        ["", "fits a second", "/ NumPy", "/ numba", "converged or boundary", "worse", "better"],
+        [
+            "jfilter in",
+            "fits a second",
+            "/ NumPy",
+            "/ numba",
+            "converged or boundary",
+            "worse",
+            "better",
+        ],
         rows,
     )
 

@@ -9,6 +9,8 @@ from jfilter.constraints import Positive, Real
 from jfilter.engines.cir.engine import CIRModel, Coefficients
 from jfilter.observations.events import Events
 
+_SURVEY = 10
+
 
 class CoxCIR(CIRModel):
     """Events arrive at the rate `exposure * intensity`, and the intensity lambda follows
@@ -41,15 +43,39 @@ class CoxCIR(CIRModel):
         return Coefficients(self.kappa[..., None], self.sigma[..., None], shape, self.initial_rate)
 
     def starts(self, observations: Events, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
-        return [
-            {
-                "kappa": kappa,
-                "theta": theta,
-                "sigma": np.sqrt(2 * kappa * theta / shape),
-                "initial_rate": shape / theta,
-            }
-            for kappa, theta, shape in cir_starts(observations, pooled, count)
-        ]
+        return [_named(*values) for values in cir_starts(observations, pooled, count)]
+
+    def survey(self, observations: Events, pooled: bool) -> list[dict[str, np.ndarray]]:
+        """Memories from the window to the closest two events, each with the clustering it shows.
+
+        Pairs of events a time r apart are more frequent than chance by exp(-kappa r) / shape.
+        """
+        rates, seen, span = observations.crude_rates(pooled)
+        gaps, is_event = np.asarray(observations.gaps, float), np.asarray(observations.marks) >= 0
+        when = gaps.cumsum(axis=1)
+        earlier = np.maximum.accumulate(np.where(is_event, when, -np.inf), axis=1)
+        closest = np.where(is_event[:, 1:], when[:, 1:] - earlier[:, :-1], np.inf)
+        closest = closest.min(axis=None if pooled else 1, initial=np.inf)
+        # Ties would draw a search to ever shorter bursts, so with them the line stops early.
+        usable = closest > 1e-9 * span
+        fastest = np.where(usable, 1 / np.where(usable, closest, 1), seen / 3 / span)
+        kappas = np.geomspace(2 / span, np.maximum(fastest, 8 / span), _SURVEY)
+        excitement, pairs = np.zeros((2, _SURVEY, len(gaps)))
+        for gap, event in zip(gaps.T.copy(), is_event.T.copy(), strict=True):
+            excitement *= np.exp(-np.minimum(kappas * gap, 50))
+            pairs += event * excitement
+            excitement += event
+        at_risk = (is_event * np.asarray(observations.exposure)[..., 0]).sum(axis=1)
+        chance = rates[:, 0] * at_risk / kappas * (1 + np.expm1(-kappas * span) / (kappas * span))
+        if pooled:
+            pairs, chance = (x.sum(axis=1, keepdims=True) for x in (pairs, chance))
+        # A series' own mean absorbs much of the clustering that is nearly as slow as its window.
+        hidden = 1 + 6 / (kappas * span) * (not pooled or len(gaps) == 1)
+        chance = np.maximum(chance, 1e-3)
+        # Where no clustering shows, a little less than these data could show.
+        excess = np.maximum(pairs / chance - 1, 0.25 / np.sqrt(chance))
+        shapes = 1 / np.minimum(2 * hidden * excess, 1e3)
+        return [_named(k, rates[:, 0], a) for k, a in zip(kappas, shapes, strict=True)]
 
     def memory(self) -> float:
         return float(1 / self.kappa)
@@ -63,6 +89,11 @@ class CoxCIR(CIRModel):
                 )
             return "The intensity differs between series, but hardly moves within one."
         return None
+
+
+def _named(kappa: np.ndarray, theta: np.ndarray, shape: np.ndarray) -> dict[str, np.ndarray]:
+    sigma = np.sqrt(2 * kappa * theta / shape)
+    return {"kappa": kappa, "theta": theta, "sigma": sigma, "initial_rate": shape / theta}
 
 
 def cir_starts(

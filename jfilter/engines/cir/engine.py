@@ -32,6 +32,7 @@ class Coefficients(NamedTuple):
 class _Steps(NamedTuple):
     """Engine inputs, [steps, series]."""
 
+    lengths: Array
     gaps: Gap
     exposure: Array
     is_event: Array
@@ -39,6 +40,10 @@ class _Steps(NamedTuple):
     shape: Array
     initial_rate: Array
     original: Array | None  # [B, S] where the caller's steps ended up
+
+
+def _usual_levels(events: Events) -> int:
+    return min(max(16 * math.ceil(3 * math.sqrt(events.steps - 1) / 16), 32), 256)
 
 
 class CIRModel(EventModel):
@@ -56,22 +61,29 @@ class CIRModel(EventModel):
             raise InputError(f"levels must be a whole number from 2 to {MAX_LEVELS}, got {levels}")
 
     def sized(self, observations: Events) -> Self:
-        guess = min(max(16 * math.ceil(3 * math.sqrt(observations.steps - 1) / 16), 32), 256)
-        return replace(self, levels=self.levels or guess)
+        return replace(self, levels=self.levels or _usual_levels(observations))
+
+    def rough(self, observations: Events) -> Self:
+        return replace(self, levels=self.levels or max(_usual_levels(observations) // 3, 16))
 
     def refined(self, observations: Events) -> Self | None:
-        levels = self.sized(observations).levels or 0
-        return None if levels >= MAX_LEVELS else replace(self, levels=1 << levels.bit_length())
+        usual = _usual_levels(observations)
+        levels = self.levels or usual
+        finer = usual if levels <= usual // 2 else 1 << levels.bit_length()
+        return None if levels >= MAX_LEVELS else replace(self, levels=finer)
 
     def state_size(self, observations: Events) -> int:
         return max(min(self.sized(observations).levels or 0, observations.steps // 2 + 1), 2)
 
     def evidence(self, observations: Events) -> Evidence:
         s = self._steps(observations, ladder.STEP_MULTIPLE)
+        if len(s.exposure) == 1 and not self.change_times():
+            kappa, sigma = (x.T for x in self.coefficients()[:2])
+            rungs = ladder.steady(kappa, sigma, s.exposure, s.lengths, s.initial_rate)
+        else:
+            rungs = ladder.stepwise(s.gaps, s.exposure, s.initial_rate)
         levels = self.state_size(observations)
-        return judge(
-            *ladder.log_likelihood(s.gaps, s.exposure, s.is_event, s.shape, s.initial_rate, levels)
-        )
+        return judge(*ladder.log_likelihood(rungs, s.is_event, s.shape, levels))
 
     def forward(self, observations: Events, at: Array | None, prior: Any) -> FilterResult:
         return self._filter(observations, at, prior)[0]
@@ -146,8 +158,10 @@ class CIRModel(EventModel):
         if changes:
             kappa, sigma = jax.vmap(self._in_force)(c, events.beginnings())
         kappa, sigma, exposure = map(series_last, (kappa, sigma, events.exposure[..., 0]))
+        lengths = series_last(events.gaps)
         return _Steps(
-            gaps=gap(kappa, sigma, exposure, series_last(events.gaps)),
+            lengths=lengths,
+            gaps=gap(kappa, sigma, exposure, lengths),
             exposure=exposure,
             is_event=series_last(events.marks) >= 0,
             stationary_rate=2 * kappa / sigma**2,

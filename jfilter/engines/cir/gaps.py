@@ -40,16 +40,20 @@ class Gap(NamedTuple):
         return -shape * (self.drift + jnp.log1p(self.spread * tilt - self.shrink))
 
 
+def speeds(kappa: Array, sigma: Array, exposure: Array) -> tuple[Array, Array]:
+    """g, and g - kappa, still accurate as sigma vanishes."""
+    g = jnp.sqrt(kappa**2 + 2 * sigma**2 * exposure)
+    return g, 2 * sigma**2 * exposure / (g + kappa)
+
+
 def gap(kappa: Array, sigma: Array, exposure: Array, length: Array) -> Gap:
-    variance = sigma**2
-    g = jnp.sqrt(kappa**2 + 2 * variance * exposure)
-    lead = 2 * variance * exposure / (g + kappa)  # g - kappa, still accurate as sigma vanishes
+    g, lead = speeds(kappa, sigma, exposure)
     elapsed = -jnp.expm1(-g * length)
     decay, half = 1 - elapsed, elapsed / (2 * g)
     return Gap(
         stay=1 - lead * half,
         kill=2 * exposure * half,
-        spread=variance * half,
+        spread=sigma**2 * half,
         fade=decay + lead * half,
         decay=decay,
         shrink=lead * half,

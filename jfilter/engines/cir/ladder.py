@@ -13,35 +13,61 @@ by staying, and from above. Arrays are [steps, series] and [levels, series].
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jfilter.arrays import log_groups, sum_log
-from jfilter.engines.cir.gaps import Gap, backward_tilts, forward_rates
+from jfilter.engines.cir.gaps import Gap, backward_tilts, forward_rates, gap, speeds
 
 STEP_MULTIPLE = 8
 
 
-def log_likelihood(
-    gaps: Gap, exposure: Array, is_event: Array, shape: Array, initial_rate: Array, levels: int
-) -> tuple[Array, Array]:
+class Rungs(NamedTuple):
+    """What the ladder needs of the gaps."""
+
+    ratios: Array  # [S - 1, B] r, across the gap after each step
+    scales: Array  # [S, B] an event's factor beside N_0
+    quiet: Array  # [B] minus the log-probability of no event, over the shape
+
+
+def stepwise(gaps: Gap, exposure: Array, initial_rate: Array) -> Rungs:
+    before, after = forward_rates(gaps, initial_rate)
+    tilts = backward_tilts(gaps)
+    ratios = gaps.decay / ((gaps.spread * tilts + gaps.stay) * (gaps.spread * before + gaps.fade))
+    quiet = gaps.drift.sum(axis=0) + _sum_log1p(gaps.excess(before))
+    return Rungs(ratios[1:], exposure / (after + tilts), quiet)
+
+
+def steady(kappa: Array, sigma: Array, exposure: Array, lengths: Array, rate: Array) -> Rungs:
+    """The same for constants [1, B], when all before a step is one gap, and so is all after."""
+    both = jnp.stack([lengths, lengths[::-1]], axis=1)
+    totals = lax.scan(lambda total, x: (total + x, total), jnp.zeros_like(both[0]), both)[1]
+    elapsed, left = totals[:, 0] + lengths, totals[::-1, 1]
+    whole, (g, lead) = gap(kappa, sigma, exposure, elapsed[-1:]), speeds(kappa, sigma, exposure)
+    gone = -jnp.expm1(-g * elapsed)
+    past = 1 - gone + (sigma**2 * rate[None] + lead) / (2 * g) * gone
+    future = 1 - lead / (2 * g) * (1 - jnp.exp(-g * left))
+    ratios = jnp.exp(-g * lengths[1:]) * future[1:] * past[:-1] / (future[:-1] * past[1:])
+    quiet = whole.drift + jnp.log1p(whole.excess(rate[None]))
+    return Rungs(
+        ratios, exposure / (whole.stay * rate[None] + whole.kill) * past * future, quiet[0]
+    )
+
+
+def log_likelihood(rungs: Rungs, is_event: Array, shape: Array, levels: int) -> tuple[Array, Array]:
     """Log-likelihood [B], and its truncation error: the posterior chance of meeting the top level.
 
     The number of steps must be a multiple of `STEP_MULTIPLE`.
     """
-    before, after = forward_rates(gaps, initial_rate)
-    tilts = backward_tilts(gaps)
-    total = after + tilts
-    slope = gaps.decay / (gaps.spread * tilts + gaps.stay) ** 2
-    ratios = jnp.concatenate([slope[1:] * total[1:] / total[:-1], jnp.ones_like(total[:1])])
-    scales = jnp.where(is_event, exposure / total, 1)
-    events, error = _ladder(levels, shape, ratios, scales, is_event)
-    quiet = gaps.drift.sum(axis=0) + _sum_log1p(gaps.excess(before))
-    exact = is_event.sum(axis=0) // 2 < levels
-    return events - shape * quiet, jnp.where(exact, 0, error)
+    # Ratios far below rounding change nothing, but a Hessian would divide by their squares.
+    ratios = jnp.where(rungs.ratios < jnp.finfo(shape.dtype).eps ** 2, 0, rungs.ratios)
+    ratios = jnp.concatenate([ratios, jnp.ones_like(ratios[:1])])
+    events, error = _ladder(levels, shape, ratios, jnp.where(is_event, rungs.scales, 1), is_event)
+    exact = is_event.sum(axis=0, dtype=jnp.int32) // 2 < levels
+    return events - shape * rungs.quiet, jnp.where(exact, 0, error)
 
 
 def _sum_log1p(values: Array) -> Array:
@@ -51,11 +77,10 @@ def _sum_log1p(values: Array) -> Array:
     return jnp.log1p(total).sum(axis=0)
 
 
-def _terms(z: Array, shape: Array) -> tuple[Array, Array, Array, Array]:
-    """Level, b_h^2, 2h + a and N_h, each for h = 0 .. K-1."""
-    level, a = jnp.arange(len(z) - 1, dtype=z.dtype)[:, None], shape[None]
-    below, stay = level * (level - 1 + a), 2 * level + a
-    return level, below, stay, below + z[:-1] * (stay + z[1:])
+def _coefficients(levels: int, shape: Array) -> tuple[Array, Array, Array]:
+    """Level, b_h^2 and 2h + a, each for h = 0 .. K-1."""
+    level, a = jnp.arange(levels, dtype=shape.dtype)[:, None], shape[None]
+    return level, level * (level - 1 + a), 2 * level + a
 
 
 def _scan_in_pairs(step: Callable[..., Any], carry: Any, xs: Any, reverse: bool = False) -> Any:
@@ -76,27 +101,33 @@ def _scan_in_pairs(step: Callable[..., Any], carry: Any, xs: Any, reverse: bool 
 def _climb(
     levels: int, shape: Array, ratios: Array, is_event: Array, keep: bool
 ) -> tuple[Array, Array, Array]:
-    """Forward pass: each event's factor, the error, and z before each step if `keep`."""
+    """Each event's factor, the error, and if `keep`, z from h = -1 before each step."""
     zero, one = jnp.zeros_like(shape)[None], jnp.ones_like(shape)[None]
+    _, below, stay = lax.optimization_barrier(_coefficients(levels, shape))
 
-    def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> Any:
-        # `touched[h + 1]` is the share of v_h that has been at the top level.
-        z, touched = carry
+    def step(carry: tuple[Array, ...], inputs: tuple[Array, Array]) -> Any:
+        # `touched[h + 1]` is the share of v_h that has been at the top level. Each step writes
+        # into the buffers of the step before it, whose edges are already in place.
+        (wide, touched, *spare), z = carry, carry[0][1:]
         ratio, event = inputs[0][None], inputs[1][None]
-        _, below, stay, n = _terms(z, shape)
-        moved = jnp.where(event, n[1:] * z[:-2] / n[:-1], z[1:-1])
+        n = below + z[:-1] * (stay + z[1:])
+        moved = ratio * jnp.where(event, n[1:] * z[:-2] / n[:-1], z[1:-1])
         mixed = below[:-1] * touched[:-2] + z[:-2] * (
             stay[:-1] * touched[1:-1] + z[1:-1] * touched[2:]
         )
         mixed = jnp.where(event, mixed / n[:-1], touched[1:-1])
-        carry = jnp.concatenate([one, ratio * moved, zero]), jnp.concatenate([zero, mixed, one])
-        return carry, z if keep else carry[0][1]  # the old z would cost a copy
+        new = _inside(spare[0], moved, 2), _inside(spare[1], mixed)
+        return (*new, wide, touched), wide if keep else new[0][2]  # the old z would cost a copy
 
     rest = jnp.zeros((levels, len(shape)), shape.dtype)
-    initial = jnp.concatenate([one, rest]), jnp.concatenate([rest, one])
-    (_, touched), history = _scan_in_pairs(step, initial, (ratios, is_event))
-    lowest = history[:, 1] if keep else jnp.concatenate([zero, history[:-1]])
+    initial = jnp.concatenate([zero, one, rest]), jnp.concatenate([rest, one])
+    (_, touched, *_), history = _scan_in_pairs(step, 2 * initial, (ratios, is_event))
+    lowest = history[:, 2] if keep else jnp.concatenate([zero, history[:-1]])
     return jnp.where(is_event, shape[None] + lowest, 1), touched[1], history
+
+
+def _inside(edged: Array, values: Array, row: int = 1) -> Array:
+    return lax.dynamic_update_slice_in_dim(edged, values, row, axis=0)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -112,24 +143,23 @@ def _ladder_jvp(levels: int, primals: Any, tangents: Any) -> Any:
     # The adjoint is the smoother of the level. It is plain JAX, so Hessians go through it.
     shape, ratios, scales, is_event = primals
     factors, error, history = _climb(levels, shape, ratios, is_event, keep=True)
-    zero = jnp.zeros_like(shape)[None]
+    level, below, stay = lax.optimization_barrier(_coefficients(levels + 1, shape))
+    level, stay = level[:-1], stay[:-1]
 
-    def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> Any:
-        (law, by_shape), z, event = carry, inputs[0], inputs[1][None]
-        level, below, stay, n = _terms(z, shape)
-        share = law / n
-        earlier = (
-            jnp.concatenate([(share * below)[1:], zero])
-            + share * z[:-1] * stay
-            + jnp.concatenate([zero, (share * z[:-1] * z[1:])[:-1]])
-        )
-        by_shape += jnp.where(event, share * (level + z[:-1]), 0)
-        return (jnp.where(event, earlier, law), by_shape), level[:, 0] @ law
+    def step(carry: tuple[Array, ...], inputs: tuple[Array, Array]) -> Any:
+        # `share[h + 1]` is the law of level h over N_h, with a zero on either side.
+        (law, share, by_shape), z, event = carry, inputs[0], inputs[1][None]
+        share = _inside(share, law / (below[:-1] + z[1:-1] * (stay + z[2:])))
+        stays = share[1:-1] * stay + share[:-2] * z[:-2]
+        earlier = jnp.where(event, share[2:] * below[1:] + z[1:-1] * stays, law)
+        by_shape += jnp.where(event, share[1:-1] * (level + z[1:-1]), 0)
+        return (earlier, share, by_shape), level[:, 0] @ earlier
 
-    empty = jnp.zeros((levels, len(shape)), shape.dtype)
-    (_, by_shape), mean_level = lax.scan(
-        step, (empty.at[0].set(1), empty), (history, is_event), reverse=True
+    empty = jnp.zeros((levels + 2, len(shape)), shape.dtype)
+    (_, _, by_shape), mean_level = lax.scan(
+        step, (empty[2:].at[0].set(1), empty, empty[2:]), (history, is_event), reverse=True
     )
+    mean_level = jnp.concatenate([mean_level[1:], empty[:1]])
     by_ratio = mean_level / jnp.where(ratios > 0, ratios, 1)
     change = (by_ratio * tangents[1] + tangents[2] / scales).sum(axis=0)
     change += by_shape.sum(axis=0) * tangents[0]

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from jfilter.engines.cir.gaps import gap
+from jfilter.engines.cir.gaps import gap, speeds
 
 
 def advance(
@@ -55,8 +55,7 @@ def _first_event(
 ) -> Array:
     """Survival is exp(-A(t) - B(t) intensity): the first of two independent clocks."""
     inflow, stock = random.exponential(key, (2,))
-    g = jnp.sqrt(kappa**2 + 2 * sigma**2 * exposure)
-    lead = 2 * sigma**2 * exposure / (g + kappa)
+    g, lead = speeds(kappa, sigma, exposure)
     elapsed = 2 * g * stock / (2 * exposure * intensity + lead * stock)  # solves B(t) x = stock
     by_stock = jnp.where(elapsed < 1, -jnp.log1p(-jnp.minimum(elapsed, 1)) / g, jnp.inf)
 

@@ -7,7 +7,8 @@ from scipy import optimize, stats
 
 import calibration
 import jfilter as jf
-from calibration.fitting import loop
+from calibration.fitting import placement
+from calibration.fitting.compiling import compiled
 from tests.helpers import close
 
 TRUTH = jf.CoxCIR(0.5, 4.0, 1.5)
@@ -108,11 +109,11 @@ def test_per_series_fits_equal_separate_fits_in_one_program(long, long_fit):
     other = jf.simulate(TRUTH, jax.random.key(6), end=60.0).observations
     times = [long.event_times()[0], [], other.event_times()[0]]
     events = jf.Events.from_times(times, end=60.0).padded(400)
-    before = loop.advance._cache_size()
+    before = compiled(placement._placed, 3)._cache_size()
     fits = calibration.fit(
         jf.CoxCIR(0.5, 4.0, 1.5, levels=128), events, per_series=True, diagnose=False
     )
-    assert loop.advance._cache_size() == before + 1
+    assert compiled(placement._placed, 3)._cache_size() == before + 2  # search and Hessian
     assert [fit.status for fit in fits] == ["converged", "boundary", "converged"]
     close(values(fits[0]), values(long_fit), 0, 1e-5)
     close(values(fits[2]), values(calibration.fit(TRUTH, other.padded(400))), 0, 1e-5)
@@ -213,3 +214,12 @@ def test_the_residual_test_rejects_a_wrong_model(long):
 def test_bad_options(panel, options, message):
     with pytest.raises(jf.InputError, match=message):
         calibration.fit(FRAILTY, panel, **options)
+
+
+def test_the_survey_finds_a_peak_of_short_memory():
+    """Even spacing has no slow clustering to find, but five close pairs are bursts."""
+    times = np.sort(np.append(np.arange(1.0, 21), np.arange(2.0, 21, 4) + 1e-3))
+    events = jf.Events.from_times(times, end=21.0)
+    surveyed = calibration.fit(jf.CoxCIR(0.01, 1.0, 1e-4), events, diagnose=False)
+    assert surveyed.log_likelihood > 25 * np.log(25 / 21) - 25 + 15  # a constant rate's, and more
+    assert 100 < surveyed.params["kappa"] < 1e4

@@ -1,0 +1,76 @@
+"""Where searches begin: the given values, the model's suggestions, and the peaks of its survey."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from calibration.fitting.layout import Layout
+from calibration.fitting.loop import Phase
+from calibration.fitting.method import Method
+from calibration.fitting.search import Heat
+from jfilter import Model
+from jfilter.arrays import replace
+
+_MOST_PEAKS = 4
+# How far below the best a peak may lie, and any other point, which may hide one.
+_PEAK_MARGIN, _SLOPE_MARGIN, _LEVEL = 4.0, 2.5, 0.05
+_BESIDE = 0.4  # in the logarithm of every parameter
+
+
+def starting_points(
+    model: Model, data: Any, layout: Layout, given: np.ndarray, per_series: bool, method: Method
+) -> tuple[np.ndarray, list[Heat]]:
+    """Points [problems, runs, P], and the heats that pick among them."""
+    count = method.starts - method.from_model
+    line = model.survey(data, not per_series) if count and method.likelihood is None else []
+    peaks = min(count, _MOST_PEAKS) if line else 0
+    suggestions = model.starts(data, not per_series, count - peaks)[: count - peaks]
+    rows = [given] * method.from_model
+    for values in suggestions + line:
+        values = {name: value for name, value in values.items() if name in layout.names}
+        suggested = layout.flatten(replace(model, **values).broadcast(len(given)))
+        rows.append(given.copy())
+        # A suggested rate of zero is for a transition never seen, but this one is free to move.
+        lacking = layout.logarithmic() & (suggested[:, layout.index] == 0)
+        rows[-1][:, layout.index] = np.where(
+            lacking, given[:, layout.index], suggested[:, layout.index]
+        )
+
+    def promising(state: Any) -> np.ndarray:
+        values = -state.value.loss.reshape(-1, len(rows))
+        chosen = np.ones(values.shape, bool)
+        chosen[:, -len(line) :] = _peaks(values[:, -len(line) :], peaks)
+        return chosen.ravel()
+
+    distinct = partial(_distinct, len(rows))
+    heats: list[Heat] = (
+        [(1, promising), (3, distinct), (2, distinct), (2, distinct)] if line else []
+    )
+    return np.stack(rows or [given], axis=1), heats
+
+
+def _distinct(width: int, state: Any) -> np.ndarray:
+    """False for a run that has come up beside a better one, and would only follow it."""
+    losses = np.where(state.phase == Phase.DROPPED, np.inf, state.value.loss).reshape(-1, width)
+    points = state.raw.reshape(*losses.shape, -1)
+    leader = losses.argmin(axis=1)[:, None]
+    apart = np.abs(points - np.take_along_axis(points, leader[..., None], axis=1)).max(axis=2)
+    return ((apart > _BESIDE) | (np.arange(width) == leader)).ravel()
+
+
+def _peaks(values: np.ndarray, most: int) -> np.ndarray:
+    """Each row's best points that could still win, and as a rule no two side by side."""
+    padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
+    peak = (values > padded[:, :-2]) & (values >= padded[:, 2:])
+    margin = np.where(peak, _PEAK_MARGIN, _SLOPE_MARGIN)
+    open_ = values + margin >= values.max(axis=1, keepdims=True)
+    chosen, place = np.zeros_like(peak), np.arange(values.shape[1])
+    for _ in range(most):
+        # Peaks come first.
+        best = np.where(open_, values + _PEAK_MARGIN * peak, -np.inf).argmax(axis=1)[:, None]
+        chosen |= open_ & (place == best)
+        open_ &= np.abs(place - best) > 1
+    # A point level with the best may be on the other side of a shallow dip.
+    level = values >= values.max(axis=1, keepdims=True) - _LEVEL
+    return chosen | (level & ((chosen | level).sum(axis=1, keepdims=True) <= most))
