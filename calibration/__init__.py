@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from calibration.data.paths import read_paths
     from calibration.data.ratings import read_ratings
     from calibration.data.signals import read_signals
+    from calibration.data.yields import read_spreads, read_yields
     from calibration.fitting.driver import fit
+    from calibration.fitting.joint import filter_parameters
     from calibration.fitting.profile import profile_interval
     from calibration.fitting.quotes import fit_cds
     from calibration.fitting.result import Fit, Fits
@@ -28,6 +30,9 @@ _HOMES = {
     "Fits": "fitting.result",
     "Job": "jobs.result",
     "batch": "jobs.batch",
+    "read_yields": "data.yields",
+    "read_spreads": "data.yields",
+    "filter_parameters": "fitting.joint",
     "fit": "fitting.driver",
     "load": "storage",
     "profile_interval": "fitting.profile",
@@ -47,6 +52,7 @@ __all__ = [
     "Job",
     "batch",
     "compare_states",
+    "filter_parameters",
     "fit",
     "fit_cds",
     "load",
@@ -56,6 +62,8 @@ __all__ = [
     "read_paths",
     "read_ratings",
     "read_signals",
+    "read_spreads",
+    "read_yields",
 ]
 
 

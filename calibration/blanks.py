@@ -1,12 +1,15 @@
-"""Regime models shaped to fit a data set. Their values are placeholders for `Model.starts`."""
+"""Models shaped to fit a data set. Their values are placeholders for `Model.starts`."""
+
+from typing import Any
 
 import numpy as np
 
 import jfilter as jf
+from calibration.data.curves import tenor
 from calibration.data.dataset import Dataset
 from jfilter.engines.chain.regimes import MAX_REGIMES
 
-_MOST_CATEGORIES = 100
+_MOST_CATEGORIES, _MOST_FACTORS = 100, 12
 
 
 def _generator(states: int) -> np.ndarray:
@@ -24,10 +27,14 @@ def _scale(data: Dataset) -> tuple[str, ...]:
     return tuple(data.labels or map(str, range(data.observations.grades)))
 
 
-def markov(data: Dataset, states: int = 2) -> jf.Model:
+def _coefficients(data: Dataset) -> np.ndarray | None:
     covariates = data.observations.covariates
-    coefficients = None if covariates is None else np.zeros(covariates.shape[-1])
-    return jf.MarkovPoisson(_generator(states), _intensities(data, states), None, coefficients)
+    return None if covariates is None else np.zeros(covariates.shape[-1])
+
+
+def markov(data: Dataset, states: int = 2) -> jf.Model:
+    rates = _intensities(data, states)
+    return jf.MarkovPoisson(_generator(states), rates, None, _coefficients(data))
 
 
 def infectious(data: Dataset, states: int = 2) -> jf.Model:
@@ -68,3 +75,53 @@ def short_rate(data: Dataset, states: int = 2) -> jf.Model:
 def categories(data: Dataset, states: int = 2) -> jf.Model:
     size = int(np.clip(np.nan_to_num(data.observations.values).max() + 1, 2, _MOST_CATEGORIES))
     return jf.MarkovCategories(_generator(states), np.full((states, size), 1 / size))
+
+
+def _factors(states: int) -> np.ndarray:
+    if not 1 <= states <= _MOST_FACTORS:
+        raise jf.InputError(f"--states must be from 1 to {_MOST_FACTORS} factors, got {states}")
+    return np.ones(states)
+
+
+def _columns(data: Dataset) -> tuple[Any, np.ndarray]:
+    """Maturities, and a noise for each."""
+    if data.labels is None:
+        raise jf.InputError(
+            "the maturities come from a reader's `labels`, and these data have none"
+        )
+    return [tenor(label) for label in data.labels], np.ones(len(data.labels))
+
+
+def yields(data: Dataset, states: int | None = None) -> jf.Model:
+    maturities, noise = _columns(data)
+    ones = _factors(min(3, max(len(noise) - 1, 1)) if states is None else states)
+    return jf.GaussianYields(maturities, ones, ones, 0.0, noise[:1], np.diag(ones), ones)
+
+
+def quadratic_yields(data: Dataset, states: int = 1) -> jf.Model:
+    (maturities, noise), ones = _columns(data), _factors(states)
+    return jf.QuadraticYields(maturities, ones, ones, ones, noise)
+
+
+def square_root_yields(data: Dataset) -> jf.Model:
+    maturities, noise = _columns(data)
+    return jf.SquareRootYields(maturities, 1.0, 1.0, 1.0, noise)
+
+
+def spreads(data: Dataset) -> jf.Model:
+    maturities, noise = _columns(data)
+    return jf.CIRSpreads(maturities, 1.0, 1.0, 1.0, noise)
+
+
+def multi_cir(data: Dataset, states: int = 2) -> jf.Model:
+    ones = _factors(states)
+    return jf.MultiFactorCIR(ones, ones, ones)
+
+
+def affine(data: Dataset, states: int = 1) -> jf.Model:
+    ones = _factors(states)
+    return jf.AffineJumpDiffusion(ones, ones, ones, ones, ones)
+
+
+def ou_frailty(data: Dataset) -> jf.Model:
+    return jf.OUFrailty(1.0, 1.0, np.ones(data.observations.types), _coefficients(data))

@@ -17,11 +17,17 @@ from calibration.data.events import read_events
 from calibration.data.paths import read_paths
 from calibration.data.ratings import read_ratings
 from calibration.data.signals import read_signals
+from calibration.data.yields import read_spreads, read_yields
 from jfilter.arrays import replace
 
 
+def _reads_events(model: Any) -> bool:
+    """A model of events takes samples too if it has a `noise` for them."""
+    return model.observes is jf.Events and getattr(model, "noise", None) is None
+
+
 def _event_types(options: dict[str, Any], model: Any, labels: Any) -> dict[str, Any]:
-    typed = model.observes is jf.Events and model.event_types() > 1
+    typed = _reads_events(model) and model.event_types() > 1
     return {"type": "type", "labels": labels or model.event_types()} if typed else {}
 
 
@@ -37,6 +43,11 @@ def _saved_grades(options: dict[str, Any], model: Any, labels: Any) -> dict[str,
 
 def _prices(options: dict[str, Any], model: Any, labels: Any) -> dict[str, Any]:
     return {"prices": getattr(model, "price_rate", None) is not None}
+
+
+def _maturities(options: dict[str, Any], model: Any, labels: Any) -> dict[str, Any]:
+    simple = {"basis": "zero"} if isinstance(model, jf.HJMLibor) else {}  # as they are
+    return {"maturities": model.maturities} | simple
 
 
 @dataclass(frozen=True)
@@ -63,14 +74,15 @@ class Form:
             raise jf.InputError(f"--{flag} does not apply to the model {self.name!r}")
         return given
 
-    def reader(self) -> Callable[..., Dataset]:
+    def reader(self, model: Any) -> Callable[..., Dataset]:
         if self.read is None:
             raise jf.InputError(f"the model {self.name!r} has no file format; use it from Python")
-        return self.read
+        sampled = self.read is read_events and model is not None and not _reads_events(model)
+        return read_signals if sampled else self.read
 
     def options(self, given: dict[str, Any], model: Any, labels: Any = None) -> dict[str, Any]:
         """The reader's options. A `model`, and the `labels` saved with it, say what to expect."""
-        options = self.accepted(self.reader(), given)
+        options = self.accepted(self.reader(model), given)
         return options if model is None else self.expecting(options, model, labels) | options
 
     def shape(self, states: int | None) -> dict[str, Any]:
@@ -115,11 +127,27 @@ def _default(model: Any, posterior: Any) -> dict[str, Any]:
     return {"default_probability": posterior.default_probability, "survival": posterior.survival}
 
 
+def _bridge_factor(model: Any, posterior: Any) -> dict[str, Any]:
+    factor = {name: x[..., 0] for name, x in _FACTORS(model, posterior).items()}
+    return factor | {"default_probability": model.default_probabilities(posterior)}
+
+
+def _beliefs(model: Any, posterior: Any) -> dict[str, Any]:
+    return _INTENSITY(model, posterior) | {"probabilities": posterior.state_mean}
+
+
+def _libor(model: Any, posterior: Any) -> dict[str, Any]:
+    return _SHORT_RATE(model, posterior) | {"risk_price": model.risk_price(posterior)}
+
+
 _PATHS = None, read_paths, samples.path_rows, _prices
 _INTENSITY = _continuous("intensity")
 _RATINGS = read_ratings, samples.rating_rows, _own_scale
 _COUNTS = read_counts, samples.count_rows, _saved_grades
 _SIGNALS = read_signals, samples.signal_rows
+_YIELDS = read_yields, samples.curve_rows, _maturities
+_SPREADS = read_spreads, samples.curve_rows, _maturities
+_FACTORS, _SHORT_RATE, _STATE = map(_continuous, ("factor", "short_rate", "state"))
 
 FORMS = {
     form.name: form
@@ -133,11 +161,11 @@ FORMS = {
         Form("ratings", jf.MarkovRatings, _regimes, blanks.ratings, *_RATINGS),
         Form("factor-ratings", jf.FactorRatings, _regimes, blanks.factor_ratings, *_RATINGS),
         Form("counts", jf.MarkovCounts, _regimes, blanks.counts, *_COUNTS),
-        Form("cir-counts", jf.CIRCounts, _continuous("factor"), blanks.cir_counts, *_COUNTS),
+        Form("cir-counts", jf.CIRCounts, _FACTORS, blanks.cir_counts, *_COUNTS),
         Form("signal", jf.MarkovSignal, _regimes, blanks.signal, *_SIGNALS),
         Form("short-rate", jf.RegimeShortRate, _regimes, blanks.short_rate, *_SIGNALS),
         Form("categories", jf.MarkovCategories, _regimes, blanks.categories, *_SIGNALS),
-        Form("diffusion", jf.GridDiffusion, _continuous("state"), None, None, None),
+        Form("diffusion", jf.GridDiffusion, _STATE, None, None, None),
         Form("bridge", jf.BrownianInformation, _cash_flow, *_PATHS),
         Form("gamma-bridge", jf.GammaInformation, _cash_flow, *_PATHS),
         Form("stable-bridge", jf.StableInformation, _cash_flow, *_PATHS),
@@ -146,6 +174,21 @@ FORMS = {
         Form("clrb", jf.BrownianCLRB, _default, *_PATHS),
         Form("gamma-clrb", jf.GammaCLRB, _default, *_PATHS),
         Form("local-time-clrb", jf.LocalTimeCLRB, _default, *_PATHS),
+        Form("yields", jf.GaussianYields, _FACTORS, blanks.yields, *_YIELDS),
+        Form("linear", jf.LinearGaussian, _STATE, None, *_SIGNALS),
+        Form("bridge-factor", jf.BridgeFactor, _bridge_factor, *_PATHS),
+        Form("multi-cir", jf.MultiFactorCIR, _INTENSITY, blanks.multi_cir),
+        Form("affine", jf.AffineJumpDiffusion, _INTENSITY, blanks.affine),
+        Form("ou-frailty", jf.OUFrailty, _INTENSITY, blanks.ou_frailty),
+        Form("beliefs", jf.MarketBeliefs, _beliefs),
+        Form("cds", jf.CIRSpreads, _INTENSITY, blanks.spreads, *_SPREADS),
+        Form(
+            "quadratic-yields", jf.QuadraticYields, _SHORT_RATE, blanks.quadratic_yields, *_YIELDS
+        ),
+        Form("sqrt-yields", jf.SquareRootYields, _SHORT_RATE, blanks.square_root_yields, *_YIELDS),
+        Form("libor", jf.HJMLibor, _libor, None, *_YIELDS),
+        Form("jump-diffusion", jf.JumpDiffusion, _INTENSITY, None, None, None),
+        Form("state-space", jf.StateSpace, _STATE, None, None, None),
     )
 }
 POSTERIORS = {
@@ -153,6 +196,8 @@ POSTERIORS = {
     "states": jf.StateProbabilities,
     "cash_flow": jf.CashFlowLaw,
     "occupation": jf.OccupationLaw,
+    "gaussian": jf.Gaussian,
+    "particles": jf.Particles,
 }
 
 

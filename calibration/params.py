@@ -13,16 +13,11 @@ from calibration.data.text import decode
 from jfilter import InputError, Model
 from jfilter.arrays import replace
 
+# Numerical choices, which are saved apart from the parameters.
 _SETTINGS = (
-    "levels",
-    "log_space",
-    "substeps",
-    "states",
-    "reach",
-    "nodes",
-    "points",
-    "steps",
-)  # numerical choices
+    *("levels", "log_space", "substeps", "states", "reach", "nodes", "points", "steps"),
+    *("sequential", "particles", "seed", "resample_below", "least_ess", "lag"),
+)
 
 
 def plain(value: Any) -> Any:
@@ -69,6 +64,18 @@ def from_params(kind: Any, params: Any, source: str) -> Model:
         return kind(**params)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+
+
+def with_sampling(model: Model, particles: int | None, seed: int | None) -> Model:
+    """The model with these settings, where given. A seed means nothing to an exact filter."""
+    if not hasattr(model, "particles"):
+        if particles is not None:
+            raise InputError(f"--particles does not apply to {type(model).__name__}")
+        return model
+    given = {"particles": particles, "seed": seed}
+    model = replace(model, **{name: x for name, x in given.items() if x is not None})
+    model.check_shapes()
+    return model
 
 
 def read_json(path: str | Path) -> dict[str, Any]:

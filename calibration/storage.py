@@ -9,6 +9,7 @@ import numpy as np
 
 from calibration import catalogue
 from calibration.data.writing import write_atomically
+from calibration.fitting.innovations import overall_rmse
 from calibration.fitting.result import Fit, Fits, KSTest
 from calibration.params import from_params, plain, read_json, to_params
 from jfilter import InputError, Model
@@ -51,6 +52,8 @@ def fit_record(fit: Fit, whole: bool = True) -> dict[str, Any]:
         **(event_count(fit.model, fit.n_observations) if fit.fitted_to == "history" else {}),
         **{name: getattr(fit, name) for name in _AS_IS},
     }
+    if fit.columns:
+        record["columns"], record["rmse"] = fit.columns, overall_rmse(fit.columns)
     if whole:
         record["covariance"], record["residuals"] = fit.covariance, fit.residuals
         record["posterior"] = posterior_record(fit.posterior)
@@ -157,6 +160,7 @@ def _fit(record: dict[str, Any], kind: Any, source: str) -> Fit:
         covariance=_floats(record["covariance"], np.nan).reshape(size, size),
         residuals=None if residuals is None else _floats(residuals, np.nan),
         ks=record["ks"] and KSTest(**record["ks"]),
+        columns=record.get("columns"),
         posterior=posterior_from(record["posterior"]),
         **{name: record[name] for name in _AS_IS},
     )

@@ -17,6 +17,7 @@ class Real:
     """Any finite value. `ndim` counts the axes of one series' parameter."""
 
     ndim: int = 0
+    unit: float = 1.0  # a usual size, which a search takes for its first steps
     requirement: ClassVar[str] = "finite"
     logarithmic: ClassVar[bool] = False
     zero_allowed: ClassVar[bool] = True
@@ -42,11 +43,11 @@ class Real:
         return value
 
     def unconstrain(self, value: np.ndarray) -> np.ndarray:
-        return np.log(np.where(value > 0, value, 1.0)) if self.logarithmic else value
+        return np.log(np.where(value > 0, value, 1.0)) if self.logarithmic else value / self.unit
 
     def constrain(self, raw: Array, held: Array, free: Array) -> Array:
         """Natural values: from `raw` where `free`, else `held`."""
-        return jnp.where(free, jnp.exp(raw) if self.logarithmic else raw, held)
+        return jnp.where(free, jnp.exp(raw) if self.logarithmic else raw * self.unit, held)
 
     def shifted(self, value: Any, distance: Any) -> Any:
         """`value` moved by `distance` on the unconstrained scale."""
@@ -181,6 +182,48 @@ class Generator(Transitions):
     def constrain(self, raw: Array, held: Array, free: Array) -> Array:
         rates = super().constrain(raw, held, free)
         return rates - jnp.diag(rates.sum(axis=-1))
+
+
+@dataclass(frozen=True)
+class Correlation(Real):
+    """The entries below the diagonal are the free ones."""
+
+    ndim: int = 2
+    requirement = "a correlation matrix: symmetric, positive definite, and 1 on the diagonal"
+
+    def holds(self, value: Any) -> Any:
+        size = value.shape[-1]
+        if value.shape[-2] != size:
+            return value != value
+        diagonal = np.broadcast_to(np.eye(size, dtype=bool), value.shape)
+        fine = (abs(value - value.swapaxes(-1, -2)) <= _SLACK) & (
+            ~diagonal | (abs(value - 1) <= _SLACK)
+        )
+        with np.errstate(all="ignore"):
+            for k in range(size):
+                pivot = value[..., k : k + 1, k : k + 1]
+                fine = fine & (pivot > 0)
+                value = value - value[..., k : k + 1] * value[..., k : k + 1, :] / pivot
+        return fine
+
+    def movable(self, value: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(np.tri(value.shape[-1], k=-1, dtype=bool), value.shape)
+
+    def completed(self, value: np.ndarray) -> np.ndarray:
+        return np.tril(value) + np.tril(value, -1).swapaxes(-1, -2)
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return np.arctanh(np.where(self.movable(value), value, 0))
+
+    def constrain(self, raw: Array, held: Array, free: Array) -> Array:
+        lower = jnp.where(free, jnp.tanh(raw), held)
+        return jnp.tril(lower) + jnp.tril(lower, -1).T
+
+    def shifted(self, value: Any, distance: Any) -> Any:
+        return np.tanh(np.arctanh(value) + distance)
+
+    def interval(self, value: Any, margin: Any) -> tuple[Any, Any]:
+        return super().interval(value, margin / np.where(abs(value) < 1, 1 - value**2, 1.0))
 
 
 class Given(Real):

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jfilter.arrays import as_floats, is_traced, replace
 from jfilter.constraints import Real
@@ -63,6 +63,11 @@ class Model(eqx.Module):
 
     def check_shapes(self) -> None:
         """Raise `InputError` if the parameters do not fit one another."""
+
+    def require_shapes(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        for name in shapes.keys() & self.parameters().keys():
+            if self.shape_of(name) != shapes[name]:
+                raise InputError(f"{name} has shape {self.shape_of(name)}, not {shapes[name]}")
 
     def check(self, observations: Any) -> None:
         """Raise `InputError` if these observations do not fit the model."""
@@ -141,8 +146,18 @@ class Model(eqx.Module):
 
     def default_law(self, posterior: Any, horizon: Array, names: tuple[int, ...]) -> Array:
         """Joint law of the defaults of each type. This needs `survival` at complex exposures."""
-        at = jax.vmap(lambda exposure: self.survival(posterior, horizon[None], exposure, None)[0])
-        return mixed_binomial(at, names[0], horizon.dtype)
+        kind = int(np.argmax(names))
+        if sum(names) != names[kind]:
+            raise InputError("this model gives the defaults of one type at a time")
+        at = jax.vmap(lambda exposure: self.survival(posterior, horizon[None], exposure, kind)[0])
+        return mixed_binomial(at, names[kind], horizon.dtype).reshape([n + 1 for n in names])
+
+    def pool_survival(self, posterior: Any, horizons: Array, names: Any, kind: int) -> Array:
+        """`survival` of one name in a contagious pool: the expected share of names like it."""
+        shares = (1 - np.indices([n + 1 for n in names])[kind] / names[kind]).astype(horizons.dtype)
+        return lax.map(
+            lambda time: (self.default_law(posterior, time, names) * shares).sum(), horizons
+        )
 
     def after_default(self, posterior: Any, grade: Any) -> Any:
         """The posterior updated by one default now."""
@@ -185,6 +200,10 @@ class Model(eqx.Module):
 
     def rough(self, observations: Any) -> Self:
         """The model at a truncation that serves most series; `refined` leads on from it."""
+        return self
+
+    def canonical(self) -> Self:
+        """The same model in its usual form, where that takes more than relabelling."""
         return self
 
     def in_order(self, other: Self) -> Self:

@@ -1,4 +1,4 @@
-"""Exact simulation of observations together with the hidden state behind them."""
+"""Simulation of observations together with the hidden state behind them."""
 
 from typing import Any, NamedTuple
 
@@ -63,6 +63,10 @@ class EventModel(Model):
         """Hidden states as the user sees them."""
         return states
 
+    def simulation_grid(self, start: float, end: float) -> Any:
+        """Times at which steps must end, if `advance` is only right for short ones."""
+        return ()
+
     def draw_initial(self, key: Array, time: Array) -> Array:
         raise NotImplementedError
 
@@ -99,7 +103,8 @@ class EventModel(Model):
         at: Any = None,
     ) -> Simulation:
         at = record_times(at, start, end)
-        drawn = self.draw_steps(key, start, end, paths, exposure, covariates, at)
+        stops = np.append(at, self.simulation_grid(start, end))
+        drawn = self.draw_steps(key, start, end, paths, exposure, covariates, stops)
         is_event = drawn.marks >= 0
         times, marks, states = (
             [row[seen] for row, seen in zip(values, is_event, strict=True)] for values in drawn
@@ -164,7 +169,7 @@ class Draws(NamedTuple):
 
     def states_at(self, at: np.ndarray) -> np.ndarray:
         index = np.stack([np.searchsorted(row, at, side="right") - 1 for row in self.times])
-        return np.take_along_axis(self.states, index, axis=1)
+        return self.states[np.arange(len(index))[:, None], index]
 
 
 def record_times(at: Any, start: float, end: float) -> np.ndarray:

@@ -34,6 +34,8 @@ class Status(IntEnum):
     GRID_EDGE = 9
     QUADRATURE = 10
     UNRESOLVED = 11
+    ROUNDING = 12
+    DEGENERATE = 13
 
     @property
     def message(self) -> str:
@@ -48,6 +50,7 @@ REFINABLE = (
     Status.UNDERFLOW,
     Status.TOO_FEW_SUBSTEPS,
     Status.QUADRATURE,
+    Status.ROUNDING,
 )
 
 _MESSAGES = {
@@ -77,8 +80,8 @@ _MESSAGES = {
         "regimes switch so fast that rounding would show in the result; use float64, or merge them"
     ),
     Status.TOO_FEW_SUBSTEPS: (
-        "too few substeps for the rates on this grid: raise `substeps`, or call outside jit, where "
-        "they grow by themselves; past their limit use fewer states"
+        "too few substeps for the model's rates: raise `substeps`, or call outside jit, where they "
+        "grow by themselves; past their limit use fewer states or a shorter window"
     ),
     Status.QUADRATURE: (
         "too few nodes for the continuous prior: raise `nodes`, or call outside jit, where they "
@@ -87,6 +90,14 @@ _MESSAGES = {
     Status.UNRESOLVED: (
         "the grid cannot resolve default: the free process almost never defaults, or the threshold "
         "is within two spacings of zero; move the band, use float64, or raise `points`"
+    ),
+    Status.ROUNDING: (
+        "some values are so nearly exact, given the others, that rounding would show in the "
+        "result; use float64, more noise or fewer columns, and under jit `sequential=True`"
+    ),
+    Status.DEGENERATE: (
+        "the effective sample size fell below `least_ess`: raise `particles`, or look for an "
+        "outlier or for too little noise; to smooth a long series, give a `lag`"
     ),
     Status.GRID_EDGE: "the posterior reached the edge of the grid; widen it, or raise `reach`",
 }

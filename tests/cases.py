@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -26,6 +27,10 @@ FEW = {"at": [0.2, 0.5, 0.7, 1.0, 1.2]}
 HIDDEN = FEW | {"occupation": False}
 CASH = {"maturity": 1.5, "payoffs": [1.0, 2.0], "prior": [0.3, 0.7]}
 TERMS = {"maturity": 1.5, "threshold": 0.4, "default_probability": 0.75}
+PAIR = [[1, 0.4], [0.4, 1]]
+# Without resampling, an estimate is smooth in the parameters, and has finite differences to match.
+SMOOTH = {"particles": 64, "substeps": 8, "resample_below": 0.0, "least_ess": 0.0}
+GUIDED = SMOOTH | {"particles": 16, "substeps": 3}
 
 
 def cauchy(size, time, c):
@@ -104,5 +109,88 @@ CASES = {
     ),
     "local-time-clrb": Case(
         jf.LocalTimeCLRB(0.8, 0.3, points=128, **TERMS), 1.2, HIDDEN, fixed=("level", "threshold")
+    ),
+    "yields": Case(
+        jf.GaussianYields(
+            [0.5, 2, 10], [0.2, 1.5], [0.02, 0.03], 0.01, [2e-3], [[1, 0.3], [0.3, 1]], [-0.2, 0.1]
+        ),
+        design={"at": DATES},
+        paths=40,
+    ),
+    "linear": Case(
+        jf.LinearGaussian([[-0.8]], [0.7], [[1.0]], [0.3], [0.4], None, PAIR, cumulative=True),
+        design={"at": DATES},
+        paths=60,
+        fixed=("design", "correlation"),
+    ),
+    "bridge-factor": Case(jf.BridgeFactor(4.0, maturity=1.5), 1.2, FEW, fixed=("kappa", "sigma")),
+    "multi-cir": Case(
+        jf.MultiFactorCIR([0.2, 0.6], [1.0, 0.5], [0.5, 0.4], **SMOOTH),
+        1.2,
+        paths=150,
+        fixed=("kappa", "theta[1]", "sigma[1]"),
+    ),
+    "affine": Case(
+        jf.AffineJumpDiffusion([0.5], [1.0], [0.4], [0.5], [0.4], [0.2], [1.5], **SMOOTH),
+        1.2,
+        FEW,
+        100,
+        ("kappa", "sigma", "jump_rate", "jump_size", "contagion"),
+    ),
+    "ou-frailty": Case(
+        jf.OUFrailty(0.4, 0.6, [1.5], [0.4], **SMOOTH),
+        1.2,
+        {"covariates": jf.Schedule([0, 0.5], [1, -1])},
+        150,
+        ("kappa",),
+    ),
+    "beliefs": Case(
+        jf.MarketBeliefs(SWITCH, [[0.5], [2.0]], [0, 1.2], [[0.0], [1.0]], [0.5], **SMOOTH),
+        1.2,
+        FEW,
+        100,
+        ("generator", "information", "prices[0]"),
+    ),
+    "cds": Case(jf.CIRSpreads([1, 3], 0.4, 0.05, 0.1, [2e-3] * 2, **GUIDED), 1.2, FEW, 30),
+    "quadratic-yields": Case(
+        jf.QuadraticYields([1, 5], [0.3], [0.2], [0.03], [2e-3] * 2, **GUIDED), 1.2, FEW, 30
+    ),
+    "sqrt-yields": Case(
+        jf.SquareRootYields([1, 5], 0.4, 0.05, 0.06, [2e-3] * 2, **GUIDED), 1.2, FEW, 30
+    ),
+    "libor": Case(
+        jf.HJMLibor([1, 5], [0.04, 0.05], 0.04, 0.2, [2e-3] * 2, risk_speed=0.4, **GUIDED),
+        1.2,
+        FEW,
+        30,
+        ("elasticity", "risk_speed", "risk_mean", "risk_volatility", "risk_elasticity"),
+    ),
+    "jump-diffusion": Case(
+        jf.JumpDiffusion(
+            [0.3, -0.7],
+            initial=lambda z, c: jnp.exp(c[1]) * z,
+            drift=lambda x, c: -x / 2,
+            volatility=lambda x, c: jnp.exp(c[1]),
+            intensity=lambda x, c: jnp.exp(c[0] + x),
+            jump_rate=lambda x, c: 0.3,
+            jump=lambda x, z, c: 0.3 * z,
+            default_jump=lambda x, z, kind, c: -0.1,
+            **SMOOTH,
+        ),
+        1.2,
+        paths=150,
+    ),
+    "state-space": Case(
+        jf.StateSpace(
+            [0.3, -0.7],
+            initial=lambda z, c: c[0] + z / 2,
+            transition=lambda x, z, gap, c: x + jnp.sqrt(gap) * z / 2,
+            log_density=lambda x, y, c: jax.scipy.stats.norm.logpdf(y, x, jnp.exp(c[1])),
+            sampler=lambda x, z, c: x + jnp.exp(c[1]) * z,
+            **SMOOTH | {"substeps": 1},
+        ),
+        1.2,
+        FEW,
+        40,
     ),
 }

@@ -1,11 +1,14 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
 
+from calibration.cli.session import NATIVE_LOOPS
+
 # The suite's time goes into compiling small programs, which need little optimising.
-QUICK = "--xla_backend_optimization_level=0"
+QUICK = f"--xla_backend_optimization_level=0 {NATIVE_LOOPS}"
 if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it does not know
-    QUICK += " --xla_cpu_use_fusion_emitters=false"
+    QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", QUICK)
 
 import jax
@@ -13,6 +16,8 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 50, 100)  # tracing makes many objects that live long
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -48,11 +53,14 @@ def coal(real_data):
     return calibration.read_events(real_data("coal.csv"), start=1851, end=1963)
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def release_programs():
     """Each compiled program holds memory maps, and a process may have only so many."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,5 +1,7 @@
 """What every model promises."""
 
+from functools import cached_property
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ from calibration.fitting import loop
 from calibration.fitting.layout import Layout
 from calibration.fitting.method import Method
 from calibration.fitting.objective import Part
-from calibration.fitting.search import limits_of
+from calibration.fitting.search import limits_of, stepping
 from calibration.fitting.solver import objective_for
 from jfilter.arrays import replace
 from tests.cases import CASES
@@ -45,6 +47,17 @@ class Subject:
     def values(self, raw, data):
         return jf.log_likelihood(self.build(raw), data)
 
+    @cached_property
+    def padded(self):
+        """Hessian, values and gradient on padded data: one program serves two tests."""
+
+        def slopes(raw, data):
+            values, gradient = self._evaluate(raw, data)
+            return gradient, (values, gradient)
+
+        hessian = jax.jit(jax.jacfwd(slopes, has_aux=True))
+        return hessian(self.raw, self.data.padded(self.data.steps + 9))
+
     def _evaluate(self, raw, data):
         self.traces += 1
         values, pull_back = jax.vjp(lambda raw: self.values(raw, data), raw)
@@ -56,8 +69,7 @@ class Subject:
     params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CASES],
 )
 def subject(request):
-    yield Subject(CASES[request.param])
-    jax.clear_caches()
+    return Subject(CASES[request.param])
 
 
 def test_every_model_is_enrolled_and_has_a_name():
@@ -86,9 +98,7 @@ def test_vmap_over_parameters_and_series(subject):
 
 
 def test_gradient_and_hessian_match_finite_differences(subject):
-    hessian = jax.jit(jax.hessian(lambda x, d: subject.values(x, d).sum()))(
-        subject.raw, subject.data
-    )
+    hessian = subject.padded[0]
     for i, step in enumerate(1e-5 * np.eye(len(subject.raw))):
         up, down = (subject.evaluate(subject.raw + s, subject.data) for s in (step, -step))
         close(subject.gradient[i], (up[0] - down[0]).sum() / 2e-5, 1e-6, 1e-6)
@@ -96,7 +106,7 @@ def test_gradient_and_hessian_match_finite_differences(subject):
 
 
 def test_padding_changes_nothing(subject):
-    value, gradient = subject.evaluate(subject.raw, subject.data.padded(subject.data.steps + 9))
+    value, gradient = subject.padded[1]
     close(value, subject.value, 1e-12, 1e-14)
     close(gradient, subject.gradient, 1e-11, 1e-13)
 
@@ -126,9 +136,10 @@ def test_value_gradient_and_fit_step_lower_for_cuda(subject, monkeypatch):
     objective = objective_for(subject.model, [part], held, subject.layout, Method())
 
     def everything(objective, raw):
-        state, limits = loop.begin(raw, loop.LBFGS), limits_of(host, 10)
+        advance, optimizer = stepping(objective, None)
+        state, limits = loop.begin(raw, optimizer), limits_of(host, 10)
         data = objective.parts[0].observations
-        step = loop.advance(objective, state, limits, 1, loop.LBFGS)
+        step = advance(objective, state, limits, 1, optimizer)
         return step, subject.values(raw[0], data), jf.smooth(subject.build(raw[0]), data, at=[1.0])
 
     host, (leaves, structure) = objective, jax.tree.flatten((objective, raw))
@@ -141,7 +152,8 @@ def test_value_gradient_and_fit_step_lower_for_cuda(subject, monkeypatch):
 
 
 def test_filter_and_smoother_agree_with_the_likelihood(subject):
-    at = [0.37 * subject.case.end, subject.case.end]
+    # A stop inside a gap would give a particle filter other random numbers.
+    at = [0.37 * subject.case.end * (not hasattr(subject.model, "particles")), subject.case.end]
     filtered = jf.filter(subject.model, subject.data, at=at)
     smoothed = jf.smooth(subject.model, subject.data, at=at)
     close(filtered.log_likelihood, subject.value, 1e-9)

@@ -33,7 +33,9 @@ _MODEL = Argument(
     metavar="MODEL",
     help="Events: cir, markov, infectious, frailty, piecewise-cir, grid-cir. Ratings: ratings, "
     "factor-ratings. Panels: counts, cir-counts. Samples: signal, short-rate, categories. "
-    "Paths: bridge, gamma-bridge, stable-bridge, nig-bridge, clrb, gamma-clrb, local-time-clrb.",
+    "Paths: bridge, gamma-bridge, stable-bridge, nig-bridge, clrb, gamma-clrb, local-time-clrb, "
+    "bridge-factor. Curves: yields, quadratic-yields, sqrt-yields, libor, cds. Others: linear, "
+    "multi-cir, affine, ou-frailty, beliefs.",
 )
 ModelName = Annotated[str, _MODEL]
 Data = Annotated[str, Argument(help="CSV, TSV, xlsx or Parquet file, or - for standard input.")]
@@ -52,9 +54,14 @@ Starts = Annotated[int, Option(min=1, max=1000, help="Number of starting points.
 MaxSteps = Annotated[int, Option(min=0, max=10**9, help="Limit for each start.")]
 EM = Annotated[bool, Option("--em", help="Fit by EM.")]
 Polish = Annotated[bool, Option("--polish", help="Finish a float32 fit in float64.")]
+Particles = Annotated[int | None, Option(help="For a model filtered by simulation.", metavar="N")]
+OwnSeed = Annotated[int | None, Option(help="Of the particles' random numbers.", metavar="S")]
 Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="Seed of the random draws.")]
 Rate = Annotated[str | None, Option(help="Flat discount rate, as 0.03 or 3%.", metavar="R")]
-Curve = Annotated[Path | None, Option(help="Table of zero rates by maturity.", metavar="FILE")]
+Curve = Annotated[
+    Path | None,
+    Option(help="Table of zero rates by maturity, or a saved fit of yields.", metavar="FILE"),
+]
 Recovery = Annotated[
     float | None, Option(min=0, max=1, help="Fraction of face value; by default 0.4.")
 ]
@@ -79,6 +86,8 @@ _DATA_OPTIONS: dict[str, tuple[Any, Any]] = {
     "notches": (bool, Option("--notches", help="Keep A+, A and A- apart.", rich_help_panel="Data")),
     "scale": (str, _data("Your own grades, best first.", "A,B,D")),
     "period": (float, _data("Length of a panel's periods.", "T")),
+    "basis": (str, _data("Of yields: par (default) or zero.", "KIND")),
+    "unit": (str, _data("Of yields or spreads: percent, bp or fraction.", "UNIT")),
     "date_order": (str, _data("For dates like 01/02/2024.", "dmy|mdy")),
     "decimal": (str, _data("Decimal mark, for numbers like 1,234.", ".|,")),
 }
@@ -125,7 +134,7 @@ def fit(
     params: Start = None,
     states: Annotated[
         str | None,
-        Option(help="Number of regimes (2), or a range to compare by BIC.", metavar="N|1-4"),
+        Option(help="Number of regimes or factors, or a range to compare by BIC.", metavar="N|1-4"),
     ] = None,
     fix: Fix = None,
     starts: Starts = 4,
@@ -140,6 +149,8 @@ def fit(
     json: Json = False,
     float32: Float32 = False,
     polish: Polish = False,
+    particles: Particles = None,
+    seed: OwnSeed = None,
     **reading: Any,
 ) -> None:
     """Calibrate a model by maximum likelihood, pooled over all series."""
@@ -155,6 +166,8 @@ def filter(
     out: Out = None,
     json: Json = False,
     float32: Float32 = False,
+    particles: Particles = None,
+    seed: OwnSeed = None,
     **reading: Any,
 ) -> None:
     """Infer the hidden state at given parameters."""
@@ -173,14 +186,15 @@ def batch(
     ] = None,
     pooled: Annotated[bool, Option("--pooled", help="One fit to all series.")] = False,
     params: Start = None,
-    states: Annotated[int | None, Option(help="Number of regimes (2).", metavar="N")] = None,
+    states: Annotated[int | None, Option(help="Number of regimes or factors.", metavar="N")] = None,
     fix: Fix = None,
     starts: Starts = 4,
     max_steps: MaxSteps = 1000,
     em: EM = False,
     float32: Float32 = False,
     polish: Polish = False,
-    seed: Seed = 0,
+    particles: Particles = None,
+    seed: OwnSeed = None,
     json: Json = False,
     device: Annotated[str, _machines("auto (default), cpu or gpu.", "KIND")] = "auto",
     devices: Annotated[int | None, _machines("Devices on this host; by default all.")] = None,

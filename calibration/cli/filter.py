@@ -12,15 +12,24 @@ from calibration.catalogue import form_named
 from calibration.cli import shared
 from calibration.cli.session import progress
 from calibration.data.writing import write_table
-from calibration.params import plain
+from calibration.params import plain, with_sampling
 from calibration.report.states import state_frame, trajectory
 
 
 def main(
-    model: str, data: str, params: Path, out: Path | None, json: bool, float32: bool, **options: Any
+    model: str,
+    data: str,
+    params: Path,
+    out: Path | None,
+    json: bool,
+    float32: bool,
+    particles: int | None,
+    seed: int | None,
+    **options: Any,
 ) -> bool:
     form = form_named(model)
     given, source = shared.read_model(form, params)
+    given = with_sampling(given, particles, seed)
     dataset = shared.read_data(form, data, options, given, source, json)
     observations = dataset.observations.astype(np.float32 if float32 else np.float64)
     shared.prepare_folder(out)

@@ -16,7 +16,7 @@ from calibration.data.curves import read_quotes
 from calibration.fitting.layout import Layout, hold
 from calibration.fitting.quotes import fit_cds, history_like
 from calibration.fitting.selection import Comparison
-from calibration.params import plain
+from calibration.params import plain, with_sampling
 from calibration.report.summary import columns, figure, summarise
 from jfilter import Events, InputError, Model
 from jfilter.arrays import replace
@@ -37,6 +37,8 @@ def main(
     json: bool,
     float32: bool,
     polish: bool,
+    particles: int | None,
+    seed: int | None,
     **options: Any,
 ) -> bool:
     form, sizes = form_named(model), _sizes(states)
@@ -60,7 +62,7 @@ def main(
         settings["polish"] = polish
         fits = {}
         for size, first in firsts.items():
-            first = hold(first, fix or [], given is not None)
+            first = with_sampling(hold(first, fix or [], given is not None), particles, seed)
             fixed = [entry.partition("=")[0] for entry in fix or []]
             fits[size] = run(first, fixed=fixed, progress=report, **settings)
         comparison = Comparison(fits)

@@ -19,6 +19,7 @@ from calibration.data.writing import write_table
 from calibration.params import plain
 from calibration.report import claims, prices
 from jfilter.observations.ratings import DEFAULT
+from jfilter.pricing.term_structure import TermStructure
 
 
 def main(
@@ -64,12 +65,34 @@ def main(
             raise jf.InputError("give today's short rate as --rate")
         values = claims.short_rate_prices(model, posterior, times, number_option(rate, "--rate"))
         record |= {"terms": f"Short rate {rate}.", "curves": _curves(ids, None, values)}
+    elif isinstance(model, TermStructure):
+        values = claims.term_structure_prices(model, posterior, times, coupon)
+        record |= {
+            "terms": f"Coupon {coupon:.2%} paid twice a year.",
+            "curves": _curves(ids, None, values),
+        }
+        record["basis"] = "The model's yields are arbitrage-free, so these are market prices."
+    elif isinstance(model, jf.BridgeFactor):
+        (discount, note), recovery = (
+            shared.discounting(rate, curve),
+            0.4 if recovery is None else recovery,
+        )
+        values = claims.bridge_factor_prices(model, posterior, discount, recovery)
+        record |= {
+            "terms": f"{note} Recovery {recovery:.0%}.",
+            "curves": _curves(ids, None, values),
+        }
+        record["maturities"] = [float(model.maturity - np.max(posterior.time))]
     elif isinstance(posterior, jf.CashFlowLaw):
         discount, note = shared.discounting(rate, curve)
         values = claims.information_prices(model, posterior, times, discount, strike)
         record |= {"terms": note, "curves": _curves(ids, None, values)}
     else:
         quoted = source["data"].get("quotes", {})
+        if isinstance(model, jf.CIRSpreads):
+            flat = {"maturities": [1.0], "rates": [model.rate]}
+            quoted = {"recovery": model.recovery, "discount": flat, "frequency": model.frequency}
+            record["basis"] = prices.basis("quotes")
         recovery = quoted.get("recovery", 0.4) if recovery is None else recovery
         discount, note = shared.discounting(rate, curve, quoted.get("discount"))
         record["terms"] = f"{note} Recovery {recovery:.0%}, coupon {coupon:.2%} paid twice a year."
@@ -159,6 +182,7 @@ def _pools(
     law = jf.default_distribution(
         curve.model, curve.posterior, names, horizon, grade=curve.grade, key=jax.random.key(0)
     )
+    simulated = curve.model.grade_labels() or isinstance(curve.posterior, jf.Particles)
     losses = {
         f"{100 * a:g}-{100 * b:g}%": jf.tranche_loss(law, a, b, recovery)
         for a, b in pairwise(points)
@@ -167,7 +191,7 @@ def _pools(
         {
             "names": names,
             "horizon": horizon,
-            "method": "simulated economies" if curve.model.grade_labels() else "exact",
+            "method": "simulated economies" if simulated else "exact",
             "expected_defaults": row @ np.arange(names + 1),
             "distribution": row,
             "tranche_losses": {name: x[i] for name, x in losses.items()},

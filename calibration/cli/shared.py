@@ -13,6 +13,7 @@ from calibration.data.dataset import Dataset
 from calibration.report.summary import paragraph
 from jfilter import DiscountCurve, InputError, Model
 from jfilter.pricing.discount import as_discount
+from jfilter.pricing.term_structure import TermStructure
 
 
 def read_data(
@@ -25,7 +26,7 @@ def read_data(
 ) -> Dataset:
     """A `model` from --params, and the result it was `saved` in, tell the reader its labels."""
     labels = saved.get("data", {}).get("labels")
-    data = form.reader()(source, **form.options(options, model, labels))
+    data = form.reader(model)(source, **form.options(options, model, labels))
     if model is not None:
         with data.locating():
             model.check(data.observations)
@@ -46,6 +47,13 @@ def discounting(
     """The discount curve that the options ask for, or else a saved one, and a note on it."""
     if curve is not None and rate is not None:
         raise InputError("give --rate or --curve, not both")
+    if curve is not None and (curve.is_dir() or curve.suffix == ".json"):
+        record = storage.read_result(curve)
+        model = record.get("posterior") and storage.model_from(record, str(curve))
+        if not isinstance(model, TermStructure):
+            raise InputError(f"--curve {curve} is not a saved fit or filter run of yields")
+        discount = model.discount_curve(storage.posterior_from(record["posterior"]))
+        return discount, "Discounting: the filtered curve at the end of the saved yields."
     if curve is not None:
         discount, notes = read_discount(curve)
         return discount, " ".join(notes)

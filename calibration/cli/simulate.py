@@ -38,7 +38,7 @@ def main(
         table = form.draw(given, jax.random.key(seed), end, paths, **design)
         write_table(table, out)
     record = storage.heading("simulation", given)
-    if given.observes is jf.Events:
+    if given.observes is jf.Events and "start" in table:
         record["n_events"] = int(table["time"].count())
     record |= {"status": "ok", "warnings": [], "paths": paths, "seed": seed, "out": str(out)}
     shared.show(record, f"Wrote {len(table):,} simulated rows to {out}.", json)

@@ -28,6 +28,11 @@ def tenor(text: str) -> float | None:
     return value * _UNITS[(found[2] or "")[:1]] if value else None
 
 
+def tenor_label(years: float) -> str:
+    """What `tenor` reads back."""
+    return f"{years * 12:.10g}M" if years < 1 else f"{years:.10g}Y"
+
+
 def read_quotes(
     source: Any,
     *,

@@ -44,6 +44,7 @@ def read_paths(
             raise InputError("give the date of time zero, when the paths were at 0, as --start")
     elif start not in (None, 0, "0"):
         raise InputError("paths start at time 0, so --start is only for dates")
+    names = value.split(",") if value else []
     return signals_from(
-        table, time, id, value, 0 if start is None else start, end, None, None, False
+        table, time, id, names, 0 if start is None else start, end, None, None, False
     )

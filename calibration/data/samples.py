@@ -8,12 +8,15 @@ import pandas as pd
 from jax import Array
 
 import jfilter as jf
+from calibration.data.curves import tenor_label
 from jfilter.arrays import cast
 from jfilter.observations.ratings import DEFAULT
 
 
 def event_rows(model: Any, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:
     """One row per event. A series without any has one row with a blank time."""
+    if getattr(model, "noise", None) is not None:
+        return signal_rows(model, key, end, paths, **design)
     events, truth = jf.simulate(model, key, end=end, paths=paths, **design)
     assert truth.at_events is not None
     listed = events.marks >= 0
@@ -43,13 +46,24 @@ def signal_rows(model: Any, key: Array, end: float, paths: int, **design: Any) -
     )
     opening = opening.assign(id=np.arange(paths), time=0.0).dropna()
     hidden = np.full(sampled.shape, np.nan)
-    hidden[sampled] = truth.values.ravel()
-    more = {"event": data.marks[series, step] + 1} if model.has_events() else {}
+    hidden[sampled] = np.atleast_3d(truth.values)[..., 0].ravel()
+    more = {"event": data.marks[series, step] + 1} if np.any(data.exposure) else {}
     table = table.assign(
         id=series, time=data.times[series, step], **more, hidden=hidden[series, step]
     )
     table = pd.concat([opening, table]).sort_values(["id", "time"], kind="stable")
     return table[["id", "time", *table.columns.drop(["id", "time"])]]
+
+
+def curve_rows(model: Any, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:
+    """`signal_rows` with headers that give each column's maturity, basis and unit."""
+    table = signal_rows(model, key, end, paths, **design)
+    scale, unit = (1e4, "bp") if isinstance(model, jf.CIRSpreads) else (100, "zero %")
+    unit = "simple %" if isinstance(model, jf.HJMLibor) else unit
+    names = [name for name in table.columns if name.startswith("value")]
+    table[names] *= scale
+    headers = (f"{tenor_label(x)} {unit}" for x in model.maturities)
+    return table.rename(columns=dict(zip(names, headers, strict=True)))
 
 
 def path_rows(model: Any, key: Array, end: float, paths: int) -> pd.DataFrame:
@@ -58,7 +72,9 @@ def path_rows(model: Any, key: Array, end: float, paths: int) -> pd.DataFrame:
     series, step = np.nonzero(~np.isnan(data.values[..., 0]))
     names = ["value" if getattr(model, "price_rate", None) is None else "price", "occupation"]
     values = dict(zip(names, data.values[series, step].T, strict=False))
-    hidden = {} if "occupation" in values else {"hidden": truth.values.ravel()}
+    hidden = (
+        {} if "occupation" in values else {"hidden": np.atleast_3d(truth.values)[..., 0].ravel()}
+    )
     return pd.DataFrame({"id": series, "time": data.times[series, step], **values, **hidden})
 
 

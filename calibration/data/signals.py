@@ -36,30 +36,36 @@ def read_signals(
     """
     table = read_table(source, decimal, date_order)
     table.keep(where)
-    return signals_from(table, time, id, value, start, end, exposure, pool, with_events=True)
+    names = value.split(",") if value else []
+    return signals_from(table, time, id, names, start, end, exposure, pool, with_events=True)
 
 
 def signals_from(
     table: Table,
     time: Any,
     id: Any,
-    value: Any,
+    names: list[str],
     start: Any,
     end: Any,
     exposure: Any,
     pool: Any,
     with_events: bool,
+    values: Any = None,
 ) -> Collection:
+    """`values` [rows, D], if given, stand for the columns `names`."""
     if not len(table.cells):
         raise InputError(f"{table.name} has no rows under its header")
     limits, flag = window_columns(table, start, end), table.find("event") if with_events else None
     id = table.column(id, "--id") if id else table.find("id", "series", "path")
-    names = [table.column(name, "--value") for name in value.split(",")] if value else []
+    names = [table.column(name, "--value") for name in names]
     size = schedules.exposure_column(table, exposure)
     time = columns.time_column(table, time, "--time", (id, flag, size, *names, *limits))
     numeric = columns.numeric_columns(table, id, time, flag, size, *limits)
     named = [column for column in numeric if column.lower().startswith("value")]
     names = names or named or [table.choose(numeric, "the values", "--value")]
+    if values is None:
+        values = np.stack([columns.read_numbers(table, name) for name in names], axis=1)
+    values = values[~table.missing(time)]
     table.drop(table.missing(time), f"with no time in {time!r}")
     times = columns.read_times(table, time, expect_dates=is_date(start) or is_date(end))
     when = times.values if times.zones is None else times.values - times.zones
@@ -68,7 +74,6 @@ def signals_from(
     inside = (when >= window.start[series]) & (when < window.end[series])
     if not inside.all():
         table.notes.append(table.dropped(~inside, "outside the window"))
-    values = np.stack([columns.read_numbers(table, name) for name in names], axis=1)
     kinds = np.nan_to_num(columns.read_numbers(table, flag)) if flag else np.zeros(len(when))
     if flag:
         columns.require(table, flag, np.isin(kinds, np.arange(1000)), "is not an event type")

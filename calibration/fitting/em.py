@@ -1,7 +1,5 @@
-"""Expectation-maximisation for regime models (Frey and Runggaldier, 3.5).
+"""Expectation-maximisation (Frey and Runggaldier, 3.5).
 
-The E step needs no code of its own. By Fisher's identity, the log-likelihood's gradient in the
-chain's description holds the expected time in each regime and the expected switches and events.
 The M step is numerical, which also covers stationary starts and tied parameters.
 """
 
@@ -13,11 +11,10 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from calibration.fitting import em_chain, em_kalman
 from calibration.fitting.loop import Limits, Phase, State
 from calibration.fitting.objective import Objective, Value
-from jfilter import InputError, Model
-from jfilter.arrays import safe_log
-from jfilter.engines.chain.description import Chain, off_diagonal
+from jfilter import GaussianYields, InputError, Model
 from jfilter.engines.chain.regimes import RegimeModel
 from jfilter.results import target
 
@@ -26,8 +23,12 @@ _SLACK = 100  # EM closes in slowly, so it rests at a larger gradient; the Hessi
 
 
 def check(model: Model) -> None:
-    if not isinstance(model, RegimeModel):
-        raise InputError(f"EM is for regime models, and {type(model).__name__} is not one")
+    if not isinstance(model, RegimeModel | GaussianYields):
+        raise InputError(
+            f"EM is for regime models and yields, and {type(model).__name__} is not one"
+        )
+    if isinstance(model, GaussianYields) and (model.wander is not None or not np.all(model.noise)):
+        raise InputError("EM cannot move a model with exact or wandering yields; use the default")
 
 
 def advance(
@@ -73,34 +74,18 @@ def _step(objective: Objective, raw: Array) -> tuple[Value, Array]:
     (part,) = objective.parts
     data = part.series(part.members[0])
 
-    def describe(raw: Array) -> tuple[Any, Array, Any]:
+    def describe(raw: Array) -> tuple[Any, Array]:
         natural = objective.natural(raw[None])[0]
         model = objective.layout.build(objective.template, natural).broadcast(len(data))
-        chain = model.chain(data)
-        return chain._replace(rates=off_diagonal(chain.rates)), objective.cost(natural), model
+        return model, objective.cost(natural)
 
-    def total(chain: Chain) -> tuple[Array, Array]:
-        evidence = model.sweep(chain, data, None, fast=True)[0]
-        return evidence.log_likelihood.sum(), evidence.error.max()
-
-    anchor, cost, model = describe(raw)
-    (log_likelihood, error), slopes = jax.value_and_grad(total, has_aux=True)(anchor)
-    occupied = -slopes.killing.sum(axis=1)[..., None]
-    # Expected counts multiply logarithms; expected times multiply the rates themselves.
-    counts = jax.tree.map(jnp.multiply, anchor, slopes._replace(rates=slopes.rates + occupied))
+    model, cost = describe(raw)
+    engine = em_chain if isinstance(model, RegimeModel) else em_kalman
+    evidence, expected = engine.expectation(model, data)
 
     def surrogate(raw: Array) -> Array:
-        chain, cost, _ = describe(raw)
-        gain = (slopes.killing * (chain.killing - anchor.killing)).sum()
-        gain -= (occupied * (chain.rates - anchor.rates)).sum()
-        if chain.log_factors is not None:
-            gain += _weighted(slopes.log_factors, chain.log_factors, anchor.log_factors)
-        for name in ("initial", "rates", "factors", "jumps"):
-            if (now := getattr(chain, name)) is not None:
-                gain += _weighted(
-                    getattr(counts, name), safe_log(now), safe_log(getattr(anchor, name))
-                )
-        return cost - gain
+        model, cost = describe(raw)
+        return cost - expected(model)
 
     solver = optax.lbfgs()
 
@@ -116,8 +101,4 @@ def _step(objective: Objective, raw: Array) -> tuple[Value, Array]:
     enough = 1e-3 * jnp.abs(gradient).max()
     unfinished = lambda c: (jnp.abs(c[2]).max() > enough) & (c[3] < _INNER_STEPS)  # noqa: E731
     better = lax.while_loop(unfinished, improve, (raw, solver.init(raw), gradient, np.int32(0)))[0]
-    return Value(cost - log_likelihood, gradient, error), better
-
-
-def _weighted(weights: Array, logs: Array, anchor: Array) -> Array:
-    return (weights * jnp.where((weights > 0) & jnp.isfinite(anchor), logs - anchor, 0)).sum()
+    return Value(cost - evidence.log_likelihood.sum(), gradient, evidence.error.max()), better

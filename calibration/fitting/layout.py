@@ -105,7 +105,7 @@ class Layout:
     def raw(self, natural: np.ndarray) -> np.ndarray:
         return self.entrywise(lambda rule, x: rule.unconstrain(x), natural)[..., self.index]
 
-    def natural(self, raw: Array, held: Array, moving: Array) -> Array:
+    def natural(self, raw: Array, held: Array, moving: Any = True) -> Array:
         """One natural vector [P]. Entries not free, or not `moving` [F], come from `held`."""
         full = jnp.zeros_like(held).at[self.index].set(raw)
         free = jnp.zeros(self.size, bool).at[self.index].set(moving)

@@ -6,7 +6,7 @@ makes the others wait, finished problems cost nothing, and the likelihood is com
 """
 
 from enum import IntEnum
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,12 +18,22 @@ from calibration.fitting.objective import Objective, Value
 from jfilter.arrays import take
 from jfilter.results import target
 
-LBFGS = optax.chain(optax.scale_by_lbfgs(memory_size=15), optax.scale(-1.0))
 _LONGEST_STEP = 2.0  # in the logarithm of a parameter
 _RUNAWAY = 18.0  # the same, from the start
 _TRIES = 25
 _PATIENCE, _WORTHWHILE = 30, 1e-7
 _COARSE = 1e-3  # truncation error that an unfinished fit may carry
+
+
+class _LBFGS(optax.GradientTransformationExtraArgs):
+    """The default optimiser, which takes the loop's own line search."""
+
+
+@cache
+def lbfgs(size: int) -> optax.GradientTransformationExtraArgs:
+    """Many parameters are seldom on one scale, and then a long memory pays for itself."""
+    memory = 15 if size <= 8 else min(6 * size, 200)
+    return _LBFGS(*optax.chain(optax.scale_by_lbfgs(memory_size=memory), optax.scale(-1.0)))
 
 
 class Phase(IntEnum):
@@ -77,12 +87,16 @@ def begin(raw: Array, optimizer: Any) -> State:
 def advance(
     objective: Objective, state: State, limits: Limits, passes: Array, optimizer: Any
 ) -> State:
+    return repeat(partial(_try, optimizer), objective, state, limits, passes)
+
+
+def repeat(update: Any, objective: Objective, state: State, limits: Limits, passes: Array) -> State:
     """Run until every problem has stopped, or for `passes` evaluations."""
 
     def one_pass(carry: tuple[State, Array]) -> tuple[State, Array]:
         state, done = carry
         active = state.phase == int(Phase.RUNNING)
-        return objective.each(partial(_try, optimizer), active, limits, state), done + 1
+        return objective.each(update, active, limits, state), done + 1
 
     def unfinished(carry: tuple[State, Array]) -> Array:
         return (carry[0].phase == int(Phase.RUNNING)).any() & (carry[1] < passes)
@@ -107,7 +121,7 @@ def _update(
     value: Value,
     limits: Limits,
 ) -> State:
-    searching, fresh = optimizer is LBFGS, state.length == 0
+    searching, fresh = isinstance(optimizer, _LBFGS), state.length == 0
     logarithmic = objective.layout.logarithmic()
     finite = jnp.isfinite(value.loss + value.gradient.sum() + value.error)
 
@@ -133,7 +147,7 @@ def _update(
         short=jnp.where(lower, state.length, state.short),
         tries=state.tries + 1,
         overshot=state.overshot | ~lower,
-        phase=_first((fresh, Phase.FAILED), (state.tries >= _TRIES, Phase.STALLED)),
+        phase=first((fresh, Phase.FAILED), (state.tries >= _TRIES, Phase.STALLED)),
     )
 
     # A step without positive curvature would spoil the quasi-Newton matrix.
@@ -161,7 +175,7 @@ def _update(
         overshot=jnp.zeros_like(state.overshot),
         optimizer=memory,
         steps=steps,
-        phase=_first(
+        phase=first(
             (value.error > jnp.where(settled, target(trial.dtype), _COARSE), Phase.NEEDS_LEVELS),
             (settled, Phase.SETTLED),
             (((drift > _RUNAWAY) & (value.gradient < -1e-2)).any(), Phase.RUNAWAY),
@@ -182,7 +196,7 @@ def _update(
     )
 
 
-def _first(*cases: tuple[Array, Phase]) -> Array:
+def first(*cases: tuple[Array, Phase]) -> Array:
     """The phase of the first case that holds."""
     phase = jnp.int32(Phase.RUNNING)
     for holds, outcome in reversed(cases):

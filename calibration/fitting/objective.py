@@ -6,6 +6,7 @@ lengths come in separate parts, so that the long ones do not pad the rest.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from calibration.fitting.layout import Layout
 from jfilter import Model
 from jfilter.arrays import replace, take, trailing
 from jfilter.engines.blocks import block_width, map_blocks
+from jfilter.engines.particle.engine import ParticleModel, by_series
 from jfilter.observations.base import Observations
 from jfilter.results import Evidence
 
@@ -52,6 +54,7 @@ class Curvature(NamedTuple):
     scores: Array  # [N, G, F] of each series' log-likelihood
     gradient: Array  # [N, F] of the loss
     information: Array  # [N, F, F]: the loss's Hessian in natural parameters, J' H J
+    spread: Array  # [N, F, F]: the same, or for a noisy likelihood the gradient's covariance
 
 
 class Objective(eqx.Module):
@@ -142,11 +145,11 @@ class Objective(eqx.Module):
             return jnp.zeros((len(raw), *shape), dtype)
 
         evidence = Evidence(zeros(series), zeros(series), zeros(series, dtype=jnp.int32))
-        derivatives = zeros(series, free), zeros(free), zeros(free, free)
+        derivatives = zeros(series, free), zeros(free), zeros(free, free), zeros(free, free)
         blank = Curvature(zeros(size), zeros(size, free), evidence, *derivatives)
-        return self.each(lambda some, _, x, __: some._curvature(x), active, raw, blank)
+        return self.each(lambda some, _, x, __: some.curvature_at(x), active, raw, blank)
 
-    def _curvature(self, raw: Array) -> Curvature:
+    def curvature_at(self, raw: Array) -> Curvature:
         natural = self.natural(raw)
         jacobian = jax.vmap(jax.jacfwd(self.layout.natural))(raw, self.held, self.moving)
         evidence, scores, bends = zip(
@@ -163,37 +166,65 @@ class Objective(eqx.Module):
             return jax.grad(along)(zero), jax.hessian(along)(zero)
 
         slope, bend = jax.vmap(penalty_terms)(natural, jacobian)
-        gradient, information = slope - jnp.sum(scores, axis=1), bend - sum(bends)
-        return Curvature(natural, jacobian, evidence, scores, gradient, information)  # type: ignore[arg-type]
+        gradient, information = slope - jnp.sum(scores, axis=1), bend[..., None] - sum(bends)
+        spread = information[..., -1]
+        information = information[..., 0]
+        if self.is_noisy():  # the estimate varies as the gradient does, Monte Carlo error and all
+            solve = jax.vmap(damped, (0, 0, None))
+            information = information @ solve(spread, information, self.layout.logarithmic())
+        return Curvature(natural, jacobian, evidence, scores, gradient, information, spread)  # type: ignore[arg-type]
+
+    def is_noisy(self) -> bool:
+        return isinstance(self.template, ParticleModel) and self.likelihood is None
 
     def _derivatives(self, part: Part, natural: Array, jacobian: Array) -> tuple[Any, Any, Any]:
-        """Evidence [N, G], scores [N, G, F], and the Hessian [N, F, F] summed over the series."""
-        shape = (*part.members.shape, jacobian.shape[2])
+        """Evidence [N, G], scores [N, G, F], and Hessians [N, F, F, 1 or 2] summed over series."""
+        shape = (*part.members.shape, 1 if self.is_noisy() else jacobian.shape[2])
 
         def block(problem: Array, place: Array, direction: Array) -> Any:
-            member, along = part.members[problem, place], jacobian[problem, :, direction]
-            score, bend, evidence = jax.jvp(
-                lambda x: self._score(x, part.series(member)),
-                (natural[problem],),
-                (along,),
-                has_aux=True,
-            )
-            bend = jnp.einsum("lp,lpf->lf", bend, jacobian[problem], precision="highest")
-            return jax.tree.map(
-                lambda x: jnp.where(trailing(member >= 0, x.ndim), x, 0),
-                (evidence, (score * along).sum(axis=1), bend),
-            )
+            member, basis = part.members[problem, place], jacobian[problem]
+            if self.is_noisy():
+                found = by_series(self._products, natural[problem], basis, part.series(member))
+            else:
+                along = jacobian[problem, :, direction]
+                found = self._hessian_row(natural[problem], basis, along, part.series(member))
+            return jax.tree.map(lambda x: jnp.where(trailing(member >= 0, x.ndim), x, 0), found)
 
         lanes = [index.reshape(-1) for index in jnp.indices(shape)]
         width = block_width(self.template, part.observations, len(lanes[0]))
-        evidence, scores, bends = jax.tree.map(
-            lambda x: x.reshape(shape + x.shape[1:]), map_blocks(block, width, *lanes)
-        )
-        each, bends = (take(evidence, (..., 0)), scores), bends.sum(axis=1)
+        evidence, scores, bends = map_blocks(block, width, *lanes)
+        evidence = jax.tree.map(lambda x: x.reshape(shape)[..., 0], evidence)
+        each, free = (evidence, scores.reshape(*shape[:2], -1)), jacobian.shape[2]
+        bends = bends.reshape(*shape[:2], free, free, -1).sum(axis=1)
         if self.axis is not None:
             each = lax.all_gather(each, self.axis, axis=1, tiled=True)
             bends = lax.psum(bends, self.axis)
         return *each, bends
+
+    def _hessian_row(self, natural: Array, basis: Array, along: Array, data: Any) -> Any:
+        score, bend, evidence = jax.jvp(
+            lambda x: self._score(x, data), (natural,), (along,), has_aux=True
+        )
+        bend = jnp.einsum("lp,lpf->lf", bend, basis, precision="highest")
+        return evidence, (score * along).sum(axis=1), bend
+
+    def _products(self, natural: Array, basis: Array, series: Any) -> Any:
+        """One series' information and its score's covariance, from the score of each step.
+
+        The Monte Carlo errors of two independent runs drop out of their product.
+        """
+
+        def steps(change: Array, replicate: Array) -> tuple[Array, Evidence]:
+            model = self.layout.build(self.template, natural + (basis * change[None]).sum(axis=1))
+            evidence, _, record = model.run(series, None, replicate)
+            return record.log_likelihood, evidence
+
+        run = partial(jax.jacfwd(steps, has_aux=True), jnp.zeros_like(basis[0]))
+        (first, second), evidence = lax.map(run, jnp.arange(2))
+        mean, product = (first + second) / 2, partial(jnp.matmul, precision="highest")
+        information = (product(first.T, second) + product(second.T, first)) / 2
+        bends = -jnp.stack([information, product(mean.T, mean)], axis=-1)
+        return take(evidence, 0), mean.sum(axis=0), bends
 
     def _score(self, natural: Array, data: Observations) -> tuple[Array, Evidence]:
         def total(x: Array) -> tuple[Array, Evidence]:
@@ -207,3 +238,10 @@ class Objective(eqx.Module):
         if self.penalty is None:
             return jnp.zeros_like(natural[0])
         return jnp.sum(self.penalty(self.layout.build(self.template, natural)), dtype=natural.dtype)
+
+
+def damped(matrix: Array, columns: Array, logarithmic: Any) -> Array:
+    """Solve a semi-definite system, with little weight on directions that are nearly flat."""
+    floor = jnp.where(logarithmic, 1e-3, 1e-30) + 1e-6 * jnp.diagonal(matrix)
+    factor = jax.scipy.linalg.cho_factor(matrix + jnp.diag(floor).astype(matrix.dtype))
+    return jax.scipy.linalg.cho_solve(factor, columns)

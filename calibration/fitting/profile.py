@@ -15,6 +15,7 @@ from calibration.fitting.search import Setting, search
 from calibration.fitting.solver import objective_for
 from jfilter import InputError
 from jfilter.arrays import replace
+from jfilter.engines.particle.engine import ParticleModel
 
 _FARTHEST = 30.0  # in the logarithm of a parameter, or else in standard errors
 _ROUNDS = 60
@@ -29,6 +30,8 @@ def profile_interval(fit: Fit, data: Any, name: str, level: float = 0.95) -> tup
     z = normal_quantile(level)
     if not fit.converged or fit.penalised or fit.fitted_to != "history":
         raise InputError("a profile interval needs a converged likelihood fit without a penalty")
+    if isinstance(fit.model, ParticleModel):
+        raise InputError("a particle filter's likelihood is too rough for a profile interval")
     layout = Layout.of(fit.model)
     layout = Layout.of(fit.model, set(layout.labels()) - set(fit.labels))
     entry, *others = layout.select(name)

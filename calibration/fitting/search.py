@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import optax
 
-from calibration.fitting import em, loop
+from calibration.fitting import em, loop, scoring
 from calibration.fitting.loop import Phase, State
 from calibration.fitting.objective import Objective
 from calibration.fitting.placement import Placement
@@ -54,6 +54,15 @@ def limits_of(objective: Objective, max_steps: int) -> loop.Limits:
     )
 
 
+def stepping(objective: Objective, optimizer: Any) -> tuple[Any, Any]:
+    """The function that advances these problems, and the optimiser that it takes."""
+    if isinstance(optimizer, str):
+        return em.advance, _NO_MEMORY
+    if optimizer is None and objective.is_noisy():
+        return scoring.advance, _NO_MEMORY
+    return loop.advance, loop.lbfgs(len(objective.layout.free)) if optimizer is None else optimizer
+
+
 class Outcome(NamedTuple):
     """The end of a search, on the host."""
 
@@ -75,10 +84,8 @@ def search(
     The `heats` come first, and thin the field.
     """
     dtype, limits = objective.held.dtype, limits_of(objective, max_steps)
-    advance, longest = loop.advance, objective.parts[0].observations
-    if isinstance(optimizer, str):
-        advance, optimizer = em.advance, _NO_MEMORY
-    optimizer = loop.LBFGS if optimizer is None else optimizer
+    advance, optimizer = stepping(objective, optimizer)
+    longest = objective.parts[0].observations
     state: Any = jax.device_get(loop.begin(raw.astype(dtype), optimizer))
     refinements = 0
     empty = np.all([(np.asarray(part.members) < 0).all(axis=1) for part in objective.parts], axis=0)

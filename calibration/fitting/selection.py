@@ -9,7 +9,6 @@ from calibration.fitting.driver import fit
 from calibration.fitting.result import Fit
 from calibration.report.summary import columns
 from jfilter import InputError
-from jfilter.engines.chain.regimes import RegimeModel
 
 
 class Comparison(NamedTuple):
@@ -52,11 +51,13 @@ class Comparison(NamedTuple):
 
 
 def compare_states(model: str, data: Any, states: Iterable[int], **options: Any) -> Comparison:
-    """Fit a regime model, named as on the command line, with each number of `states`.
+    """Fit a regime or factor model, named as on the command line, with each number of `states`.
 
     The options are those of `fit`.
     """
     form, data, counts = form_named(model), as_dataset(data), list(states)
-    if not issubclass(form.model, RegimeModel) or not counts:
-        raise InputError(f"a comparison needs numbers of states and a regime model, not {model!r}")
+    if not isinstance(getattr(form.model, "states", None), property) or not counts:
+        raise InputError(
+            f"a comparison needs numbers of states and a regime or factor model, not {model!r}"
+        )
     return Comparison({n: fit(form.guess(data, states=n), data, **options) for n in counts})

@@ -54,6 +54,8 @@ def solve(
     best = best_runs(found.state, len(problems))
     ran_away = (found.state.phase.reshape(-1, width) == Phase.RUNAWAY).any(axis=1)
     runs, (state, level, begin) = runs.choose(best), take((found.state, found.level, begin), best)
+    if type(model).canonical is not jf.Model.canonical:
+        state = state._replace(raw=_canonical(runs, state.raw))
     if method.polish:
         exact = changed(method, dtype=np.float64, polish=False)
         runs = objective_for(found.templates[0], parts, given[problems], layout, exact)
@@ -102,6 +104,15 @@ def _part(observations: Any, per_series: bool, devices: int, room: int) -> Part:
         members[places] = places
         observations = take(observations, np.maximum(np.cumsum(members >= 0) - 1, 0))
     return Part(observations, members[:, None] if per_series else members[None])
+
+
+def _canonical(runs: Objective, raw: np.ndarray) -> np.ndarray:
+    """The same points in the model's usual form, unless something is held."""
+    layout, natural = runs.layout, np.asarray(runs.natural(raw), np.float64)  # type: ignore[arg-type]
+    if layout.free != Layout.of(runs.template).free:
+        return raw
+    usual = [layout.flatten(layout.build(runs.template, x).canonical()) for x in natural]
+    return layout.raw(np.stack(usual)).astype(raw.dtype)
 
 
 def _caution(

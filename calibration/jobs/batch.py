@@ -25,7 +25,7 @@ from calibration.jobs.folder import MANIFEST, RESULTS, Folder
 from calibration.jobs.intake import first_guess, natural_order, take_in
 from calibration.jobs.result import Job, load_job
 from calibration.jobs.work import Work
-from jfilter.arrays import replace
+from calibration.params import with_sampling
 
 
 def batch(
@@ -43,7 +43,8 @@ def batch(
     max_steps: int = 1000,
     dtype: Any = np.float64,
     polish: bool = False,
-    seed: int = 0,
+    particles: int | None = None,
+    seed: int | None = None,
     device: str = "auto",
     devices: int | None = None,
     memory: str | float | None = None,
@@ -66,7 +67,7 @@ def batch(
         fixed: as in `fit`, or `"kappa=0.5"` to set the value too.
         starts, optimizer, priors, penalty, max_steps, dtype, polish: as in `fit`. The optimiser is
             L-BFGS or `"em"`.
-        seed: of the random numbers, for the models that draw any.
+        particles, seed: for the models that are filtered by simulation.
         device, devices: `auto`, `cpu` or `gpu`, and how many on this host; by default all.
         memory, chunk: each device's budget, such as `"4GB"`; or the series in a chunk outright.
         coordinator, processes, process_id: `HOST:PORT` of process 0, for a job on several hosts.
@@ -100,10 +101,11 @@ def batch(
             intake = take_in(form, given, data, folder.path, options)
             first = _first_model(form, given, intake, states)
             first = hold(first, entries, given is not None)
-            first = replace(first, seed=seed) if hasattr(first, "seed") else first
+            first = with_sampling(first, particles, seed)
             work = Work(first, method, intake, folder, chosen, budget, chunk, say)
-            extra = {"pooled": pooled or None, "states": states}
-            same = manifest.identity(first, method, intake, seed, options | extra)
+            extra = {"pooled": pooled or None, "states": states, "particles": particles}
+            used = getattr(first, "seed", seed or 0)
+            same = manifest.identity(first, method, intake, used, options | extra)
             same["options"] |= {"fixed": entries} if entries else {}
             record = _open(work, same, machines, manifest.source_name(data))
             return _digest(same)

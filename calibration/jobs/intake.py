@@ -88,7 +88,7 @@ def take_in(
         source = options.get(name)
         if hasattr(source, "columns") or (isinstance(source, str | Path) and Path(source).exists()):
             options[name], digests[name] = open_source(source, None, out)
-    scan = inspect.unwrap(form.reader())
+    scan = inspect.unwrap(form.reader(model))
     takes = inspect.signature(scan).parameters
     if "exposure" in takes and not {"exposure", "pool"} & set(options):
         options["exposure"] = table.find("exposure")

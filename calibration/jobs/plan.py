@@ -42,7 +42,7 @@ def bytes_needed(count: int, model: Model, sample: Any, layout: Layout, method: 
     """An estimate for `count` series like the one in `sample`, on one device."""
     free, size = len(layout.free), layout.size
     data = 3 * sum(leaf.size for leaf in jax.tree.leaves(sample))
-    search = method.starts * (80 * free + 4 * size + 40)
+    search = method.starts * ((80 if free <= 8 else 800) * free + 4 * size + 40)
     errors = 4 * size * (size + free)
     lanes = block_width(model, sample, count * max(method.starts, free))
     working = lanes * model.state_size(sample) * sample.steps * _KEPT_STATES

@@ -10,10 +10,34 @@ import jfilter as jf
 from calibration.fitting.layout import Layout
 from jfilter.arrays import replace
 from jfilter.observations.ratings import DEFAULT
+from jfilter.pricing import schedule
 
 
 def short_rate_prices(model: Any, posterior: Any, times: np.ndarray, rate: float) -> dict[str, Any]:
     return {"zero_bond": model.bond_prices(posterior, rate, times)}
+
+
+def term_structure_prices(
+    model: Any, posterior: Any, times: np.ndarray, coupon: float
+) -> dict[str, Any]:
+    zero, grid = model.bond_prices(posterior, times), schedule.grid(times, 2, (), [])
+    dates = grid.payments.any(axis=0)
+    annuity = model.bond_prices(posterior, grid.times[dates]) @ grid.payments[:, dates].T
+    return {
+        "zero_bond": zero,
+        "zero_yield": -np.log(zero) / times[None],
+        "par_yield": (1 - zero) / annuity,
+        "coupon_bond": zero + coupon * annuity,
+    }
+
+
+def bridge_factor_prices(
+    model: Any, posterior: Any, discount: Any, recovery: float
+) -> dict[str, Any]:
+    return {
+        "survival": 1 - model.default_probabilities(posterior)[:, None],
+        "bond": model.bond_price(posterior, discount, recovery)[:, None],
+    }
 
 
 def information_prices(

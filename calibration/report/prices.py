@@ -21,6 +21,8 @@ _SHOWN = {  # heading, scale and format
     "hazard": ("hazard", 1, ".6f"),
     "credit_spread": ("spread, bp", 1e4, ".1f"),
     "zero_bond": ("zero bond", 1, ".6f"),
+    "zero_yield": ("zero yield, %", 100, ".4f"),
+    "par_yield": ("par yield, %", 100, ".4f"),
     "coupon_bond": ("coupon bond", 1, ".6f"),
     "cds_spread": ("CDS, bp", 1e4, ".1f"),
     "rating_bond": ("rating bond", 1, ".6f"),

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from calibration.fitting.innovations import overall_rmse
 from calibration.fitting.layout import Layout, flat
 from calibration.fitting.result import Fit
+from jfilter.constraints import Correlation
 
 
 def columns(rows: Sequence[Sequence[Any]], left: int = 1) -> list[str]:
@@ -56,9 +58,23 @@ def summarise(fit: Fit, warnings: bool = True) -> str:
     if fit.fitted_to == "quotes" and fit.residuals is not None:
         misses = ", ".join(f"{miss * 1e4:.2f}" for miss in fit.residuals)
         lines.append(f"model minus quote, in basis points: {misses}")
+    if fit.columns:
+        lines += ["", *columns(column_rows(fit))]
     if warnings and fit.warnings:
         lines += ["", *(paragraph("warning: ", text) for text in fit.warnings)]
     return "\n".join(lines)
+
+
+def column_rows(fit: Fit) -> list[list[str]]:
+    """Errors by column, for yields in basis points, and tests of the forecast errors."""
+    scale, unit = (1e4, ", bp") if hasattr(fit.model, "maturities") else (1, "")
+    heading = ["maturity" if unit else "column", "dates", f"RMSE{unit}", "mean z", "sd z"]
+    rows = [[*heading, "autocorrelation", "Ljung-Box p"]]
+    for row in fit.columns or ():
+        tests = (row[key] for key in ("mean", "sd", "autocorrelation", "ljung_box_p"))
+        rows.append([row["column"], f"{row['count']:,}", f"{row['rmse'] * scale:.3g}"])
+        rows[-1] += ["-" if x is None else f"{x:z.3f}" for x in tests]
+    return [*rows, ["overall", "", f"{overall_rmse(fit.columns or []) * scale:.3g}", *[""] * 4]]
 
 
 def _estimates(fit: Fit) -> list[str]:
@@ -75,7 +91,8 @@ def _estimates(fit: Fit) -> list[str]:
             rest = ["undetermined"] + [""] * len(errors)
         else:
             rest = [*(figure(x[i]) for x in errors), f"{figure(low[i])} to {figure(high[i])}"]
-        if label in estimated or values[i] != 0 or not rules[i].logarithmic:  # no absent rates
+        absent = label not in estimated and values[i] == 0 and rules[i].logarithmic
+        if not absent and (i in layout.free or not isinstance(rules[i], Correlation)):
             rows.append([_graded(label, fit), figure(values[i]), *rest])
     return columns(rows)
 
@@ -88,4 +105,6 @@ def _graded(label: str, fit: Fit) -> str:
         return f"{label} {grades[int(index[-2])]} to {grades[int(index[-1])]}"
     types = fit.data.get("labels")
     by_type = name == "intensities" and types and fit.model.event_types() == len(types) > 1
+    by_type = by_type or (name in ("noise", "wander") and len(types or ()) > 1)
+    by_type = by_type and fit.model.shape_of(name)[-1:] == (len(types or ()),)
     return f"{label} {types[int(index[-1])]}" if types and by_type else label

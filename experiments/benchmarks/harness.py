@@ -5,19 +5,20 @@ import platform
 import textwrap
 import time
 from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jfilter as jf
 from calibration.jobs import devices
-from calibration.report.summary import columns
 
 CORES = devices.cores()
+_TURN = 0.1  # seconds
 
 
 def set_up(description: str | None = None) -> Callable[[int, int], int]:
@@ -54,40 +55,55 @@ def first_events(model: jf.Model, series: int, events: int, end: float) -> np.nd
     return np.array(long)[np.arange(series)]
 
 
-def on_all_devices(function: Callable[..., Any], model: Any, data: Any) -> Callable[[], Any]:
-    """`function(model, data)` with the series split over the devices; results come per device."""
-    mesh = jax.make_mesh((jax.device_count(),), ("series",))
-    split = PartitionSpec("series")
-    data = jax.device_put(data, NamedSharding(mesh, split))
+def on_all_devices(
+    function: Callable[..., Any], model: Any, data: Any, own: bool = False
+) -> Callable[[], Any]:
+    """`function(model, data)` with the series split over the devices; results come per device.
+
+    With `own`, the model has a row of parameters for each series.
+    """
+    mesh = Mesh(np.array(jax.devices()[: len(data)]), ("series",))
+    specs = PartitionSpec("series") if own else PartitionSpec(), PartitionSpec("series")
+    placed = [
+        jax.device_put(x, NamedSharding(mesh, s)) for x, s in zip((model, data), specs, strict=True)
+    ]
     stacked = lambda m, d: jax.tree.map(lambda x: x[None], function(m, d))  # noqa: E731
-    specs = {"in_specs": (PartitionSpec(), split), "out_specs": split}
-    compiled = jax.jit(jax.shard_map(stacked, mesh=mesh, check_vma=False, **specs))  # type: ignore[call-overload]
-    return lambda: compiled(model, data)
-
-
-def on_one_device(function: Callable[..., Any], model: Any, data: Any) -> Callable[[], Any]:
-    compiled, data = jax.jit(function), jax.device_put(data)
-    return lambda: compiled(model, data)
+    sharded = jax.shard_map(stacked, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
+    return partial(jax.jit(sharded), *placed)
 
 
 def value_and_gradient(model: jf.Model, data: Any) -> Any:
     return jax.value_and_grad(lambda m: jf.log_likelihood(m, data).sum())(model)
 
 
-def race(
-    runs: dict[str, Callable[[], Any]], rounds: int, events: int
-) -> tuple[dict[str, float], dict[str, Any]]:
-    """Best time and result of each run. Runs take turns, so that drift hits all alike."""
-    first, best, results = {}, dict.fromkeys(runs, np.inf), {}
-    for turn in range(rounds + 1):
+class Timing(NamedTuple):
+    seconds: float  # the best of the rounds
+    first: float  # of the call that compiles
+    result: Any
+
+
+def race(runs: dict[str, Callable[[], Any]], rounds: int) -> dict[str, Timing]:
+    """Runs take turns, so that drift hits all alike. A quick one is repeated within its turn."""
+    found = {}
+    for name, run in runs.items():
+        began = time.perf_counter()
+        result = jax.device_get(run())
+        found[name] = Timing(np.inf, time.perf_counter() - began, result)
+    for _ in range(rounds):
         for name, run in runs.items():
             time.sleep(0.05)  # lets the last run's worker threads stop spinning
-            began = time.perf_counter()
-            results[name] = jax.block_until_ready(run())
-            if turn:
-                best[name] = min(best[name], time.perf_counter() - began)
-            else:
-                first[name] = time.perf_counter() - began
-    rows = [[name, f"{best[name] / events * 1e9:.1f}", f"{first[name]:.1f}"] for name in runs]
-    print("\n".join(columns([["", "ns per event", "first call, s"], *rows])))
-    return best, jax.device_get(results)
+            turn = time.perf_counter()
+            while (began := time.perf_counter()) < turn + _TURN:
+                jax.block_until_ready(run())
+                seconds = min(found[name].seconds, time.perf_counter() - began)
+                found[name] = found[name]._replace(seconds=seconds)
+    return found
+
+
+def ratio(value: float, target: float | None = None, at_most: bool = False) -> str:
+    """A figure, with its target and whether it is met."""
+    text = f"{value:,.0f}" if value >= 30 else f"{value:.{1 + (value < 3)}f}"
+    if target is None:
+        return text
+    met = value <= target if at_most else value >= target
+    return f"{text} ({'meets' if met else '**misses**'} {target:g})"

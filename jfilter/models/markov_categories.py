@@ -11,8 +11,7 @@ from jfilter.arrays import concrete, take_steps
 from jfilter.constraints import Generator, Real, Simplex
 from jfilter.engines.chain.description import Chain
 from jfilter.engines.chain.regimes import RegimeModel
-from jfilter.engines.chain.sampled import check_columns
-from jfilter.observations.signals import Signals
+from jfilter.observations.signals import Signals, check_columns
 from jfilter.simulation import HiddenPath, Simulation, sample_dates
 from jfilter.status import InputError
 
@@ -37,7 +36,7 @@ class MarkovCategories(RegimeModel):
 
     def check(self, observations: Any) -> None:
         super().check(observations)
-        check_columns(self, observations, 1)
+        check_columns(observations, 1, self.has_events())
         if (values := concrete(observations.values)) is not None:
             wrong = ~np.isnan(values) & ~np.isin(values, np.arange(self.probabilities.shape[-1]))
             if wrong.any():

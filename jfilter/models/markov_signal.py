@@ -12,9 +12,9 @@ from jax import Array, random
 from jfilter.constraints import Generator, NonNegative, Positive, Real, Simplex
 from jfilter.engines.chain.description import Chain
 from jfilter.engines.chain.regime_events import RegimeEvents
-from jfilter.engines.chain.sampled import check_columns, gaussian_factors
+from jfilter.engines.chain.sampled import gaussian_factors
 from jfilter.observations.events import Events
-from jfilter.observations.signals import Signals
+from jfilter.observations.signals import Signals, check_columns
 from jfilter.simulation import Simulation, sample_dates
 from jfilter.status import InputError
 
@@ -60,7 +60,7 @@ class MarkovSignal(RegimeEvents):
 
     def check(self, observations: Any) -> None:
         super().check(observations)
-        check_columns(self, observations, self.noise.shape[-1])
+        check_columns(observations, self.noise.shape[-1], self.has_events())
 
     def has_events(self) -> bool:
         return self.intensities is not None

@@ -13,8 +13,8 @@ from jfilter.constraints import Generator, Positive, Real, Simplex
 from jfilter.engines.chain.description import Chain
 from jfilter.engines.chain.feynman_kac import expected_exponential
 from jfilter.engines.chain.regimes import RegimeModel
-from jfilter.engines.chain.sampled import check_columns, gaussian_factors
-from jfilter.observations.signals import Signals
+from jfilter.engines.chain.sampled import gaussian_factors
+from jfilter.observations.signals import Signals, check_columns
 from jfilter.simulation import HiddenPath, Simulation, sample_dates
 from jfilter.status import InputError
 
@@ -69,7 +69,7 @@ class RegimeShortRate(RegimeModel):
 
     def check(self, observations: Any) -> None:
         super().check(observations)
-        check_columns(self, observations, 1)
+        check_columns(observations, 1, self.has_events())
 
     def has_events(self) -> bool:
         return False

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jfilter.arrays import concrete
 from jfilter.observations import base
 from jfilter.observations.events import NO_EVENT, Events
 from jfilter.status import InputError, RowError
@@ -101,6 +102,16 @@ class Signals(Events):
     def counts(self) -> Any:
         """[B] number of events and sampled dates."""
         return (self.marks >= 0).sum(axis=-1) + (self.values == self.values).any(axis=-1).sum(-1)
+
+
+def check_columns(observations: Signals, columns: int, has_events: bool) -> None:
+    if observations.values.shape[-1] != columns:
+        raise InputError(
+            f"the model has {columns} columns, the data {observations.values.shape[-1]}"
+        )
+    marks = concrete(observations.marks)
+    if not has_events and marks is not None and (marks >= 0).any():
+        raise InputError("the data have events, but the model has no intensities for them")
 
 
 def _summarise(fields: dict[str, Any]) -> Summary:

@@ -1,7 +1,6 @@
 """One obligor's credit curve, from any model's posterior."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -106,11 +105,7 @@ def _survival(curve: CreditCurve, horizons: Array) -> Array:
     def one(model: Model, posterior: Any) -> Array:
         if not model.contagious():
             return model.survival(posterior, horizons, exposure, curve.grade)
-        assert curve.pool is not None
-        # Names of one grade are alike, so each survives with the share that is expected to.
-        kind, law = curve.grade or 0, partial(model.default_law, posterior, names=curve.pool)
-        shares = 1 - np.indices([n + 1 for n in curve.pool])[kind] / curve.pool[kind]
-        return lax.map(lambda time: (law(time) * shares.astype(time.dtype)).sum(), horizons)
+        return model.pool_survival(posterior, horizons, curve.pool, curve.grade or 0)
 
     return each(one, curve.model, curve.posterior, alone=curve.model.contagious())
 

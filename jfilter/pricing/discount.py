@@ -41,8 +41,11 @@ class DiscountCurve(eqx.Module):
         return self._segment(times)[0]
 
     def factor(self, times: Any) -> Array:
+        return jnp.exp(-self.exponent(times))
+
+    def exponent(self, times: Any) -> Array:
         forward, start, level = self._segment(times)
-        return jnp.exp(-level - forward * (times - start))
+        return level + forward * (times - start)
 
     def _segment(self, times: Any) -> tuple[Array, Array, Array]:
         knots = jnp.array([0.0, *self.maturities], jnp.asarray(self.rates).dtype)

@@ -39,9 +39,11 @@ class Sums:
         self, model: Any, posterior: Any, maturities: Any, discount: Any, frequency: int
     ) -> None:
         discount = as_discount(discount)
-        known = jax.tree.map(concrete, (model, posterior))
-        hidden = len(jax.tree.leaves(known)) < len(jax.tree.leaves((model, posterior)))
-        kinks = (None if model.has_kinks() else []) if hidden else known[0].kinks(known[1])
+        kinks: Any = []
+        if model.has_kinks():
+            known = jax.tree.map(concrete, (model, posterior))
+            hidden = len(jax.tree.leaves(known)) < len(jax.tree.leaves((model, posterior)))
+            kinks = None if hidden else known[0].kinks(known[1])
         self.grid = schedule.grid(maturities, frequency, discount.maturities, kinks)
         self.factor, self.forward = (
             discount.factor(self.grid.times),
@@ -54,9 +56,16 @@ class Sums:
             values.shape[:-1] + self.grid.shape
         )
 
-    def at_default(self, alive: Array) -> Array:
+    def at_default(self, failed: Array) -> Array:
         """Value of one paid at default, if that comes before the maturity."""
-        return self.total(1 - alive, self.grid.maturity + self.grid.integral * self.forward[None])
+        return self.total(failed, self.grid.maturity + self.grid.integral * self.forward[None])
+
+    def legs(self, failed: Array, alive: Array, recovery: Any, accrual: bool) -> CDSLegs:
+        grid = self.grid
+        weights = (
+            grid.integral * (1 - self.forward[None] * grid.accrued) if accrual else grid.payments
+        )
+        return CDSLegs((1 - recovery) * self.at_default(failed), self.total(alive, weights))
 
 
 def paid_at_default(recovery_at: str) -> bool:
@@ -86,7 +95,7 @@ def bond_price(
     alive = curve.survival(sums.grid.times)
     promised = sums.total(alive, sums.grid.maturity + coupon * sums.grid.payments)
     if paid_at_default(recovery_at):
-        return promised + recovery * sums.at_default(alive)
+        return promised + recovery * sums.at_default(1 - alive)
     return promised + recovery * sums.total(1 - alive, sums.grid.maturity)
 
 
@@ -104,7 +113,5 @@ def cds_legs(
     With `accrual`, the buyer also pays the premium accrued at default.
     """
     sums = Sums(curve.model, curve.posterior, maturities, discount, frequency)
-    alive, grid = curve.survival(sums.grid.times), sums.grid
-    weights = grid.integral * (1 - sums.forward[None] * grid.accrued) if accrual else grid.payments
-    loss = 1 - fraction(recovery, "recovery")
-    return CDSLegs(loss * sums.at_default(alive), sums.total(alive, weights))
+    alive = curve.survival(sums.grid.times)
+    return sums.legs(1 - alive, alive, fraction(recovery, "recovery"), accrual)

@@ -16,6 +16,9 @@ RUNS = {
     "bridge_figures": ([], "given, 0.8: short spread 0.0000"),
     "occupation_grid": ([], "gamma error"),
     "norberg_bond": ([], "simulated"),
+    "treasury": (["treasury_par_long.csv"], "overall"),
+    "bridge_noise": ([], "printed"),
+    "frailty_contagion": ([], "spread jump"),
     "grid_convergence": ([], "estimated error"),
 }
 

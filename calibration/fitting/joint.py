@@ -1,0 +1,170 @@
+"""Filtering the state and the parameters together (Frey and Runggaldier, 3.5)."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+import jfilter as jf
+from calibration.data.dataset import as_dataset
+from calibration.fitting.layout import Layout
+from jfilter.arrays import replace
+from jfilter.constraints import Real
+from jfilter.engines import small
+from jfilter.engines.particle.dynamics import Dynamics, Step, normals
+from jfilter.engines.particle.engine import ParticleModel
+
+
+class JointFilter(NamedTuple):
+    """`result` is the filter's, and `draws` holds each particle's value of each free parameter."""
+
+    result: jf.FilterResult
+    draws: dict[str, np.ndarray]
+    ids: list[str]
+
+    def table(self) -> pd.DataFrame:
+        """A row for each series, time and parameter, with its mean, sd and 5% and 95% points."""
+        law, frames = self.result.posterior, []
+        place = {
+            "id": np.repeat(self.ids, law.time.size // len(self.ids)),
+            "time": law.time.ravel(),
+        }
+        for label, draws in self.draws.items():
+            with jax.enable_x64(True):
+                one = jf.StateProbabilities(law.time, law.probabilities, draws)  # type: ignore[arg-type]
+                found = one.mean, one.variance**0.5, one.quantile(0.05), one.quantile(0.95)
+            moments = dict(zip(("mean", "sd", "q05", "q95"), map(np.ravel, found), strict=True))
+            frames.append(pd.DataFrame(place | {"parameter": label} | moments))
+        return pd.concat(frames, ignore_index=True)
+
+
+def filter_parameters(
+    model: jf.Model,
+    data: Any,
+    spread: Mapping[str, float],
+    *,
+    at: Any = None,
+    smoothing: float = 0.1,
+) -> JointFilter:
+    """The law of a particle model's parameters, as the data arrive.
+
+    Each series learns by itself. After resampling, the parameters get a little noise and are shrunk
+    to keep their mean and covariance (Liu and West, 2001). That is an approximation, whose error
+    falls with the `smoothing`; without any, the particles soon share one value.
+
+    Args:
+        spread: the parameters to learn, named as in `fixed`, each with the standard deviation of
+            its normal prior around the model's value. For a positive one, that of its logarithm.
+        at: as in `jfilter.filter`.
+    """
+    if not isinstance(model, ParticleModel):
+        raise jf.InputError(f"{type(model).__name__} has no particles to carry parameters")
+    if not (spread and 0 <= smoothing <= 1 and all(0 < x < np.inf for x in spread.values())):
+        raise jf.InputError("give a positive spread for some parameters, and smoothing from 0 to 1")
+    data, layout = as_dataset(data), Layout.of(model)
+    model.check(data.observations)
+    widths = np.zeros(layout.size)
+    for label, width in spread.items():
+        widths[layout.select(label)] = width
+    labels = np.array(layout.labels())
+    layout = Layout.of(model, labels[widths == 0].tolist())
+    if not layout.free:
+        raise jf.InputError("none of these parameters is free to move")
+    shared: Iterable[Any] = dataclasses.fields(ParticleModel)
+    learner = _Learner(
+        layout.flatten(model),
+        layout.raw(layout.flatten(model)),
+        widths[layout.index],
+        _Frozen(replace(model, **dict.fromkeys(layout.names)), layout, model.columns()),
+        smoothing,
+        **{field.name: getattr(model, field.name) for field in shared},
+    )
+    with jax.enable_x64(True):
+        result = jax.device_get(jf.filter(learner, data.observations, at=at))
+        states, count = result.posterior.states, len(layout.free)
+        held = learner.held.astype(states.dtype)
+        natural = jnp.vectorize(lambda raw: layout.natural(raw, held), signature="(f)->(p)")
+        values = np.asarray(natural(states[..., -count:]))
+    posterior = replace(result.posterior, states=states[..., :-count])
+    draws = {str(labels[i]): values[..., i] for i in layout.free}
+    ids = [data.name(i) for i in range(len(states))]
+    return JointFilter(replace(result, posterior=posterior), draws, ids)
+
+
+class _Frozen(NamedTuple):
+    template: Any  # without its parameters
+    layout: Layout
+    columns: int
+
+
+class _Learner(ParticleModel):
+    """A model whose state has the unconstrained free parameters at its end."""
+
+    held: Any
+    centre: Any
+    widths: Any
+    inner: _Frozen = dataclasses.field(metadata={"static": True})
+    smoothing: float = eqx.field(default=0.1, static=True)
+
+    constraints: ClassVar[Mapping[str, Real]] = dict.fromkeys(("held", "centre", "widths"), Real(1))
+
+    def check(self, observations: Any) -> None:
+        """The inner model has done so."""
+
+    def dynamics(self) -> Dynamics:
+        (template, layout, _), count = self.inner, len(self.centre)
+
+        def given(raw: Array) -> Any:
+            return layout.build(template, layout.natural(raw, self.held)).dynamics()
+
+        def own(name: str) -> Any:
+            def function(state: Array, *more: Any) -> Any:
+                return getattr(given(state[-count:]), name)(state[:-count], *more)
+
+            return getattr(typical, name) and function
+
+        def begin(noise: Array) -> tuple[Array, Any]:
+            raw = self.centre + self.widths * noise[-count:]
+            state, weight = given(raw).begin(noise[:-count])
+            return jnp.concatenate([state, raw]), weight
+
+        def move(state: Array, *more: Any) -> tuple[Array, Any]:
+            moved, weight = own("move")(state, *more)
+            return state.at[:-count].set(moved), weight
+
+        def log_density(state: Array, step: Step) -> Array:
+            one = given(state[-count:])
+            return (one.log_density or one.readings.log_density)(state[:-count], step)
+
+        def refresh(key: Array, states: Array) -> Array:
+            raw = states[-count:]
+            centre = raw.mean(axis=1, keepdims=True)
+            root = small.root(jnp.atleast_2d(jnp.cov(raw))[..., None])
+            noise = small.apply(
+                small.transposed(root), normals(key, count, raw.shape[1], raw.dtype)
+            )
+            kept = (1 - self.smoothing**2) ** 0.5
+            return states.at[-count:].set(centre + kept * (raw - centre) + self.smoothing * noise)
+
+        typical = given(self.centre)
+        return typical._replace(
+            noises=(typical.noises[0] + count, typical.noises[1]),
+            begin=begin,
+            move=move,
+            headline=own("headline"),
+            rates=own("rates"),
+            shock=typical.shock and (lambda x, *more: x.at[:-count].set(own("shock")(x, *more))),
+            readings=typical.readings
+            and typical.readings._replace(
+                mean=lambda x, step: given(x[-count:]).readings.mean(x[:-count], step)
+            ),
+            log_density=(typical.log_density or typical.readings) and log_density,
+            refresh=refresh,
+            static=count,
+        )

@@ -1,0 +1,106 @@
+"""The log-likelihood from the columns as they are, or collapsed to the state's dimension."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfilter.arrays import sum_log
+from jfilter.engines import small
+from jfilter.engines.kalman import recursion
+from jfilter.engines.kalman.recursion import Filtered, Rows
+from jfilter.engines.kalman.system import Steps, System
+
+
+def sequential(system: System, values: Array) -> tuple[Array, Array, Rows, Filtered]:
+    """Log-likelihood and rounding error [B] of `values` [S, D, B], which are NaN if missing."""
+    seen = ~jnp.isnan(values)
+    rows = Rows(
+        jnp.where(seen[:, :, None], system.design[None], 0),
+        _centred(system, values),
+        jnp.where(seen, system.variance[None], 1),
+    )
+    out = recursion.forward(system, rows)
+    terms = out.innovations**2 / out.variances + jnp.log(2 * np.pi * out.variances)
+    return -jnp.where(seen, terms, 0).sum(axis=(0, 1)) / 2, _rounding(rows, out), rows, out
+
+
+def collapsed(system: System, values: Array) -> tuple[Array, Array, Rows, Filtered]:
+    """The same from N weighted sums of each step's columns, which say all that those do."""
+    weights = jnp.where(jnp.isnan(values), 0, 1 / system.variance[None])
+    centred, design = _centred(system, values), system.design[None]
+    squares, weighted = small.outer(system.design, system.design), weights * centred
+    precision = sum(weights[:, d, None, None] * x[None] for d, x in enumerate(squares))
+    linear = small.apply(small.transposed(design), weighted)
+    solved = small.root(jnp.concatenate([precision, linear[:, :, None]], axis=2))  # type: ignore[list-item]
+    rows = Rows(solved[:, :, :-1], solved[:, :, -1], None)
+    out = recursion.forward(system, rows)
+    # What the sums leave out, taken around the filtered mean so that nothing large cancels.
+    misses = centred - small.apply(design, out.mean)
+    explained = rows.values - small.apply(rows.design, out.mean)
+    logs = jnp.where(weights > 0, jnp.log(2 * np.pi * system.variance)[None], 0)
+    terms = small.total(weights * misses**2 + logs, axis=1)
+    terms += small.total(out.innovations**2 / out.variances - explained**2, axis=1)
+    value = terms.sum(axis=0) + sum_log(out.variances.reshape(-1, terms.shape[1]))
+    return -value / 2, _rounding(rows, out), rows, out
+
+
+def _centred(system: System, values: Array) -> Array:
+    return jnp.where(jnp.isnan(values), 0, jnp.nan_to_num(values) - system.intercept[None])
+
+
+def _rounding(rows: Rows, out: Filtered) -> Array:
+    """[B] estimated rounding error beside the size of a date's term, from how much cancelled."""
+    rows, out = lax.stop_gradient((rows, out))
+    squares = rows.design**2
+    lost = small.apply(squares, out.predicted) + jnp.abs(rows.values * out.innovations)
+    lost /= jnp.abs(out.variances)
+    if rows.variance is None:
+        lost += small.apply(squares, jnp.abs(small.diagonal(out.covariance)))
+    each, surprise = (
+        small.total(x, axis=1) for x in (lost, out.innovations**2 / abs(out.variances))
+    )
+    size = jnp.where(each > 0, 1 + surprise / lost.shape[1], 0).sum(axis=0) / 2
+    return jnp.finfo(each.dtype).eps * each.sum(axis=0) / (1 + size)
+
+
+@jax.custom_jvp
+def fastest(system: System, values: Array) -> tuple[Array, Array]:
+    """`collapsed`, with the smoother for its adjoint."""
+    return collapsed(system, values)[:2]
+
+
+@fastest.defjvp
+def _fastest_jvp(primals: Any, tangents: Any) -> Any:
+    # Fisher's identity, in plain JAX, so that Hessians go through it.
+    system, values = primals
+    value, error, rows, out = collapsed(system, values)
+    smooth, steps = recursion.backward(system, rows, out), system.steps
+    pull, stiffness = smooth.pull, smooth.stiffness
+    by_shock = (small.outer(pull, pull) - stiffness) / 2
+    back = small.transposed(steps.transition[0])
+    by_mean = small.apply(back, pull[0])
+    means = recursion.earlier(system.mean + small.apply(system.covariance, by_mean), smooth.mean)
+    covariances = recursion.earlier(system.covariance, out.covariance)
+    spread = small.product(small.product(stiffness, steps.transition), covariances)
+    by_transition = small.outer(pull, means) - spread
+
+    seen = (~jnp.isnan(values)).astype(values.dtype)
+    misses = seen * (_centred(system, values) - small.apply(system.design[None], smooth.mean))
+    covered = jnp.einsum("sdb,sijb->dijb", seen, smooth.covariance, precision="highest")
+    linked = jnp.einsum("sdb,sib->dib", misses, smooth.mean, precision="highest")
+    spread, weights = small.apply(covered, system.design), 1 / system.variance
+    squares = (misses**2).sum(axis=0) + small.dot(spread, system.design)
+    slopes = System(
+        by_mean,
+        small.sandwich(back, by_shock[0]),
+        Steps(by_transition, pull, by_shock),
+        (linked - spread) * weights[:, None],
+        misses.sum(axis=0) * weights,
+        (squares * weights - seen.sum(axis=0)) * weights / 2,
+    )
+    parts = jax.tree.map(jnp.multiply, (slopes, -misses * weights[None]), tangents)
+    change = sum(x.reshape(-1, len(value)).sum(axis=0) for x in jax.tree.leaves(parts))
+    return (value, error), (change, jnp.zeros_like(error))

@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo, for models with no exact filter."""

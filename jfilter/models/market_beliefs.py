@@ -1,0 +1,121 @@
+"""An investor's filter of what the market believes (Frey and Runggaldier, 64-69)."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jfilter.constraints import Generator, NonNegative, Positive, Real, Simplex
+from jfilter.engines import small
+from jfilter.engines.chain.description import generator_of
+from jfilter.engines.chain.posterior import StateProbabilities
+from jfilter.engines.particle.dynamics import Dynamics, Readings, Step
+from jfilter.engines.particle.engine import ParticleModel
+from jfilter.models.markov_poisson import MarkovPoisson
+from jfilter.status import InputError
+
+
+class MarketBeliefs(ParticleModel):
+    """The model of Frey, Schmidt and Gabih. Its state is the market's probabilities p of a regime.
+
+    The market sees defaults and a signal `dU = information[regime] dt + dB`. The investor sees the
+    defaults and `dZ = p @ prices dt + noise dW`, so each default moves the state as well.
+
+    Attributes:
+        generator, initial: as in `MarkovPoisson`; the market starts from `initial`.
+        intensities: [N, J] (nu).
+        information: [N] (mu). Only its differences matter, so a fit holds the first.
+        prices, noise: [N, C] and [C]. Without them the data are `Events`.
+        price: optional function of the time and the exposure [J] that adds [N, C] to `prices`.
+    """
+
+    generator: Any
+    intensities: Any
+    information: Any
+    prices: Any = None
+    noise: Any = None
+    initial: Any = None
+    price: Callable[[Array, Array], Array] | None = eqx.field(default=None, static=True)
+
+    constraints: ClassVar[Mapping[str, Real]] = {
+        "generator": Generator(),
+        "intensities": NonNegative(2),
+        "information": Real(1),
+        "prices": Real(2),
+        "noise": Positive(1),
+        "initial": Simplex(),
+    }
+
+    @property
+    def states(self) -> int:
+        return self.generator.shape[-1]
+
+    def event_types(self) -> int:
+        return self.intensities.shape[-1]
+
+    def check_shapes(self) -> None:
+        super().check_shapes()
+        if (self.prices is None) != (self.noise is None) or (self.price and self.noise is None):
+            raise InputError("give prices and noise together, and `price` only with them")
+        shapes = {"information": (self.states,), "prices": (self.states, self.columns())}
+        self.require_shapes(shapes | {"intensities": (self.states, self.event_types())})
+        if self.generator.ndim == self.intensities.ndim == 2:
+            self.chain()
+
+    def chain(self) -> MarkovPoisson:
+        """The regime under full information."""
+        return MarkovPoisson(self.generator, self.intensities, self.initial)
+
+    def dynamics(self) -> Dynamics:
+        generator, mu = generator_of(self.generator), self.information - self.information[0]
+
+        def mean(p: Array, by_regime: Array) -> Array:
+            return small.total(p[:, None] * by_regime, 0)
+
+        def move(p: Array, noise: Array, length: Array, step: Step) -> tuple[Array, None]:
+            # Bayes' rule over a substep solves (68), and keeps p among the probabilities.
+            change = small.total(p * mu, 0) * length + jnp.sqrt(length) * noise[0]
+            quiet = (self.intensities * step.exposure[None]).sum(axis=1) + mu**2 / 2
+            flow = mean(p, generator) * length
+            p = p + flow + mean(flow, generator) * length / 2
+            return _shares(p * jax.nn.softmax(mu * change - quiet * length)), None
+
+        def quote(p: Array, step: Step) -> Array:
+            more = 0 if self.price is None else self.price(step.time, step.exposure).astype(p.dtype)
+            return mean(p, self.prices + more)
+
+        first = self.chain().initial_law(mu[0])
+        return Dynamics(
+            (1, 1),
+            lambda noise: (first + 0 * noise, None),
+            move,
+            lambda p: mean(p, self.intensities).sum(),
+            lambda p, _: mean(p, self.intensities),
+            lambda p, _, kind: _shares(p * self.intensities[:, kind]),
+            None if self.noise is None else Readings(quote, self.noise, cumulative=True),
+            pace=jnp.maximum(-generator.min(), jnp.ptp(mu) ** 2 / 4),
+        )
+
+    def _regimes(self, posterior: Any) -> StateProbabilities:
+        return StateProbabilities(
+            posterior.time, posterior.state_mean, self.intensities.sum(axis=1)
+        )
+
+    def survival(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
+        return self.chain().survival(self._regimes(posterior), horizons, exposure, grade)
+
+    def default_law(self, posterior: Any, horizon: Array, names: tuple[int, ...]) -> Array:
+        return self.chain().default_law(self._regimes(posterior), horizon, names)
+
+    def unidentified(self, observations: Any) -> dict[str, str]:
+        if self.noise is None:
+            return {"information": "defaults alone say nothing of what the market sees"}
+        return {"information[0]": "only its differences between regimes matter"}
+
+
+def _shares(weights: Array) -> Array:
+    total = small.total(weights, 0)
+    return weights / jnp.where(total > 0, total, 1)
