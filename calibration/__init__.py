@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from calibration.data.counts import read_counts
     from calibration.data.dataset import Dataset
     from calibration.data.events import read_events
+    from calibration.data.firms import read_accounts, read_reports
     from calibration.data.paths import read_paths
     from calibration.data.ratings import read_ratings
     from calibration.data.signals import read_signals
@@ -18,10 +19,12 @@ if TYPE_CHECKING:
     from calibration.fitting.joint import filter_parameters
     from calibration.fitting.profile import profile_interval
     from calibration.fitting.quotes import fit_cds
+    from calibration.fitting.ranking import compare
     from calibration.fitting.result import Fit, Fits
     from calibration.fitting.selection import compare_states
     from calibration.jobs.batch import batch
     from calibration.jobs.result import Job
+    from calibration.report.document import Report
     from calibration.storage import load
 
 _HOMES = {
@@ -29,10 +32,14 @@ _HOMES = {
     "Fit": "fitting.result",
     "Fits": "fitting.result",
     "Job": "jobs.result",
+    "Report": "report.document",
+    "compare": "fitting.ranking",
     "batch": "jobs.batch",
     "read_yields": "data.yields",
     "read_spreads": "data.yields",
     "filter_parameters": "fitting.joint",
+    "read_reports": "data.firms",
+    "read_accounts": "data.firms",
     "fit": "fitting.driver",
     "load": "storage",
     "profile_interval": "fitting.profile",
@@ -50,17 +57,21 @@ __all__ = [
     "Fit",
     "Fits",
     "Job",
+    "Report",
     "batch",
+    "compare",
     "compare_states",
     "filter_parameters",
     "fit",
     "fit_cds",
     "load",
     "profile_interval",
+    "read_accounts",
     "read_counts",
     "read_events",
     "read_paths",
     "read_ratings",
+    "read_reports",
     "read_signals",
     "read_spreads",
     "read_yields",

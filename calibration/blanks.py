@@ -125,3 +125,33 @@ def affine(data: Dataset, states: int = 1) -> jf.Model:
 
 def ou_frailty(data: Dataset) -> jf.Model:
     return jf.OUFrailty(1.0, 1.0, np.ones(data.observations.types), _coefficients(data))
+
+
+def _firm_start(data: Dataset) -> tuple[np.ndarray, dict[str, Any]]:
+    """Which columns have values; and a start, unless every firm's record opens with a report."""
+    seen = ~np.isnan(data.observations.values)
+    opening = seen[np.arange(len(seen)), seen.any(axis=2).argmax(axis=1), 0]
+    present = np.append(seen.any(axis=(0, 1)), [False] * 2)
+    return present, {} if opening.all() else {"assets": 2.0, "spread": 0.3}
+
+
+def structural(data: Dataset) -> jf.Model:
+    (reports, news, signal, *_), terms = _firm_start(data)
+    if news:
+        kinds = len(data.labels or range(int(np.nanmax(data.observations.values[..., 1])) + 1))
+        if kinds < 2:
+            raise jf.InputError("the news are all of one kind, and so say nothing; leave them out")
+        terms |= {"cuts": np.arange(kinds - 1.0), "news_noise": 1.0}
+    terms |= {"signal_slope": 1.0, "signal_noise": 1.0} if signal else {}
+    return jf.NoisyAssets(0.0, 0.2, 1.0, 0.1 if reports else None, **terms)
+
+
+def regime_assets(data: Dataset, states: int = 2) -> jf.Model:
+    ones, spans = np.ones(len(_generator(states))), data.observations.spans[..., 0]
+    period = float(f"{np.median(spans[spans > 0]):.3g}") if spans.any() else 0.25
+    terms: dict[str, Any] = _firm_start(data)[1] | {"period": period}
+    return jf.RegimeAssets(np.outer(ones, ones) / states, ones, ones, 1.0, 0.1, **terms)
+
+
+def delayed(data: Dataset) -> jf.Model:
+    return jf.LinearAccounts(1.0, 1.0, 1.0, [0.0, 0.0], 1.0, [1.0, 1.0], 0.0, 1.0)

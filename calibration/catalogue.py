@@ -14,11 +14,18 @@ from calibration.data import samples
 from calibration.data.counts import read_counts
 from calibration.data.dataset import Dataset
 from calibration.data.events import read_events
+from calibration.data.firms import read_accounts, read_reports
 from calibration.data.paths import read_paths
 from calibration.data.ratings import read_ratings
 from calibration.data.signals import read_signals
 from calibration.data.yields import read_spreads, read_yields
 from jfilter.arrays import replace
+
+
+def set_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Without those that a command line leaves unset."""
+    given = {k: x for k, x in options.items() if x is not None and x is not False}
+    return {k: x for k, x in given.items() if not isinstance(x, list) or x}
 
 
 def _reads_events(model: Any) -> bool:
@@ -45,6 +52,12 @@ def _prices(options: dict[str, Any], model: Any, labels: Any) -> dict[str, Any]:
     return {"prices": getattr(model, "price_rate", None) is not None}
 
 
+def _saved_news(options: dict[str, Any], model: Any, labels: Any) -> dict[str, Any]:
+    """A model's news keep their numbers, whichever of them a file has."""
+    count = model.categories() if isinstance(model, jf.NoisyAssets) else 0
+    return {"scale": labels[::-1]} if labels else {"categories": count}
+
+
 def _maturities(options: dict[str, Any], model: Any, labels: Any) -> dict[str, Any]:
     simple = {"basis": "zero"} if isinstance(model, jf.HJMLibor) else {}  # as they are
     return {"maturities": model.maturities} | simple
@@ -67,8 +80,7 @@ class Form:
 
     def accepted(self, function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
         """The options that were given, all of which `function` must take."""
-        given = {k: x for k, x in options.items() if x is not None and x is not False}
-        given = {k: x for k, x in given.items() if not isinstance(x, list) or x}
+        given = set_options(options)
         for name in given.keys() - inspect.signature(function).parameters.keys():
             flag = name.replace("_", "-")
             raise jf.InputError(f"--{flag} does not apply to the model {self.name!r}")
@@ -136,6 +148,10 @@ def _beliefs(model: Any, posterior: Any) -> dict[str, Any]:
     return _INTENSITY(model, posterior) | {"probabilities": posterior.state_mean}
 
 
+def _regime_distance(model: Any, posterior: Any) -> dict[str, Any]:
+    return _DISTANCE(model, posterior) | {"probabilities": posterior.regimes}
+
+
 def _libor(model: Any, posterior: Any) -> dict[str, Any]:
     return _SHORT_RATE(model, posterior) | {"risk_price": model.risk_price(posterior)}
 
@@ -147,7 +163,11 @@ _COUNTS = read_counts, samples.count_rows, _saved_grades
 _SIGNALS = read_signals, samples.signal_rows
 _YIELDS = read_yields, samples.curve_rows, _maturities
 _SPREADS = read_spreads, samples.curve_rows, _maturities
-_FACTORS, _SHORT_RATE, _STATE = map(_continuous, ("factor", "short_rate", "state"))
+_REPORTS = read_reports, samples.firm_rows, _saved_news
+_ACCOUNTS = read_accounts, samples.firm_rows
+_FACTORS, _SHORT_RATE, _STATE, _DISTANCE = map(
+    _continuous, ("factor", "short_rate", "state", "distance")
+)
 
 FORMS = {
     form.name: form
@@ -187,6 +207,12 @@ FORMS = {
         ),
         Form("sqrt-yields", jf.SquareRootYields, _SHORT_RATE, blanks.square_root_yields, *_YIELDS),
         Form("libor", jf.HJMLibor, _libor, None, *_YIELDS),
+        Form("structural", jf.NoisyAssets, _DISTANCE, blanks.structural, *_REPORTS),
+        Form(
+            "structural-regimes", jf.RegimeAssets, _regime_distance, blanks.regime_assets, *_REPORTS
+        ),
+        Form("structural-delayed", jf.LinearAccounts, _FACTORS, blanks.delayed, *_ACCOUNTS),
+        Form("delayed-accounts", jf.DelayedAccounts, _FACTORS, None, None, None),
         Form("jump-diffusion", jf.JumpDiffusion, _INTENSITY, None, None, None),
         Form("state-space", jf.StateSpace, _STATE, None, None, None),
     )
@@ -196,6 +222,8 @@ POSTERIORS = {
     "states": jf.StateProbabilities,
     "cash_flow": jf.CashFlowLaw,
     "occupation": jf.OccupationLaw,
+    "distance": jf.DistanceLaw,
+    "factor": jf.FactorLaw,
     "gaussian": jf.Gaussian,
     "particles": jf.Particles,
 }

@@ -27,7 +27,7 @@ def main() -> None:
         ["information rate", "exact", "its own variance", "printed", "PD error, exact", "printed"]
     ]
     for rate, panel in zip(RATES, axes, strict=False):
-        model, paths = jf.BridgeFactor(rate), 50 if options.quick else 20_000
+        model, paths = jf.BridgeFactor(rate), 50 if options.quick else 2000
         data, hidden = jf.simulate(model, jax.random.key(0), end=1.0, paths=paths, at=DATES)
         law, truth = jf.filter(model, data, at=DATES).posterior, hidden.values
         theirs = np.array(law.mean)

@@ -9,7 +9,9 @@ from experiments import common
 
 
 def main() -> None:
-    options = common.options(__doc__, yields="Daily Treasury Par Yield Curve Rates, as CSV")
+    options = common.options(
+        __doc__, yields="Daily Treasury Par Yield Curve Rates as CSV, from the US Treasury"
+    )
     data = calibration.read_yields(options.yields, start="2021-10-01" if options.quick else None)
     model = form_named("yields").guess(data, states=1 if options.quick else 3)
     fit = calibration.fit(model, data, starts=1 if options.quick else 4)

@@ -69,3 +69,9 @@ def failing(evidence: Evidence, where: Array, status: Status) -> Evidence:
     """Give some series a status that no refinement mends. An optimiser backs off from the NaN."""
     value = evidence.log_likelihood + jnp.where(where, jnp.nan, 0).astype(evidence.error.dtype)
     return Evidence(value, evidence.error, jnp.where(where, int(status), evidence.status))
+
+
+def with_errors(evidence: Evidence, other: Any) -> Evidence:
+    """The evidence with the error and any status of another pass over the same data."""
+    status = jnp.where(evidence.status == 0, other.status, evidence.status)
+    return Evidence(evidence.log_likelihood, jnp.maximum(evidence.error, other.error), status)

@@ -172,6 +172,10 @@ class Draws(NamedTuple):
         return self.states[np.arange(len(index))[:, None], index]
 
 
+def generator_from(key: Array) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(random.bits(key, (4,))))
+
+
 def record_times(at: Any, start: float, end: float) -> np.ndarray:
     times = np.linspace(start, end, 21) if at is None else np.ravel(as_floats(at, "at"))
     if not ((times >= start) & (times <= end)).all():

@@ -51,6 +51,7 @@ REFINABLE = (
     Status.TOO_FEW_SUBSTEPS,
     Status.QUADRATURE,
     Status.ROUNDING,
+    Status.GRID_EDGE,
 )
 
 _MESSAGES = {
@@ -84,8 +85,8 @@ _MESSAGES = {
         "grow by themselves; past their limit use fewer states or a shorter window"
     ),
     Status.QUADRATURE: (
-        "too few nodes for the continuous prior: raise `nodes`, or call outside jit, where they "
-        "grow by themselves"
+        "too few nodes for the integrals: raise `nodes` or `points`, or call outside jit, where "
+        "they grow by themselves"
     ),
     Status.UNRESOLVED: (
         "the grid cannot resolve default: the free process almost never defaults, or the threshold "

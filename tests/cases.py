@@ -27,6 +27,7 @@ FEW = {"at": [0.2, 0.5, 0.7, 1.0, 1.2]}
 HIDDEN = FEW | {"occupation": False}
 CASH = {"maturity": 1.5, "payoffs": [1.0, 2.0], "prior": [0.3, 0.7]}
 TERMS = {"maturity": 1.5, "threshold": 0.4, "default_probability": 0.75}
+ACCOUNTS, COARSE = FEW | {"accounts": [0.7], "assets": 1.7}, {"states": 40, "substeps": 8}
 PAIR = [[1, 0.4], [0.4, 1]]
 # Without resampling, an estimate is smooth in the parameters, and has finite differences to match.
 SMOOTH = {"particles": 64, "substeps": 8, "resample_below": 0.0, "least_ess": 0.0}
@@ -192,5 +193,50 @@ CASES = {
         1.2,
         FEW,
         40,
+    ),
+    "structural": Case(
+        jf.NoisyAssets(0.05, 0.3, 1.0, 0.15, 1.6, None, [0.5], 0.4, 1.0, 0.5, points=40, reach=7.5),
+        1.2,
+        FEW,
+        48,
+    ),
+    "structural-regimes": Case(
+        jf.RegimeAssets(
+            [[0.8, 0.2], [0.3, 0.7]],
+            [0.1, -0.1],
+            [0.25, 0.35],
+            1.0,
+            0.2,
+            assets=1.6,
+            points=64,
+            reach=9.0,
+        ),
+        1.0,
+        paths=16,
+        fixed=("transition", "drift", "volatility[1]", "assets"),
+    ),
+    "structural-delayed": Case(
+        jf.LinearAccounts(0.6, 0.1, 0.5, [0.1, -1.0], 0.3, [1.0, 3.0], 0.5, 1.0, **COARSE),
+        1.2,
+        ACCOUNTS,
+        12,
+        ("kappa", "sigma", "stock_drift[1]", "jump_rate[1]", "barrier"),
+    ),
+    "delayed-accounts": Case(
+        jf.DelayedAccounts(
+            [0.2, -1.0],
+            0.3,
+            factor_drift=lambda x, c: c[0] - x / 2,
+            factor_volatility=lambda x, c: 0.5,
+            stock_drift=lambda x, c: -x / 2,
+            jump_rate=lambda x, c: jnp.exp(x),
+            asset_drift=lambda x, c: -x / 10,
+            asset_volatility=lambda x, c: jnp.exp(c[1]),
+            barrier=lambda x, c: 1.0,
+            **COARSE,
+        ),
+        1.2,
+        ACCOUNTS,
+        12,
     ),
 }

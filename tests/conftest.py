@@ -22,6 +22,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+LEADING = {"cir", "frailty", "markov", "yields", "bridge", "multi-cir"}  # one or two an engine
 
 
 @pytest.fixture(scope="session")
@@ -65,7 +66,9 @@ def release_programs():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests of one file share compiled programs, so they go to one worker."""
     for item in items:
+        if item.get_closest_marker("costly") and item.callspec.params["subject"] not in LEADING:
+            item.add_marker(pytest.mark.slow)
+        # Tests of one file share compiled programs, so they go to one worker.
         if item.get_closest_marker("xdist_group") is None:
             item.add_marker(pytest.mark.xdist_group(item.path.stem))

@@ -97,14 +97,20 @@ def test_vmap_over_parameters_and_series(subject):
     close(values, [subject.evaluate(raw, subject.data)[0] for raw in raws], 1e-9)
 
 
-def test_gradient_and_hessian_match_finite_differences(subject):
-    hessian = subject.padded[0]
+def test_gradient_matches_finite_differences(subject):
     for i, step in enumerate(1e-5 * np.eye(len(subject.raw))):
-        up, down = (subject.evaluate(subject.raw + s, subject.data) for s in (step, -step))
-        close(subject.gradient[i], (up[0] - down[0]).sum() / 2e-5, 1e-6, 1e-6)
-        close(hessian[i], (up[1] - down[1]) / 2e-5, 1e-6, 1e-6)
+        up, down = (subject.evaluate(subject.raw + s, subject.data)[0] for s in (step, -step))
+        close(subject.gradient[i], (up - down).sum() / 2e-5, 1e-6, 1e-6)
 
 
+@pytest.mark.costly
+def test_hessian_matches_finite_differences(subject):
+    for i, step in enumerate(1e-5 * np.eye(len(subject.raw))):
+        up, down = (subject.evaluate(subject.raw + s, subject.data)[1] for s in (step, -step))
+        close(subject.padded[0][i], (up - down) / 2e-5, 1e-6, 1e-6)
+
+
+@pytest.mark.costly
 def test_padding_changes_nothing(subject):
     value, gradient = subject.padded[1]
     close(value, subject.value, 1e-12, 1e-14)
@@ -116,12 +122,18 @@ def test_batch_equals_single_runs(subject):
     close(singles, subject.value, 1e-9)
 
 
+@pytest.mark.costly
 def test_float32(subject):
     data, raw = subject.data.astype(np.float32), subject.raw.astype(np.float32)
     with jax.numpy_dtype_promotion("strict"):
         jax.eval_shape(jf.log_likelihood, subject.model, data)
     value, gradient = subject.evaluate(raw, data)
     assert value.dtype == gradient.dtype == np.float32
+    pairs = (value, subject.value), (gradient, subject.gradient)
+    print(
+        "float32 errors",
+        *(f"{(abs(x - y) / (1 + abs(y))).max():.0e}" for x, y in jax.device_get(pairs)),
+    )
     close(value, subject.value, 1e-4, 1e-5)
     close(gradient, subject.gradient, 1e-3, 1e-3)
     for function in (jf.filter, jf.smooth):
@@ -172,6 +184,7 @@ def test_bad_parameters_spoil_only_their_own_series(subject):
     close(value[[0, 2]], np.asarray(subject.value)[[0, 2]], 1e-9)
 
 
+@pytest.mark.costly
 def test_recovers_simulated_parameters_and_saves_them(subject, tmp_path):
     start = jax.device_get(subject.build(subject.raw + 0.3 * np.cos(np.arange(len(subject.raw)))))
     fit = calibration.fit(start, subject.many, fixed=subject.case.fixed, starts=1)

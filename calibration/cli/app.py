@@ -34,7 +34,8 @@ _MODEL = Argument(
     help="Events: cir, markov, infectious, frailty, piecewise-cir, grid-cir. Ratings: ratings, "
     "factor-ratings. Panels: counts, cir-counts. Samples: signal, short-rate, categories. "
     "Paths: bridge, gamma-bridge, stable-bridge, nig-bridge, clrb, gamma-clrb, local-time-clrb, "
-    "bridge-factor. Curves: yields, quadratic-yields, sqrt-yields, libor, cds. Others: linear, "
+    "bridge-factor. Curves: yields, quadratic-yields, sqrt-yields, libor, cds. Firms: structural, "
+    "structural-regimes, structural-delayed. Others: linear, "
     "multi-cir, affine, ou-frailty, beliefs.",
 )
 ModelName = Annotated[str, _MODEL]
@@ -42,6 +43,9 @@ Data = Annotated[str, Argument(help="CSV, TSV, xlsx or Parquet file, or - for st
 Params = Annotated[Path, Option(help="JSON parameters, or a saved result.", metavar="P.json")]
 Out = Annotated[Path | None, Option(help="Folder for the result.", metavar="DIR")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+NoReport = Annotated[
+    bool, Option("--no-report", help="Leave the page and its states out of --out.")
+]
 Float32 = Annotated[bool, Option("--float32", help="Compute in float32, not float64.")]
 Start = Annotated[
     Path | None, Option(help="Starting values, or a saved result.", metavar="START.json")
@@ -86,6 +90,9 @@ _DATA_OPTIONS: dict[str, tuple[Any, Any]] = {
     "notches": (bool, Option("--notches", help="Keep A+, A and A- apart.", rich_help_panel="Data")),
     "scale": (str, _data("Your own grades, best first.", "A,B,D")),
     "period": (float, _data("Length of a panel's periods.", "T")),
+    "default": (str, _data("A firm's date of default, or their column or table.", "WHEN")),
+    "accounts": (str, _data("Table of firms' accounts.", "FILE")),
+    "events": (str, _data("Table of the dates of firms' jumps.", "FILE")),
     "basis": (str, _data("Of yields: par (default) or zero.", "KIND")),
     "unit": (str, _data("Of yields or spreads: percent, bp or fraction.", "UNIT")),
     "date_order": (str, _data("For dates like 01/02/2024.", "dmy|mdy")),
@@ -146,6 +153,7 @@ def fit(
     recovery: Recovery = None,
     profile: Annotated[bool, Option("--profile", help="Add profile-likelihood intervals.")] = False,
     out: Out = None,
+    no_report: NoReport = False,
     json: Json = False,
     float32: Float32 = False,
     polish: Polish = False,
@@ -164,6 +172,7 @@ def filter(
     data: Data,
     params: Params,
     out: Out = None,
+    no_report: NoReport = False,
     json: Json = False,
     float32: Float32 = False,
     particles: Particles = None,
@@ -184,6 +193,7 @@ def batch(
         Path | None,
         Option(help="TOML file of options.", metavar="FILE", callback=jobfile.apply, is_eager=True),
     ] = None,
+    no_report: NoReport = False,
     pooled: Annotated[bool, Option("--pooled", help="One fit to all series.")] = False,
     params: Start = None,
     states: Annotated[int | None, Option(help="Number of regimes or factors.", metavar="N")] = None,
@@ -211,6 +221,21 @@ def batch(
 ) -> None:
     """Fit each series, on all devices. The same command resumes a job that was stopped."""
     run("batch", locals())
+
+
+@app.command()
+@_reads_data
+def compare(
+    saved: Annotated[list[Path], Argument(metavar="FIT_DIR...", help="Fits of the same data.")],
+    data: Annotated[
+        str | None, Option(help="Their data, if the file has moved.", metavar="FILE")
+    ] = None,
+    holdout: Annotated[float, Option(help="Share of the window that is predicted.")] = 0.25,
+    json: Json = False,
+    **reading: Any,
+) -> None:
+    """Rank saved fits by AIC, BIC and their score on held-out data."""
+    run("compare", locals())
 
 
 @app.command()

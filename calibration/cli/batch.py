@@ -26,6 +26,7 @@ def main(
     data: str | None,
     out: Path | None,
     job: Path | None,
+    no_report: bool,
     params: Path | None,
     fix: list[str] | None,
     em: bool,
@@ -40,6 +41,7 @@ def main(
     start = model if params is None else shared.read_model(form_named(model), params)[0]
     options = {name: x for name, x in options.items() if x is not False and x != []}
     options |= {"optimizer": "em" if em else None, "dtype": np.float32 if float32 else np.float64}
+    options["report"] = not no_report
     with _stoppable(out), progress("batch") as report:
         result = calibration.batch(start, data, out, fixed=fix or (), progress=report, **options)
     if jax.process_index():

@@ -1,11 +1,13 @@
 """`jfilter filter`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+import calibration
 import jfilter as jf
 from calibration import storage
 from calibration.catalogue import form_named
@@ -13,7 +15,7 @@ from calibration.cli import shared
 from calibration.cli.session import progress
 from calibration.data.writing import write_table
 from calibration.params import plain, with_sampling
-from calibration.report.states import state_frame, trajectory
+from calibration.report.states import even_times, state_frame, state_table, trajectory
 
 
 def main(
@@ -21,6 +23,7 @@ def main(
     data: str,
     params: Path,
     out: Path | None,
+    no_report: bool,
     json: bool,
     float32: bool,
     particles: int | None,
@@ -36,7 +39,6 @@ def main(
     with progress("filtering"):
         result = jax.device_get(jf.filter(given, observations))
         state = jax.device_get(form.state(given, result.posterior))
-        path = None if out is None else trajectory(form, given, dataset, observations)
     series = range(len(observations))
     failures = [
         f"series {dataset.name(i)}: {jf.Status(result.status[i]).message}"
@@ -67,8 +69,12 @@ def main(
     table = state_frame({"id": [dataset.name(i) for i in series], **state})
     shown = table.to_string(index=False, max_rows=20, float_format="{:.6g}".format)
     shared.show(record, f"log-likelihood {total:.6f}\n\nAt the window's end:\n{shown}", json)
-    if out is not None and path is not None:
-        write_table(path, out / "filtered.csv")
+    if out is not None:
         record["posterior"] = storage.posterior_record(result.posterior)
         storage.write_json(record, out / storage.FILTER_FILE)
+        dataset, at = replace(dataset, observations=observations), even_times(given, observations)
+        path = trajectory(given, dataset, at, smoothed=False)[0]
+        write_table(state_table(dataset, at, path), out / "filtered.csv")
+        if not no_report:
+            shared.write_report(calibration.Report(given, dataset), out)
     return not failures

@@ -34,6 +34,7 @@ def main(
     quotes: bool,
     profile: bool,
     out: Path | None,
+    no_report: bool,
     json: bool,
     float32: bool,
     polish: bool,
@@ -78,8 +79,12 @@ def main(
         ]
         text += "\n\n" + "\n".join(columns([["parameter", "95% profile interval"], *rows]))
     if out is not None:
+        fit.data["source"] = shared.remember(data, options, out)
         storage.write_json(storage.fit_record(fit) | extra, out / storage.FIT_FILE)
     shared.show(storage.fit_record(fit, whole=False) | extra, text, json)
+    if out is not None and not no_report:
+        history = dataset if fit.converged and not quotes else None
+        shared.write_report(calibration.Report(fit, history), out)
     return fit.converged
 
 

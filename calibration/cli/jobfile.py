@@ -9,8 +9,8 @@ import typer
 
 from calibration.cli.session import BAD_INPUT, say
 
-_PATHS = ("data", "out", "params", "windows")
-_MAYBE_PATHS = ("exposure", "covariates")
+_PATHS = ("data", "out", "params", "windows", "accounts", "events")
+_MAYBE_PATHS = ("exposure", "covariates", "default")
 
 
 def apply(context: typer.Context, path: Path | None) -> Path | None:

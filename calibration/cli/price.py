@@ -18,7 +18,7 @@ from calibration.data.table import listed
 from calibration.data.writing import write_table
 from calibration.params import plain
 from calibration.report import claims, prices
-from jfilter.observations.ratings import DEFAULT
+from calibration.report.curves import grades
 from jfilter.pricing.term_structure import TermStructure
 
 
@@ -103,7 +103,7 @@ def main(
                 if amounts
                 else None
             )
-            for label, index in _grades(model, source["data"]["labels"], grade):
+            for label, index in grades(model, source["data"]["labels"], grade):
                 one = jf.CreditCurve(model, posterior, grade=index, exposure=exposure, pool=pool)
                 values = prices.curve_prices(
                     one, times, discount, recovery, coupon, quoted.get("frequency", 4)
@@ -159,16 +159,6 @@ def _curves(ids: list[str], grade: str | None, values: dict[str, Any]) -> list[d
         plain({"id": name, "grade": grade, **{key: x[i] for key, x in values.items()}})
         for i, name in enumerate(ids)
     ]
-
-
-def _grades(model: jf.Model, labels: list[str] | None, wanted: str | None) -> list[tuple[Any, Any]]:
-    if model.event_types() == 1 and wanted is None:
-        return [(None, None)]
-    names = list(model.grade_labels() or labels or map(str, range(model.event_types())))
-    if wanted is not None and wanted not in names:
-        raise jf.InputError(f"--grade must be one of {', '.join(names)}; got {wanted!r}")
-    living = [x for x in names if x != DEFAULT or not model.grade_labels()]
-    return [(name, names.index(name)) for name in ([wanted] if wanted else living)]
 
 
 def _pools(

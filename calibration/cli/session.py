@@ -1,6 +1,7 @@
 """What surrounds every command: JAX's set-up, progress, and errors without tracebacks."""
 
 import os
+import re
 import sys
 import time
 import warnings
@@ -37,8 +38,13 @@ def run(command: str, options: dict[str, Any]) -> None:
     raise typer.Exit(0 if succeeded else UNFINISHED)
 
 
+def printable(text: str) -> str:
+    """With control characters spelt out, since a terminal would obey those in a user's file."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda x: f"\\x{ord(x[0]):02x}", text)
+
+
 def say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+    print(printable(text), file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -51,9 +57,9 @@ def progress(task: str) -> Iterator[Callable[[str], None]]:
         console = Console(stderr=True)
 
         def show(text: str) -> None:
-            status.update(Text(f"{task}: {text}"))
+            status.update(Text(printable(f"{task}: {text}")))
             if text.endswith("."):
-                console.print(Text(text))
+                console.print(Text(printable(text)))
 
         with console.status(Text(f"{task}: compiling")) as status:
             yield show

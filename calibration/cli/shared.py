@@ -1,12 +1,13 @@
 """Steps that several commands take."""
 
 import json
+import os
 from pathlib import Path
 from typing import Any
 
 from calibration import storage
-from calibration.catalogue import Form
-from calibration.cli.session import say
+from calibration.catalogue import Form, set_options
+from calibration.cli.session import printable, progress, say
 from calibration.data.columns import number_option
 from calibration.data.curves import read_discount
 from calibration.data.dataset import Dataset
@@ -34,9 +35,32 @@ def read_data(
     return data
 
 
+def remember(source: str, options: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """How the data were read, with files named from the `folder` of the result."""
+    given = set_options(options) | {"data": source}
+    files = {k: x for k, x in given.items() if isinstance(x, str) and os.path.isfile(x)}
+    kept = {k: x for k, x in given.items() if k not in (*files, "data")}
+    try:
+        return {"options": kept, "files": {k: os.path.relpath(x, folder) for k, x in files.items()}}
+    except ValueError:  # another drive
+        return {"options": kept, "files": {k: os.path.abspath(x) for k, x in files.items()}}
+
+
+def recall(record: dict[str, Any], folder: Path) -> tuple[str | None, dict[str, Any]]:
+    """The file and options that `remember` recorded."""
+    files = {k: os.path.normpath(folder / x) for k, x in record.get("files", {}).items()}
+    return files.pop("data", None), record.get("options", {}) | files
+
+
+def write_report(report: Any, out: Path) -> None:
+    with progress("writing the report"):
+        report.save(out)
+    say(f"Wrote {out / 'report.html'}.")
+
+
 def tell(notes: list[str], as_json: bool) -> None:
     for note in notes:
-        (say if as_json else print)(note)
+        (say if as_json else print)(printable(note))
     if not as_json:
         print(flush=True)
 
@@ -88,6 +112,6 @@ def prepare_folder(out: Path | None) -> None:
 
 
 def show(record: dict[str, Any], text: str, as_json: bool) -> None:
-    print(json.dumps(record, allow_nan=False) if as_json else text, flush=True)
+    print(json.dumps(record, allow_nan=False) if as_json else printable(text), flush=True)
     for warning in record["warnings"]:
         say(paragraph("warning: ", warning))

@@ -40,6 +40,11 @@ class Clock:
         return self.years(values)
 
 
+def dates_from(origin: str, years: np.ndarray) -> np.ndarray:
+    seconds = np.round(years.astype(float) * DAYS_A_YEAR * 86400).astype("timedelta64[s]")
+    return np.datetime64(origin) + seconds
+
+
 def calendar_year(year: float) -> np.datetime64:
     first, following = (np.datetime64(f"{int(year) + i}", "us") for i in (0, 1))
     return first + (following - first) * (year % 1)

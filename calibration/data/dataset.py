@@ -1,5 +1,6 @@
 """Observations together with what a reader knows about them."""
 
+import hashlib
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
@@ -47,12 +48,33 @@ class Dataset:
     def counts(self) -> np.ndarray:
         return np.asarray(self.observations.counts)
 
+    @cached_property
+    def fingerprint(self) -> str:
+        """Of the windows and all that is seen, to float32's digits, in any order of the series."""
+        data, digests = self.observations, []
+        fields = [getattr(data, name) for name in ("times", *data.at_end, *data.during[:1])]
+        fields = [
+            np.nan_to_num(np.asarray(x, np.float32), nan=np.inf) for x in fields if x is not None
+        ]
+        for i, (start, length) in enumerate(
+            zip(np.asarray(data.start, np.float32), data.lengths(), strict=True)
+        ):
+            cells = [start, *(x[i, :length] for x in fields)]
+            digests.append(hashlib.sha256(b"".join(x.tobytes() for x in cells)).digest())
+        return hashlib.sha256(b"".join(sorted(digests))).hexdigest()
+
+    def is_that_of(self, about: dict[str, Any]) -> bool:
+        """Whether a result's `data` may describe these observations."""
+        return about.get("fingerprint") in (None, self.fingerprint)
+
     def name(self, series: Any) -> str:
         return str(series) if self.ids is None else self.ids[series]
 
     def describe(self, series: Any) -> dict[str, Any]:
         """What a saved result records about these series."""
+        whole = self.observations is not None and len(series) == len(self.observations)
         return {
+            **({"fingerprint": self.fingerprint} if whole else {}),
             "ids": None if self.ids is None else [self.ids[i] for i in series],
             "origin": self.origin,
             "resolution": self.resolution,

@@ -66,6 +66,24 @@ def curve_rows(model: Any, key: Array, end: float, paths: int, **design: Any) ->
     return table.rename(columns=dict(zip(names, headers, strict=True)))
 
 
+def firm_rows(model: Any, key: Array, end: float, paths: int) -> pd.DataFrame:
+    """One row per date, jump or default."""
+    data, truth = jf.simulate(model, key, end=end, paths=paths)
+    series, step = np.nonzero(~np.isnan(data.values).all(axis=-1) | (data.marks >= 0))
+    times, marks, delayed = data.times[series, step], data.marks[series, step], data.types > 1
+    names = ("price", "assets", "factor") if delayed else ("assets", "news", "signal")
+    table = {
+        name: np.exp(values) if name in ("price", "assets") else values
+        for name, values in zip(names, data.values[series, step].T, strict=False)
+        if not np.isnan(values).all()
+    }
+    table |= {"event": (marks == 0).astype(int)} if delayed else {}
+    index = np.minimum(np.searchsorted(truth.times, times), len(truth.times) - 1)
+    hidden = np.where(truth.times[index] == times, truth.values[series, index], np.nan)
+    table |= {"default": (marks == data.types - 1).astype(int), "hidden": hidden}
+    return pd.DataFrame({"id": series, "time": times, **table})
+
+
 def path_rows(model: Any, key: Array, end: float, paths: int) -> pd.DataFrame:
     """One row per sample. A compound bridge's truth is its occupation, which is given."""
     data, truth = jf.simulate(model, key, end=end, paths=paths)

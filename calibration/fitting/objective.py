@@ -18,8 +18,8 @@ from jax import Array, lax
 from calibration.fitting.layout import Layout
 from jfilter import Model
 from jfilter.arrays import replace, take, trailing
-from jfilter.engines.blocks import block_width, map_blocks
-from jfilter.engines.particle.engine import ParticleModel, by_series
+from jfilter.engines.blocks import block_width, by_series, map_blocks
+from jfilter.engines.particle.engine import ParticleModel
 from jfilter.observations.base import Observations
 from jfilter.results import Evidence
 

@@ -133,5 +133,5 @@ def fit_cds(
         posterior=jax.device_get(posterior),
         residuals=misses,
         warnings=warnings,
-        data=fit.data | {"quotes": terms},
+        data=fit.data | {"quotes": terms, "fingerprint": None},
     )

@@ -92,6 +92,13 @@ class Fit:
             for name, value in self.params.items()
         }
 
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """One row per entry of the parameters: estimate, stderr, and an interval's low and high."""
+        low, high = (flat(ends) for ends in zip(*self.intervals(level).values(), strict=True))
+        columns = {"estimate": flat(self.params.values()), "stderr": flat(self.stderr.values())}
+        labels = Layout.of(self.model).labels()
+        return pd.DataFrame({"parameter": labels, **columns, "low": low, "high": high})
+
     def summary(self) -> str:
         """Estimates, errors, intervals, criteria and warnings, as text."""
         from calibration.report.summary import summarise
@@ -103,6 +110,11 @@ class Fit:
         from calibration.storage import save
 
         save(self, path)
+
+    def _repr_html_(self) -> str:
+        from calibration.report.page import fit_fragment
+
+        return fit_fragment(self)
 
     def __repr__(self) -> str:
         name = type(self.model).__name__
@@ -147,6 +159,11 @@ class Fits(Sequence[Fit]):
         from calibration.storage import save
 
         save(self, path)
+
+    def _repr_html_(self) -> str:
+        from calibration.report.page import many_fragment
+
+        return many_fragment(self)
 
     def __repr__(self) -> str:
         return f"<Fits of {len(self)} series>"

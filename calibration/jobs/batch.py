@@ -26,6 +26,7 @@ from calibration.jobs.intake import first_guess, natural_order, take_in
 from calibration.jobs.result import Job, load_job
 from calibration.jobs.work import Work
 from calibration.params import with_sampling
+from calibration.report.document import Report
 
 
 def batch(
@@ -52,6 +53,7 @@ def batch(
     coordinator: str | None = None,
     processes: int | None = None,
     process_id: int | None = None,
+    report: bool = True,
     progress: Progress | None = None,
     **options: Any,
 ) -> Job:
@@ -72,6 +74,7 @@ def batch(
         memory, chunk: each device's budget, such as `"4GB"`; or the series in a chunk outright.
         coordinator, processes, process_id: `HOST:PORT` of process 0, for a job on several hosts.
             Under SLURM's `srun` they are found by themselves.
+        report: also write `report.html`.
     """
     if optimizer not in (None, "em") or (optimizer and pooled):
         raise jf.InputError("a job runs L-BFGS or, for separate fits, 'em'; `fit` takes others")
@@ -123,7 +126,10 @@ def batch(
         say(f"{len(work.intake.ids):,} series on {where}{resumed}.")
         (pooling if pooled else separate).run(work)
         hosts.together(lambda: _finish(work, record) if hosts.leads() else None)
-    return load_job(folder.path, work.model)
+        job = load_job(folder.path, work.model)
+        if report and hosts.leads():
+            Report(job).save(folder.path)
+    return job
 
 
 def _first_model(form: Any, given: Any, intake: Any, states: int | None) -> jf.Model:

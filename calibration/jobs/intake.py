@@ -19,7 +19,13 @@ from calibration.jobs.sources import open_source, with_windows
 from jfilter.observations.base import Observations
 from jfilter.status import RowError
 
-_TABLES = ("exposure", "covariates")  # options that may be tables, and so part of the input
+_TABLES = (
+    "exposure",
+    "covariates",
+    "accounts",
+    "events",
+    "default",
+)  # options that may be tables, and so part of the input
 _PIECE_SERIES, _PIECE_STEPS = 1024, 2**20
 
 
@@ -78,7 +84,11 @@ def take_in(
         raise jf.InputError("a model of your own needs observations or a Dataset, not a table")
     options, digests = dict(options), {}
     table, digests["data"] = open_source(data, options.get("id"), out)
-    key = table.column(options["id"], "--id") if "id" in options else table.find("id", "series")
+    key = (
+        table.column(options["id"], "--id")
+        if "id" in options
+        else table.find("id", "series", "firm")
+    )
     if key is None:
         raise jf.InputError("name the column of series with --id, or a folder's files: --id file")
     if (source := options.pop("windows", None)) is not None:

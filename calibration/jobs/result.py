@@ -39,6 +39,11 @@ class Job:
             return self.fit.summary()
         return table_summary(self.results.drop(columns=["observations", "steps", "reason"]))
 
+    def _repr_html_(self) -> str:
+        from calibration.report.page import many_fragment
+
+        return self.fit._repr_html_() if self.fit else many_fragment(self)
+
     def __repr__(self) -> str:
         return f"<Job of {len(self.results):,} series>"
 

@@ -1,16 +1,22 @@
 """Posteriors as tidy tables."""
 
+import warnings
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 import jfilter as jf
-from calibration.catalogue import Form
-from calibration.data.clock import DAYS_A_YEAR
+from calibration.catalogue import form_of
+from calibration.data.clock import dates_from
 from calibration.data.dataset import Dataset
+from jfilter.arrays import take
+from jfilter.engines.particle.engine import ParticleModel
 
+SMOOTHED = "smoothed_"
 _ROWS, _FEWEST, _MOST = 20_000, 11, 501
+_CELLS = 10_000_000  # of posteriors held at once
 
 
 def state_frame(columns: dict[str, Any]) -> pd.DataFrame:
@@ -23,18 +29,51 @@ def state_frame(columns: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(flat)
 
 
-def trajectory(form: Form, model: jf.Model, data: Dataset, observations: Any) -> pd.DataFrame:
-    """The filtered state on an even grid over each series' window."""
-    points = int(np.clip(_ROWS // len(observations), _FEWEST, _MOST))
-    at = np.linspace(observations.start, observations.end, points, axis=1)
-    state = form.state(model, jf.filter(model, observations, at=at).posterior)
+def trajectory(
+    model: jf.Model, data: Dataset, at: Any, smoothed: bool
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Arrays [B, M] or [B, M, K] at the times `at` [B, M], and notes on what is left blank."""
+    observations, form = data.observations, form_of(model)
+    count, size = len(observations), model.sized(observations).state_size(observations)
+    width = int(np.clip(_CELLS // (at.shape[1] * size), 1, count))
+    rows, parts, codes = model.broadcast(count), [], []
+    for first in range(0, count, width):
+        index = np.arange(first, first + width) % count  # one shape, so one compilation
+        given, part = take((rows, observations), index)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", jf.FilterWarning)
+            result = (jf.smooth if smoothed else jf.filter)(given, part, at=at[index])
+        state = form.state(given, result.posterior) if form else {"mean": result.posterior.mean}
+        parts.append(jax.tree.map(np.asarray, list(state.values())))
+        codes.append(np.asarray(result.status))
+    columns = (np.concatenate(x)[:count] for x in zip(*parts, strict=True))
+    status, kind = np.concatenate(codes)[:count], "smoothed" if smoothed else "filtered"
+    notes = [
+        f"No {kind} state for {np.sum(status == code):,} of {count:,} series, the first being "
+        f"{data.name((status == code).argmax())}: {jf.Status(code).message}."
+        for code in np.unique(status[status != 0])
+    ]
+    return dict(zip(state, columns, strict=True)), notes
+
+
+def even_times(model: jf.Model, observations: Any, points: int | None = None) -> np.ndarray:
+    """[B, M] over each series' window."""
+    points = points or int(np.clip(_ROWS // len(observations), _FEWEST, _MOST))
+    if isinstance(model, ParticleModel) and isinstance(observations, jf.Signals):
+        # A stop between two quotes would leave the particles little time to follow the second.
+        shares = np.linspace(0, 1, min(points, observations.steps))
+        steps = np.round(np.outer(observations.lengths() - 1, shares)).astype(int)
+        return np.take_along_axis(observations.times, steps, axis=1)
+    return np.linspace(observations.start, observations.end, points, axis=1)
+
+
+def state_table(data: Dataset, at: np.ndarray, state: dict[str, np.ndarray]) -> pd.DataFrame:
     columns: dict[str, Any] = {
-        "id": np.repeat([data.name(i) for i in range(len(observations))], points),
+        "id": np.repeat([data.name(i) for i in range(len(at))], at.shape[1]),
         "time": at.ravel(),
     }
     if data.origin is not None:
-        seconds = np.round(at.ravel().astype(float) * DAYS_A_YEAR * 86400).astype("timedelta64[s]")
-        columns["date"] = (np.datetime64(data.origin) + seconds).astype("datetime64[D]").astype(str)
+        columns["date"] = dates_from(data.origin, at.ravel()).astype("datetime64[D]").astype(str)
     return state_frame(
         columns | {k: np.reshape(x, (at.size, *x.shape[2:])) for k, x in state.items()}
     )

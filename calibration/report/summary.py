@@ -37,18 +37,29 @@ def paragraph(label: str, text: str) -> str:
 
 
 def summarise(fit: Fit, warnings: bool = True) -> str:
+    lines = [headline(fit), "", *columns(estimate_rows(fit)), "", criteria(fit), *tests(fit)]
+    if fit.columns:
+        lines += ["", *columns(column_rows(fit))]
+    if warnings and fit.warnings:
+        lines += ["", *(paragraph("warning: ", text) for text in fit.warnings)]
+    return "\n".join(lines)
+
+
+def headline(fit: Fit) -> str:
     noun = "quotes" if fit.fitted_to == "quotes" else fit.model.observes.noun
     source = f"{fit.n_observations:,} {noun} in {fit.n_series:,} series"
-    lines = [
-        f"{type(fit.model).__name__} fitted to {source}: {fit.status}",
-        "",
-        *_estimates(fit),
-        "",
-    ]
-    lines.append(
+    return f"{type(fit.model).__name__} fitted to {source}: {fit.status}"
+
+
+def criteria(fit: Fit) -> str:
+    return (
         f"log-likelihood {fit.log_likelihood:.3f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}   "
         f"({fit.n_parameters} free parameters{', penalised' * fit.penalised})"
     )
+
+
+def tests(fit: Fit) -> list[str]:
+    lines = []
     if fit.ks is not None:
         verdict = "rejected" if fit.ks.pvalue < 0.05 else "not rejected"
         lines.append(
@@ -58,11 +69,7 @@ def summarise(fit: Fit, warnings: bool = True) -> str:
     if fit.fitted_to == "quotes" and fit.residuals is not None:
         misses = ", ".join(f"{miss * 1e4:.2f}" for miss in fit.residuals)
         lines.append(f"model minus quote, in basis points: {misses}")
-    if fit.columns:
-        lines += ["", *columns(column_rows(fit))]
-    if warnings and fit.warnings:
-        lines += ["", *(paragraph("warning: ", text) for text in fit.warnings)]
-    return "\n".join(lines)
+    return lines
 
 
 def column_rows(fit: Fit) -> list[list[str]]:
@@ -77,7 +84,7 @@ def column_rows(fit: Fit) -> list[list[str]]:
     return [*rows, ["overall", "", f"{overall_rmse(fit.columns or []) * scale:.3g}", *[""] * 4]]
 
 
-def _estimates(fit: Fit) -> list[str]:
+def estimate_rows(fit: Fit) -> list[list[str]]:
     layout = Layout.of(fit.model)
     labels, values = layout.labels(), flat(fit.params.values())
     low, high = (flat(ends) for ends in zip(*fit.intervals().values(), strict=True))
@@ -94,7 +101,7 @@ def _estimates(fit: Fit) -> list[str]:
         absent = label not in estimated and values[i] == 0 and rules[i].logarithmic
         if not absent and (i in layout.free or not isinstance(rules[i], Correlation)):
             rows.append([_graded(label, fit), figure(values[i]), *rest])
-    return columns(rows)
+    return rows
 
 
 def _graded(label: str, fit: Fit) -> str:

@@ -67,8 +67,7 @@ def differences(
 
 
 def main() -> None:
-    harness.set_up()
-    print(harness.describe("numpy", "scipy"))
+    size, rows = harness.set_up(__doc__), []
     information = jf.BrownianInformation(1.2, maturity=1.0, payoffs=PAYOFFS, prior=[0.1, 0.2, 0.7])
     compound = jf.BrownianCLRB(
         1.0, maturity=1.0, band=[None, -0.3], threshold=0.2501, default_probability=0.6
@@ -83,7 +82,6 @@ def main() -> None:
         ),
     }
     for title, (model, peer, x, flatten) in cases.items():
-        print(f"\n{title}")
         data = jf.simulate(model, jax.random.key(0), end=0.9, paths=PATHS, at=DATES).observations
         values = np.ascontiguousarray(data.values[:, :-1])
         runs: dict[str, Any] = {
@@ -93,14 +91,23 @@ def main() -> None:
             ),
             "value and gradient": harness.on_all_devices(harness.value_and_gradient, model, data),
         }
-        best, results = harness.race(runs, rounds=10, events=PATHS * len(DATES))
-        (value, slopes), (expected, wanted) = results["value and gradient"], results["NumPy"]
+        plain, hoisted, ours = harness.race(runs, rounds=size(6, 1)).values()
+        (value, slopes), (expected, wanted) = ours.result, plain.result
         np.testing.assert_allclose(value.sum(), expected, rtol=1e-11)
         np.testing.assert_allclose(
             flatten(jax.tree.map(lambda x: x.sum(axis=0), slopes)), wanted, rtol=1e-4, atol=0.2
         )
-        plain, hoisted, ours = best.values()
-        print(f"NumPy / jfilter = {plain / ours:.1f} ({hoisted / ours:.1f} with its sums ready)")
+        ratios = (harness.ratio(x.seconds / ours.seconds, 5) for x in (plain, hoisted))
+        rows.append([f"`{title}`", *ratios, f"{ours.first:.0f}"])
+    harness.section(
+        f"`bridge`: {PATHS:,} paths of {len(DATES)} dates",
+        """Value with gradient. The peer is vectorised NumPy and SciPy with forward differences, on
+        one core; jfilter has all. A Brownian likelihood needs only a few sums over each path, which
+        jfilter takes when the batch is built. The bridge has 3 payoffs, and the CLRB a half-line
+        with its occupation given.""",
+        ["model", "NumPy / jfilter", "with the peer's sums ready too", "compiling, s"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -1,5 +1,8 @@
 """The chain likelihood against dynamax with `expm` for each gap. Needs the `bench` extra."""
 
+from functools import partial
+from importlib import import_module
+from itertools import product
 from typing import Any
 
 import jax
@@ -8,8 +11,9 @@ import numpy as np
 
 import jfilter as jf
 from experiments.benchmarks import harness
+from jfilter.arrays import cast
 
-SERIES, EVENTS, BLOCK = 4096, 256, 16
+EVENTS, BLOCK = 256, 16
 MODEL = jf.MarkovPoisson(
     [[-0.3, 0.2, 0.1], [0.3, -0.5, 0.2], [0.2, 0.6, -0.8]], [1.0, 4.0, 12.0], [0.5, 0.3, 0.2]
 )
@@ -34,36 +38,49 @@ def dynamax_value_and_gradient(model: Any, events: jf.Events) -> Any:
 
 
 def main() -> None:
-    harness.set_up()
-    print(harness.describe("dynamax"))
-    times = harness.first_events(MODEL, SERIES, EVENTS, end=110.0)
-    for title, exposure, scale in (("constant", 1.0, 1), ("changing", jf.Pool(2 * EVENTS), 384)):
-        print(f"\n{title} exposure")
-        events = jf.Events.from_times(times[:, :-1], end=times[:, -1], exposure=exposure)
+    size = harness.set_up(__doc__)
+    import_module("dynamax")  # it changes JAX's settings, which would make everything compile again
+    series, peer, rows = size(4096, 64), jax.jit(dynamax_value_and_gradient), []
+    times = harness.first_events(MODEL, series, EVENTS, end=110.0)
+    kinds = ("constant", 1.0, 1, 60), ("changing", jf.Pool(2 * EVENTS), 384, 15)
+    batches = (series, np.float64), (series, np.float32), (1, np.float64)
+    for (title, exposure, scale, target), (count, dtype) in product(kinds, batches):
+        events = jf.Events.from_times(times[:count, :-1], end=times[:count, -1], exposure=exposure)
         model = jf.MarkovPoisson(MODEL.generator, MODEL.intensities / scale, MODEL.initial)
-        runs = {
-            "dynamax, value and gradient": harness.on_all_devices(
-                dynamax_value_and_gradient, model, events
-            ),
-            "value": harness.on_all_devices(jf.log_likelihood, model, events),
-            "value and gradient": harness.on_all_devices(harness.value_and_gradient, model, events),
-            "the same on one core": harness.on_one_device(
-                harness.value_and_gradient, model, events
-            ),
+        given, some = cast((model, events), dtype), min(count, 8 * BLOCK)
+        runs: dict[str, Any] = {
+            "dynamax": partial(peer, *jax.device_put((model, events[:some]))),
+            "value": harness.on_all_devices(jf.log_likelihood, *given),
+            "both": harness.on_all_devices(harness.value_and_gradient, *given),
         }
-        best, results = harness.race(runs, rounds=2, events=SERIES * EVENTS)
-        (value, slopes), (expected, wanted) = (
-            results["value and gradient"],
-            results["dynamax, value and gradient"],
+        theirs, value, both = harness.race(runs, rounds=2).values()
+        precise, full = dtype == np.float64, count > 1 and dtype == np.float64
+        total = value.result.ravel()[:some].sum(dtype=float)
+        np.testing.assert_allclose(total, theirs.result[0], 1e-11 if precise else 1e-5)
+        if precise:
+            slopes = jax.jit(harness.value_and_gradient)(model, events[:some])[1]
+            for name in ("generator", "intensities"):
+                wanted = getattr(theirs.result[1], name)
+                np.testing.assert_allclose(getattr(slopes, name), wanted, 1e-8, 1e-6)
+        slower = theirs.seconds * count / some / min(count, harness.CORES) / both.seconds
+        rows.append(
+            [
+                title,
+                f"{count:,} in {np.dtype(dtype)}",
+                f"{both.seconds / count / EVENTS * 1e9:,.0f}",
+                harness.ratio(both.seconds / value.seconds, 3.5 if full else None, True),
+                harness.ratio(slower, target if full else None),
+                f"{both.first:.0f}",
+            ]
         )
-        np.testing.assert_allclose(value, expected, rtol=1e-11)
-        for name in ("generator", "intensities"):
-            np.testing.assert_allclose(getattr(slopes, name), getattr(wanted, name), 1e-8, 1e-6)
-        peer, ours, alone = (best[name] for name in runs if name != "value")
-        print(
-            f"dynamax / jfilter = {peer / ours:.1f} ({peer / alone:.1f} with jfilter on one core), "
-            f"value and gradient / value = {ours / best['value']:.2f}"
-        )
+    harness.section(
+        f"`chain`: 3 states, {EVENTS} events a series",
+        f"""Value with gradient. The peer is dynamax's `hmm_filter` with `expm` for each gap, in
+        float64. It runs {8 * BLOCK} series in blocks of {BLOCK}, and is credited with perfect
+        scaling to the other series and cores.""",
+        ["exposure", "series", "ns an event", "/ value", "dynamax / jfilter", "compiling, s"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -1,64 +1,77 @@
 """The CIR likelihood against a numba loop and a particle filter. Needs the `bench` extra."""
 
 import time
-from importlib.util import find_spec
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 import jfilter as jf
 from experiments.benchmarks import harness
 from experiments.benchmarks.cir_peers import bootstrap_filter, numba_ladder
+from jfilter.arrays import cast
 
-SERIES, EVENTS, LEVELS = 4096, 256, 32
+EVENTS, LEVELS = 256, 32
 PARAMETERS = 0.5, 4.0, 1.0
 
 
 def main() -> None:
-    harness.set_up()
-    print(harness.describe("numba"))
-    model = jf.CoxCIR(*PARAMETERS, levels=LEVELS)
-    times = harness.first_events(model, SERIES, EVENTS, end=100.0)
+    size = harness.set_up(__doc__)
+    series, model, rows = size(4096, 8), jf.CoxCIR(*PARAMETERS, levels=LEVELS), []
+    times = harness.first_events(model, series, EVENTS, end=100.0)
     events = jf.Events.from_times(times[:, :-1], end=times[:, -1])
-    gaps = np.asarray(events.gaps)
-    runs = {
-        "numba": lambda: numba_ladder(gaps, *PARAMETERS, LEVELS, True),
-        "numba without the error estimate": lambda: numba_ladder(gaps, *PARAMETERS, LEVELS, False),
-    }
-    places = {"all cores": harness.on_all_devices, "one core": harness.on_one_device}
-    for place, put in places.items():
-        runs[f"value, {place}"] = put(jf.log_likelihood, model, events)
-        runs[f"value and gradient, {place}"] = put(harness.value_and_gradient, model, events)
-    best, results = harness.race(runs, rounds=25, events=SERIES * EVENTS)
-
-    exact = results["numba"][0]
-    up, down = (
-        numba_ladder(gaps, 0.5 + step, *PARAMETERS[1:], LEVELS, False)[0] for step in (1e-5, -1e-5)
-    )
-    for place in places:
-        value, both = f"value, {place}", f"value and gradient, {place}"
-        np.testing.assert_allclose(results[value].ravel(), exact, rtol=0, atol=1e-9)
+    for count, dtype in ((series, np.float64), (series, np.float32), (1, np.float64)):
+        gaps, given = np.asarray(events.gaps[:count]), cast((model, events[:count]), dtype)
+        runs: dict[str, Any] = {
+            "numba": partial(numba_ladder, gaps, *PARAMETERS, LEVELS, True),
+            "bare": partial(numba_ladder, gaps, *PARAMETERS, LEVELS, False),
+            "value": harness.on_all_devices(jf.log_likelihood, *given),
+            "both": harness.on_all_devices(harness.value_and_gradient, *given),
+        }
+        numba, bare, value, both = harness.race(runs, rounds=size(6, 1)).values()
+        precise, full = dtype == np.float64, count > 1 and dtype == np.float64
+        np.testing.assert_allclose(
+            value.result.ravel(), numba.result[0], 0, 1e-9 if precise else 1e-2
+        )
+        up, down = (numba_ladder(gaps, 0.5 + h, 4.0, 1.0, LEVELS, False)[0] for h in (1e-5, -1e-5))
         slope = (up - down).sum() / 2e-5
-        np.testing.assert_allclose(results[both][1].kappa.sum(), slope, rtol=1e-5)
-        print(
-            f"{place}: value / numba = {best[value] / best['numba']:.2f} "
-            f"({best[value] / best['numba without the error estimate']:.2f} without its estimate), "
-            f"value and gradient / value = {best[both] / best[value]:.2f}"
+        np.testing.assert_allclose(both.result[1].kappa.sum(), slope, 1e-5, 0 if precise else 1)
+        rows.append(
+            [
+                f"{count:,} in {np.dtype(dtype)}",
+                f"{value.seconds / count / EVENTS * 1e9:.0f}",
+                harness.ratio(value.seconds / numba.seconds, 1 if full else None, True),
+                harness.ratio(value.seconds / bare.seconds),
+                harness.ratio(both.seconds / value.seconds, 3.5 if full else None, True),
+                f"{both.first:.0f}",
+            ]
         )
-
-    if find_spec("particles") is None:
-        print("For the particle filter: pip install --no-deps particles")
-        return
+    gaps, sampled = np.asarray(events.gaps[: size(16, 2)]), []
+    exact = numba_ladder(gaps, *PARAMETERS, LEVELS, False)[0]
     bootstrap_filter(gaps[0], *PARAMETERS, 100, 0)  # compiles its resampling
-    for size in (1000, 10_000):
+    for count in (1000, 10_000):
         began = time.perf_counter()
-        estimates = [bootstrap_filter(gaps[i], *PARAMETERS, size, i) for i in range(32)]
-        seconds = (time.perf_counter() - began) / len(estimates)
-        error = np.sqrt(np.mean((estimates - exact[: len(estimates)]) ** 2))
-        print(
-            f"particles, {size:,} particles, one core: {seconds * 1e3:.0f} ms a series, "
-            f"{seconds / (best['value, one core'] / SERIES):,.0f} times the ladder, "
-            f"RMS error {error:.3f}"
+        estimates = [bootstrap_filter(x, *PARAMETERS, count, i) for i, x in enumerate(gaps)]
+        slower = (time.perf_counter() - began) / len(gaps) / value.seconds
+        error = np.sqrt(np.mean((estimates - exact) ** 2))
+        sampled.append(
+            f"{slower:,.0f} times as long with {count:,} for an RMS error of {error:.2f}"
         )
+    harness.section(
+        f"`cir`: {EVENTS} events a series, {LEVELS} levels",
+        f"""The peer is a numba loop of the same recursion on all cores, in float64 with `fastmath`.
+        "Bare" leaves out its estimate of the truncation error, which jfilter always makes. For one
+        series, `particles` takes {", and ".join(sampled)}.""",
+        [
+            "series",
+            "ns an event",
+            "value / numba",
+            "/ bare",
+            "with gradient / value",
+            "compiling, s",
+        ],
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ def simulated(series: int) -> jf.Events:
 def job(events: jf.Events, **options: Any) -> tuple[float, Any]:
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
-        table = calibration.batch("cir", events, folder, **options).table()
+        table = calibration.batch("cir", events, folder, report=False, **options).table()
         return time.perf_counter() - began, table
 
 
@@ -75,8 +75,8 @@ def main() -> None:
         [
             name,
             f"{rate:,.0f}",
-            f"{rate / numpy_rate:,.0f}",
-            f"{rate / numba_rate:.2f}",
+            harness.ratio(rate / numpy_rate, 30),
+            harness.ratio(rate / numba_rate, 3),
             f"{tables[name]['status'].isin(['converged', 'boundary']).mean():.2%}",
             np.sum(~(tables[name]["loglik"] > best - 1e-4) & np.isfinite(best)),
             np.sum(tables[name]["loglik"] > best + 1e-4),
@@ -85,7 +85,8 @@ def main() -> None:
     ]
     harness.section(
         f"`fits`: {count:,} CIR series of about 100 events, with standard errors",
-        f"""jfilter runs a whole batch job, files included, from its default starts. The peers loop
+        f"""jfilter runs a whole batch job, with its files but no page, from its default starts.
+        The peers loop
         L-BFGS-B from one start, with finite differences and 32 levels, in one process for each
         core: NumPy makes {numpy_rate:.1f} fits a second over the first {some}, and numba
         {numba_rate:.0f} over all. Worse and better are by more than 1e-4 in the log-likelihood.

@@ -4,7 +4,7 @@ import argparse
 import platform
 import textwrap
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -35,8 +35,11 @@ def section(title: str, method: str, header: list[str], rows: list[list[Any]]) -
     """Print a part of the page of benchmarks."""
     lines = [header, ["---"] * len(header), *rows]
     table = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
-    text = textwrap.fill(" ".join(method.split()), 100, break_on_hyphens=False)
-    print(f"### {title}\n\n{text}\n\n{table}\n", flush=True)
+    print(f"### {title}\n\n{wrapped(method)}\n\n{table}\n", flush=True)
+
+
+def wrapped(text: str) -> str:
+    return textwrap.fill(" ".join(text.split()), 100, break_on_hyphens=False)
 
 
 def describe(*peers: str) -> str:
@@ -82,7 +85,7 @@ class Timing(NamedTuple):
     result: Any
 
 
-def race(runs: dict[str, Callable[[], Any]], rounds: int) -> dict[str, Timing]:
+def race(runs: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, Timing]:
     """Runs take turns, so that drift hits all alike. A quick one is repeated within its turn."""
     found = {}
     for name, run in runs.items():

@@ -11,9 +11,9 @@ import numpy as np
 
 import jfilter as jf
 from experiments.benchmarks import harness
-from jfilter.arrays import cast, take
+from jfilter.arrays import cast, replace, take
 
-MATURITIES = [0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30]
+MATURITIES = (0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30)
 CORRELATION = [[1, 0.2, 0.2], [0.2, 1, -0.2], [0.2, -0.2, 1]]
 MODEL = jf.GaussianYields(
     MATURITIES, [0.02, 0.4, 1.2], [0.012, 0.02, 0.006], 1e-3, [5e-4] * 10, CORRELATION, [-0.1] * 3
@@ -82,11 +82,8 @@ def main() -> None:
     size = harness.set_up(__doc__)
     series, dates = size(256, 4), np.arange(1, size(500, 20) + 1) / 52
     data = jf.simulate(MODEL, jax.random.key(0), end=dates[-1], paths=series, at=dates).observations
-    scales = np.linspace(1, 1.2, series)
-    model = jf.GaussianYields(
-        MATURITIES,
-        **MODEL.broadcast(series).parameters() | {"kappa": np.outer(scales, MODEL.kappa)},
-    )
+    speeds = np.outer(np.linspace(1, 1.2, series), MODEL.kappa)
+    model = replace(MODEL.broadcast(series), kappa=speeds)
     peer, point = by_statsmodels(data)
     import_module("dynamax")  # it changes JAX's settings, which would make everything compile again
     peers = {"dynamax": by_dynamax, "cuthbert": by_cuthbert}

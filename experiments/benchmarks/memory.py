@@ -1,7 +1,10 @@
-"""Peak memory of the whole process for the value and gradient of 100,000 series of 256 events."""
+"""Time and peak memory of the CIR value and gradient as the events or the series grow tenfold."""
 
 import resource
 import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 
 import jax
 import numpy as np
@@ -9,22 +12,41 @@ import numpy as np
 import jfilter as jf
 from experiments.benchmarks import harness
 
-SERIES, EVENTS, DISTINCT = 100_000, 256, 1000
+MODEL, DISTINCT = jf.CoxCIR(0.5, 4.0, 1.0, levels=32), 1000
+
+
+def measured(small: tuple[int, int], large: tuple[int, int]) -> tuple[float, float, float]:
+    """The ratio of times, the process's peak and the large batch's size, from (series, events)."""
+    jax.config.update("jax_enable_x64", True)
+    gaps, runs = np.diff(harness.first_events(MODEL, DISTINCT, 256, 100.0), prepend=0), {}
+    for name, shape in (("small", small), ("large", large)):
+        # The same simulated gaps, laid end to end or repeated.
+        times = np.resize(gaps, (shape[0], shape[1] + 1)).cumsum(axis=1)
+        events = jax.device_put(jf.Events.from_times(times[:, :-1], end=times[:, -1]))
+        runs[name] = partial(jax.jit(harness.value_and_gradient), MODEL, events)
+    first, second = harness.race(runs, rounds=2).values()
+    growth = np.prod(large) / np.prod(small)
+    np.testing.assert_allclose(second.result[0], growth * first.result[0], rtol=0.05)
+    assert np.isfinite(jax.tree.leaves(second.result)).all()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (sys.platform == "darwin" or 1024)
+    return second.seconds / first.seconds, peak, sum(x.nbytes for x in jax.tree.leaves(events))
 
 
 def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    print(harness.describe())
-    model = jf.CoxCIR(0.5, 4.0, 1.0, levels=32)
-    times = np.tile(harness.first_events(model, DISTINCT, EVENTS, 100.0), (SERIES // DISTINCT, 1))
-    events = jf.Events.from_times(times[:, :-1], end=times[:, -1])
-    compiled = jax.jit(harness.value_and_gradient)
-    whole, part = (jax.tree.leaves(compiled(model, data)) for data in (events, events[:DISTINCT]))
-    np.testing.assert_allclose(whole, np.multiply(part, SERIES / DISTINCT), rtol=1e-9)
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
-    size = sum(leaf.nbytes for leaf in jax.tree.leaves(events)) / 2**30
-    print(f"peak {peak:.2f} GiB, {peak / size:.1f} times the {size:.2f} GiB of the padded batch")
+    size = harness.set_up(__doc__)
+    events, series, rows = size(100_000, 20_000), size(10_000, 100), []
+    for small, large in (((1, events), (1, 10 * events)), ((series, 256), (10 * series, 256))):
+        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+            growth, peak, held = fresh.submit(measured, small, large).result()
+        memory = harness.ratio(peak / 2**30, 2 if large[0] == 1 else None, True)
+        rows.append([*(f"{x:,}" for x in large), harness.ratio(growth, 11, True), memory])
+        rows[-1].append(f"{held / 2**30:.2f}")
+    harness.section(
+        "`memory`: CIR value with gradient, 32 levels",
+        "One device, and a fresh process for each row, whose whole peak on the host counts.",
+        ["series", "events", "time / that of a tenth", "peak, GiB", "the batch, GiB"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -64,7 +64,7 @@ def main() -> None:
     with Parallel(harness.CORES) as pool:
         for series, count, dtype in [*cases, (1, 10_000, np.float64)][: size(4, 1)]:
             data = drawn.observations[:series]
-            runs = {
+            runs: dict[str, Any] = {
                 "jfilter": harness.on_all_devices(
                     jf.log_likelihood, volatility(count), data.astype(dtype)
                 ),

@@ -42,7 +42,11 @@ def main() -> None:
         includes JAX and its compiled programs.""",
         ["series", "time / the first", "memory beyond the input, GiB"],
         [
-            [f"{count:,}", f"{seconds / found[0][1]:.1f}", f"{(peak - held) / 2**30:.2f}"]
+            [
+                f"{count:,}",
+                harness.ratio(seconds / found[0][1], 11 if count > len(small) else None, True),
+                f"{(peak - held) / 2**30:.2f}",
+            ]
             for count, seconds, peak in found
         ],
     )

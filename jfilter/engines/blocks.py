@@ -40,6 +40,13 @@ def map_blocks(function: Callable[..., Any], width: int, *batches: Any) -> Any:
     return jax.tree.map(lambda x: x.reshape(blocks * width, *x.shape[2:])[:count], results)
 
 
+def by_series(function: Callable[..., Any], *batches: Any) -> Any:
+    """For a `function` of one series. A CPU takes them in turn, and skips what each can skip."""
+    if jax.default_backend() == "cpu":
+        return lax.map(lambda one: function(*one), batches)
+    return jax.vmap(function)(*batches)
+
+
 def checked(model: Model, evidence: Any) -> Evidence:
     """The evidence with the parameters' validity in its status, and NaN for any failure."""
     status = jnp.where(model.valid(), evidence.status, int(Status.INVALID_PARAMETERS))

@@ -15,11 +15,11 @@ from jfilter.constraints import Given, Positive, Real
 from jfilter.engines import small
 from jfilter.engines.kalman.engine import KalmanModel
 from jfilter.engines.kalman.system import Steps, System, covariance_of, discretised
-from jfilter.observations.signals import Signals
+from jfilter.observations.signals import Signals, refuse_samples
 from jfilter.pricing.curves import each, fraction
 from jfilter.pricing.discount import as_discount
 from jfilter.simulation import Simulation
-from jfilter.status import InputError, RowError
+from jfilter.status import InputError
 
 _HALVINGS = 14  # enough for kappa times a gap of 1,600
 
@@ -69,8 +69,7 @@ class BridgeFactor(KalmanModel):
         if maturity is not None and isinstance(times, np.ndarray) and times.ndim == 2:
             seen = ~np.isnan(observations.values[..., 0])
             late = seen & (times > np.reshape(maturity, (-1, 1)).astype(times.dtype))
-            for series, step in np.argwhere(late)[:1]:
-                raise RowError(f"series {series}", seen[series, :step].sum(), "after the maturity")
+            refuse_samples(observations, late, "after the maturity")
 
     def origin(self, observations: Signals) -> Array:
         return jnp.zeros_like(observations.start)

@@ -60,7 +60,7 @@ class CIRSpreads(QuotedModel):
 
     def par_spreads(self) -> Any:
         """A function of the state. Survival is interpolated in its slope B, to need few `exp`."""
-        sums = Sums(self, None, self.maturities, self.rate, self.frequency)
+        sums = Sums((), self.maturities, self.rate, self.frequency)
         times = jnp.asarray(sums.grid.times, self.kappa.dtype)
         constant, slope = square_root.laplace(self.kappa, self.theta, self.sigma, 1.0, times)
         # The nodes reach a little past both ends, where the polynomials' angles have no slope.

@@ -160,7 +160,7 @@ class GaussianYields(KalmanModel, TermStructure):
         ):
             return self
         # The short rate and its expected derivatives are the same in both forms.
-        old, new = (np.asarray(_cascade(x[:, None]))[..., 0] for x in (self.kappa, order))
+        old, new = (np.asarray(_cascade(jnp.c_[x]))[..., 0] for x in (self.kappa, order))
         rows = [[np.linalg.matrix_power(x, k)[-1] for k in range(self.states)] for x in (new, old)]
         change = np.linalg.solve(*rows)
         covariance = change @ (np.outer(self.sigma, self.sigma) * self.correlation) @ change.T

@@ -94,6 +94,19 @@ class Observations(eqx.Module):
         names = "gaps", "times", *self.varying(), *self.at_end
         return replace(self, **{name: getattr(self, name)[:, :steps] for name in names})
 
+    def until(self, times: Any) -> Self:
+        """Each series through its first step that ends at or after its time [B], on the host.
+
+        That is a stopping time, so the likelihood factors there.
+        """
+        last = (np.asarray(self.times) >= np.reshape(times, (-1, 1))).argmax(axis=1)
+        later = np.arange(self.steps)[None] > last[:, None]
+        fields = {"times": np.minimum(self.times, self.times[np.arange(len(self)), last][:, None])}
+        for name, blank in {"gaps": 0.0, **self.at_end}.items():
+            value = getattr(self, name)
+            fields[name] = np.where(trailing(later, value.ndim), blank, value).astype(value.dtype)
+        return replace(self, **fields)
+
     def split(self, cuts: Float[Array, "B M"]) -> tuple[Self, Array, Array]:
         """Add a step boundary at each cut, after anything seen at that very time.
 

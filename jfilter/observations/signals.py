@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jfilter.arrays import concrete
+from jfilter.arrays import concrete, replace
 from jfilter.observations import base
 from jfilter.observations.events import NO_EVENT, Events
 from jfilter.status import InputError, RowError
@@ -98,6 +98,10 @@ class Signals(Events):
         constant = {name: getattr(events, name) for name in cls.during if name not in fields}
         return cls(**fields, **constant, summary=_summarise(fields))
 
+    def until(self, times: Any) -> Self:
+        early = super().until(times)
+        return replace(early, summary=_summarise(vars(early)))
+
     @property
     def counts(self) -> Any:
         """[B] number of events and sampled dates."""
@@ -112,6 +116,13 @@ def check_columns(observations: Signals, columns: int, has_events: bool) -> None
     marks = concrete(observations.marks)
     if not has_events and marks is not None and (marks >= 0).any():
         raise InputError("the data have events, but the model has no intensities for them")
+
+
+def refuse_samples(observations: Signals, wrong: np.ndarray, cause: str) -> None:
+    """Raise an error for the first step under the mask [B, S], by its number as a sample."""
+    for series, step in np.argwhere(wrong)[:1]:
+        earlier = ~np.isnan(observations.values[series, :step]).all(axis=-1)
+        raise RowError(f"series {series}", int(earlier.sum()), cause)
 
 
 def _summarise(fields: dict[str, Any]) -> Summary:

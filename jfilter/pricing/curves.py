@@ -15,7 +15,46 @@ from jfilter.observations.exposure import Pool
 from jfilter.status import InputError
 
 
-class CreditCurve(eqx.Module):
+class Curve(eqx.Module):
+    """Whatever has a survival function."""
+
+    def survival(self, horizons: Any) -> Array:
+        raise NotImplementedError
+
+    def precision(self) -> Any:
+        raise NotImplementedError
+
+    def panel_ends(self) -> Any:
+        """Horizons at which the curve is not smooth, or None if they are hidden by `jit`."""
+        return ()
+
+    def hazard(self, horizons: Any) -> Array:
+        """Forward default intensity, -d log survival / d horizon."""
+        horizons = jnp.asarray(not_negative(horizons, "horizons"), self.precision())
+        value, slope = jax.jvp(self.survival, (horizons,), (jnp.ones_like(horizons),))
+        return -slope / value
+
+    def spread(self, horizons: Any, recovery: Any = 0.0) -> Array:
+        """Yield spread of a zero-coupon bond whose `recovery` is paid at maturity."""
+        horizons, loss = not_negative(horizons, "horizons"), 1 - fraction(recovery, "recovery")
+        alive = self.survival(horizons)
+        times = jnp.broadcast_to(horizons, alive.shape)
+        spread = -jnp.log(1 - loss + loss * alive) / jnp.where(times > 0, times, 1)
+        known = concrete(horizons)
+        if known is not None and known.all():
+            return spread
+        return jnp.where(times > 0, spread, loss * self.hazard(horizons))
+
+
+def kinks_of(model: Model, posterior: Any) -> Any:
+    if not model.has_kinks():
+        return ()
+    known = jax.tree.map(concrete, (model, posterior))
+    hidden = len(jax.tree.leaves(known)) < len(jax.tree.leaves((model, posterior)))
+    return None if hidden else known[0].kinks(known[1])
+
+
+class CreditCurve(Curve):
     """What a posterior implies for one obligor. Horizons count from the posterior's time.
 
     Results have the posterior's leading axes, then those of the argument. They are differentiable
@@ -65,22 +104,11 @@ class CreditCurve(eqx.Module):
         values = _survival(self, horizons.reshape(-1))
         return values.reshape(values.shape[:-1] + horizons.shape)
 
-    def hazard(self, horizons: Any) -> Array:
-        """Forward default intensity, -d log survival / d horizon."""
-        horizons = jnp.asarray(not_negative(horizons, "horizons"), self.posterior.time.dtype)
-        value, slope = jax.jvp(self.survival, (horizons,), (jnp.ones_like(horizons),))
-        return -slope / value
+    def precision(self) -> Any:
+        return self.posterior.time.dtype
 
-    def spread(self, horizons: Any, recovery: Any = 0.0) -> Array:
-        """Yield spread of a zero-coupon bond whose `recovery` is paid at maturity."""
-        horizons, loss = not_negative(horizons, "horizons"), 1 - fraction(recovery, "recovery")
-        alive = self.survival(horizons)
-        times = jnp.broadcast_to(horizons, alive.shape)
-        spread = -jnp.log(1 - loss + loss * alive) / jnp.where(times > 0, times, 1)
-        known = concrete(horizons)
-        if known is not None and known.all():
-            return spread
-        return jnp.where(times > 0, spread, loss * self.hazard(horizons))
+    def panel_ends(self) -> Any:
+        return kinks_of(self.model, self.posterior)
 
     def after_default(self, grade: Any = None) -> Self:
         """This obligor's curve just after another name defaults: one of `grade`, or of its own."""

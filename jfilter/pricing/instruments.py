@@ -6,13 +6,12 @@ Rates are independent of default, and time is in years.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilter.arrays import as_floats, concrete
+from jfilter.arrays import as_floats
 from jfilter.pricing import schedule
-from jfilter.pricing.curves import CreditCurve, fraction
+from jfilter.pricing.curves import Curve, fraction
 from jfilter.pricing.discount import as_discount
 from jfilter.status import InputError
 
@@ -35,15 +34,8 @@ class CDSLegs(NamedTuple):
 class Sums:
     """Discounted sums, for each maturity, of functions given at the grid's times."""
 
-    def __init__(
-        self, model: Any, posterior: Any, maturities: Any, discount: Any, frequency: int
-    ) -> None:
+    def __init__(self, kinks: Any, maturities: Any, discount: Any, frequency: int) -> None:
         discount = as_discount(discount)
-        kinks: Any = []
-        if model.has_kinks():
-            known = jax.tree.map(concrete, (model, posterior))
-            hidden = len(jax.tree.leaves(known)) < len(jax.tree.leaves((model, posterior)))
-            kinks = None if hidden else known[0].kinks(known[1])
         self.grid = schedule.grid(maturities, frequency, discount.maturities, kinks)
         self.factor, self.forward = (
             discount.factor(self.grid.times),
@@ -75,7 +67,7 @@ def paid_at_default(recovery_at: str) -> bool:
 
 
 def bond_price(
-    curve: CreditCurve,
+    curve: Curve,
     maturities: Any,
     discount: Any = 0.0,
     *,
@@ -91,7 +83,7 @@ def bond_price(
     period pays in proportion, so no interest has accrued.
     """
     coupon, recovery = as_floats(coupon, "coupon"), fraction(recovery, "recovery")
-    sums = Sums(curve.model, curve.posterior, maturities, discount, frequency)
+    sums = Sums(curve.panel_ends(), maturities, discount, frequency)
     alive = curve.survival(sums.grid.times)
     promised = sums.total(alive, sums.grid.maturity + coupon * sums.grid.payments)
     if paid_at_default(recovery_at):
@@ -100,7 +92,7 @@ def bond_price(
 
 
 def cds_legs(
-    curve: CreditCurve,
+    curve: Curve,
     maturities: Any,
     discount: Any = 0.0,
     *,
@@ -112,6 +104,6 @@ def cds_legs(
 
     With `accrual`, the buyer also pays the premium accrued at default.
     """
-    sums = Sums(curve.model, curve.posterior, maturities, discount, frequency)
+    sums = Sums(curve.panel_ends(), maturities, discount, frequency)
     alive = curve.survival(sums.grid.times)
     return sums.legs(1 - alive, alive, fraction(recovery, "recovery"), accrual)

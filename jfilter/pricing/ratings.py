@@ -8,7 +8,7 @@ from jax import Array
 
 from jfilter.arrays import as_floats
 from jfilter.model import Model
-from jfilter.pricing.curves import each, not_negative
+from jfilter.pricing.curves import each, kinks_of, not_negative
 from jfilter.pricing.instruments import Sums
 from jfilter.status import InputError
 
@@ -49,7 +49,7 @@ def rating_bond_price(
     coupons, principals = as_floats(coupons, "coupons"), as_floats(principals, "principals")
     if not coupons.shape == principals.shape == (size,):
         raise InputError(f"coupons and principals need one value for each of {size} ratings")
-    sums = Sums(model, posterior, maturities, discount, frequency=2)
+    sums = Sums(kinks_of(model, posterior), maturities, discount, frequency=2)
     matrices = jnp.moveaxis(transition_matrix(model, posterior, sums.grid.times), -3, -2)
     value = sums.total(matrices @ coupons, sums.grid.integral)
     value += sums.total(matrices @ principals, sums.grid.maturity)

@@ -7,7 +7,7 @@ import numpy as np
 from jfilter.arrays import as_floats, concrete
 from jfilter.status import InputError
 
-_ORDER, _HALVINGS, _MOST_KINKS = 8, 14, 8
+_ORDER, _HALVINGS, _MOST_KINKS, _MOST_PANELS = 8, 14, 8, 200
 MAX_MATURITY = 200.0
 
 
@@ -38,8 +38,9 @@ def grid(maturities: Any, frequency: int, knots: Any, kinks: Any) -> Grid:
     dates = [
         np.round(x - np.arange(np.ceil(x * frequency - 1e-6))[::-1] / frequency, 12) for x in ends
     ]
+    kinks = None if kinks is None else [x for x in kinks if x < ends.max()]
     if kinks is None or len(kinks) > _MOST_KINKS:
-        kinks = np.linspace(0, ends.max(), 65)
+        kinks = np.append(np.linspace(0, ends.max(), 65), (kinks or [])[:_MOST_PANELS])
     else:
         kinks = np.add.outer(kinks, np.append(0, 0.25 ** np.arange(1, 8))).ravel()
     knots, first = np.append(knots, kinks), min(row[0] for row in dates)

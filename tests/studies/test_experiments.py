@@ -2,8 +2,11 @@
 
 import importlib
 import sys
+from pathlib import Path
 
 import pytest
+
+from experiments import __main__ as runner
 
 RUNS = {
     "mixing_weights": ([], "0.30940495 0.47406306 0.19500288 0.02152911"),
@@ -19,6 +22,9 @@ RUNS = {
     "treasury": (["treasury_par_long.csv"], "overall"),
     "bridge_noise": ([], "printed"),
     "frailty_contagion": ([], "spread jump"),
+    "accounting_noise": ([], "noise 0.25"),
+    "structural_recovery": ([], "converged"),
+    "delayed_information": ([], "plug-in"),
     "grid_convergence": ([], "estimated error"),
 }
 
@@ -30,3 +36,18 @@ def test_experiment(name, real_data, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, *words, "--quick", "--out", str(tmp_path)])
     importlib.import_module(f"experiments.{name}").main()
     assert expected in capsys.readouterr().out
+
+
+def test_the_runner_lists_runs_and_names_missing_data(tmp_path, monkeypatch, capsys):
+    scripts = {x.stem for x in Path(runner.__file__).parent.glob("[a-z]*.py")} - {"common"}
+    assert scripts == set(runner.EXPERIMENTS) == set(RUNS)
+    monkeypatch.setattr(sys, "argv", ["experiments"])
+    runner.main()
+    assert "needs coal.csv" in capsys.readouterr().out
+    folders = "--data", str(tmp_path), "--out", str(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["experiments", "treasury", "mixing_weights", *folders])
+    with pytest.raises(SystemExit, match="2"):
+        runner.main()
+    printed = capsys.readouterr().out
+    assert "lacks treasury_par_long.csv" in printed
+    assert RUNS["mixing_weights"][1] in printed

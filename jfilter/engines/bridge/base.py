@@ -6,14 +6,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, random
+from jax import Array
 
 from jfilter.arrays import as_floats, replace, sum_log
 from jfilter.model import Model
-from jfilter.observations.signals import Signals, Summary
+from jfilter.observations.signals import Signals, Summary, refuse_samples
 from jfilter.results import Evidence, FilterResult, failing, judge, tolerance
-from jfilter.simulation import sample_dates
-from jfilter.status import REFINABLE, InputError, RowError, Status
+from jfilter.simulation import generator_from, sample_dates
+from jfilter.status import REFINABLE, InputError, Status
 
 
 class Point(NamedTuple):
@@ -108,9 +108,7 @@ class BridgeModel(Model):
                 raise InputError("the data have events, which a bridge does not use")
             seen: Any = ~np.isnan(observations.values).all(axis=-1)
             for cause, wrong in self.faults(observations).items():
-                if (wrong & seen).any():
-                    series, step = np.argwhere(wrong & seen)[0]
-                    raise RowError(f"series {series}", int(seen[series, :step].sum()), cause)
+                refuse_samples(observations, wrong & seen, cause)
 
     def faults(self, data: Any) -> dict[str, np.ndarray]:
         """Each thing that can be wrong with a sample, and where [B, S] it is."""
@@ -216,7 +214,7 @@ class BridgeModel(Model):
         values = {name: np.asarray(x) for name, x in self.parameters().items()}
         if any((x != x[:1]).any() for x in values.values()):
             raise InputError("simulate a bridge with one set of parameters at a time")
-        rng = np.random.default_rng(np.asarray(random.bits(key, (4,))))
+        rng = generator_from(key)
         return (
             sample_dates(at, start, end),
             rng,

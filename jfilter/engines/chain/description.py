@@ -35,6 +35,7 @@ class Chain(NamedTuple):
     factors: Array | None = None  # [B, S, N]
     log_factors: Array | None = None  # [B, S, N], for those too extreme to hold as they are
     jumps: Array | None = None  # [B, S, N, N]
+    resets: Array | None = None  # [B, S, N] a law that then replaces the chain's, or zeros
 
 
 def off_diagonal(rates: Array) -> Array:

@@ -44,7 +44,9 @@ def linear(chain: Chain, transport: Transport, probe: Array | None, fast: bool =
     if fast and chain.jumps is None:
         out = _dense_scan(initial, transport.inputs, factors)
     else:
-        out = _scan(transport.move, initial, (transport.inputs, factors, _last(chain.jumps), probe))
+        out = _scan(
+            transport.move, initial, (transport.inputs, factors, *map(_last, chain[-2:]), probe)
+        )
     value, doubt, probabilities, quiet, _ = out
     return Pass(value + log_scale, doubt, probabilities, jnp.log(quiet) + transport.log_scale)
 
@@ -55,10 +57,13 @@ def _floor(dtype: Any) -> Any:
 
 def _scan(move: Any, initial: Array, inputs: Any) -> tuple[Array, ...]:
     def step(vectors: Array, inputs: Any) -> tuple[Array, Any]:
-        gap, factor, jump, nudge = inputs
+        gap, factor, jump, reset, nudge = inputs
         moved = move(vectors, gap)
         vectors = moved * factor[None] + jnp.where(factor > 0, _floor(factor.dtype), 0)[None]
         vectors = vectors if jump is None else times_matrix(vectors, jump)
+        if reset is not None:
+            renewed = vectors.sum(axis=1, keepdims=True) * reset[None]
+            vectors = jnp.where(reset.sum(axis=0)[None, None] > 0, renewed, vectors)
         vectors = vectors if nudge is None else vectors * jnp.exp(nudge)[None]
         total = _total(vectors[0])
         vectors = vectors * (1 / jnp.where(total == 0, 1, total))[None, None]
@@ -72,11 +77,11 @@ def _scan(move: Any, initial: Array, inputs: Any) -> tuple[Array, ...]:
 
 @jax.custom_vjp
 def _dense_scan(initial: Array, matrices: Array, factors: Array) -> tuple[Array, ...]:
-    return _scan(times_matrix, initial, (matrices, factors, None, None))
+    return _scan(times_matrix, initial, (matrices, factors, None, None, None))
 
 
 def _remember(initial: Array, matrices: Array, factors: Array) -> Any:
-    out = _scan(times_matrix, initial, (matrices, factors, None, None))
+    out = _scan(times_matrix, initial, (matrices, factors, None, None, None))
     return out, (jnp.concatenate([initial[None], out[2][:-1]]), matrices, factors, out[4])
 
 

@@ -35,7 +35,7 @@ class GridModel(ChainModel):
     def grid_order(self) -> int:
         return 2
 
-    def prices_together(self) -> None:
+    def prices_together(self) -> int | None:
         return None
 
     def open_edges(self) -> Any:

@@ -62,7 +62,7 @@ def _rounding(rows: Rows, out: Filtered) -> Array:
     each, surprise = (
         small.total(x, axis=1) for x in (lost, out.innovations**2 / abs(out.variances))
     )
-    size = jnp.where(each > 0, 1 + surprise / lost.shape[1], 0).sum(axis=0) / 2
+    size = jnp.where(each > 0, jnp.sqrt(1 + surprise / lost.shape[1]), 0).sum(axis=0) / 2
     return jnp.finfo(each.dtype).eps * each.sum(axis=0) / (1 + size)
 
 

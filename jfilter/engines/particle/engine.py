@@ -1,16 +1,15 @@
 """The particle engine's driver: from a model's `Dynamics` to likelihoods, posteriors and draws."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
 from jfilter.arrays import replace, safe_log, take
+from jfilter.engines.blocks import by_series
 from jfilter.engines.particle import forecast, sweep
 from jfilter.engines.particle.drawing import DrawnModel, steps_of
 from jfilter.engines.particle.dynamics import Step, across, normals
@@ -160,13 +159,6 @@ class ParticleModel(DrawnModel):
         return 4
 
 
-def by_series(function: Callable[..., Any], *batches: Any) -> Any:
-    """A CPU takes the series in turn, and so skips padding and needless resampling."""
-    if jax.default_backend() == "cpu":
-        return lax.map(lambda one: function(*one), batches)
-    return jax.vmap(function)(*batches)
-
-
 def _digest(series: Events) -> Array:
     """A number from a series' data that padding, precision and its place in a batch do not move."""
     steps: Step = lax.stop_gradient(steps_of(series))
@@ -191,7 +183,8 @@ def _result(smoothing: bool, model: Any, series: Events, index: Any, prior: Any)
     values = jnp.vectorize(dynamics.headline, signature="(d)->()")(cloud.states.mT)
     time = series.end if index is None else series.times[index]
     posterior = Particles(time, weights, values, cloud.states.mT)
+    result = FilterResult(evidence.log_likelihood, evidence.error, evidence.status, posterior)
     if smoothing or dynamics.guided or dynamics.rates is None:
-        return FilterResult(*evidence, posterior)
+        return result
     compensator = -jnp.cumsum(record.log_quiet)
-    return FilterResult(*evidence, posterior, compensator if index is None else compensator[index])
+    return replace(result, compensator=compensator if index is None else compensator[index])

@@ -30,7 +30,10 @@ class Record(NamedTuple):
 
 def first_cloud(dynamics: Dynamics, key: Array, steps: Step, size: int) -> Cloud:
     """Its weights are not normalised, and so count towards the first step's likelihood."""
-    noise, first = normals(key, dynamics.noises[0], size, steps.gap.dtype), take(steps, 0)
+    noise, first = (
+        normals(key, dynamics.noises[0], size, steps.gap.dtype),
+        take(steps, is_active(steps).argmax()),
+    )
 
     def draw(noise: Array) -> tuple[Array, Any]:
         if not dynamics.guided or dynamics.readings is None:

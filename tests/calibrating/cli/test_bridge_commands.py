@@ -16,7 +16,9 @@ CLRB = {
 
 def test_filter_and_price_a_bridge(command):
     Path("a.csv").write_text("time,value\n0,0\n0.5,0.1\n1,0.9\n")
-    result = command("filter", "bridge", "a.csv", "--json", "--out", "run", params=BRIDGE)
+    result = command(
+        "filter", "bridge", "a.csv", "--json", "--out", "run", "--no-report", params=BRIDGE
+    )
     weights = np.array([0.2, 0.8 * np.exp(2 * (1.2 * 0.9 - 0.72))])
     close(result["final"][0]["probabilities"], weights / weights.sum())
     curve = command("price", "run", "--rate", 0.05, "--strike", 0, "--maturities", 0.5, "--json")[
@@ -51,7 +53,9 @@ def test_fit_the_information_rate_to_bond_prices(command):
 
 def test_filter_and_price_a_compound_bridge(command):
     Path("a.csv").write_text("id,time,value,occupation\nx,0.4,0.3,0.1\n")
-    result = command("filter", "clrb", "a.csv", "--json", "--out", "run", params=CLRB)
+    result = command(
+        "filter", "clrb", "a.csv", "--json", "--out", "run", "--no-report", params=CLRB
+    )
     assert result["params"]["band"] == [None, 0]
     u, u0 = 0.339036, 1 - 2 / np.pi * np.arcsin(0.3**0.5)
     expected = 0.1 * u / u0 / (0.1 * u / u0 + 0.9 * (1 - u) / (1 - u0))

@@ -81,7 +81,17 @@ def test_simulated_files_read_back(command, name):
 def test_prices_from_a_filter_run(command):
     params = {"generator": [[0]], "intensities": [0.02]}
     result = command(
-        "filter", "markov", "-", "--end", 2, "--out", "run", "--json", params=params, stdin="t\n1\n"
+        "filter",
+        "markov",
+        "-",
+        "--end",
+        2,
+        "--out",
+        "run",
+        "--no-report",
+        "--json",
+        params=params,
+        stdin="t\n1\n",
     )
     assert result["final"][0]["probabilities"] == [1]
     close(result["final"][0]["intensity"], 0.02)
@@ -112,6 +122,7 @@ def test_a_distressed_curve_is_fitted_and_priced_again(command):
         0.25,
         "--out",
         "fit",
+        "--no-report",
         "--json",
     )
     assert fit["fitted_to"] == "quotes"

@@ -14,7 +14,9 @@ PAPER = {"kappa": 0.5, "theta": 0.4, "sigma": 0.5, "initial_rate": 4}
 
 
 def test_the_main_job(command, real_data):
-    printed = command("fit", "cir", real_data("banklist_2024.csv"), *WINDOW, "--out", "fit").stdout
+    printed = command(
+        "fit", "cir", real_data("banklist_2024.csv"), *WINDOW, "--out", "fit", "--no-report"
+    ).stdout
     expected = "'Closing Date'", "week, because 95%", "0.2306", "19.11", "4.512", "1821.555"
     for part in (*expected, "std. error", "95% interval", "AIC", "BIC", "KS test"):
         assert part in printed
@@ -31,7 +33,7 @@ def test_the_friday_effect_is_named(command, real_data):
 
 
 def test_filter_from_standard_input(command):
-    words = "filter", "cir", "-", "--start", 0, "--end", 4, "--json", "--out", "run"
+    words = "filter", "cir", "-", "--start", 0, "--end", 4, "--json", "--out", "run", "--no-report"
     result = command(*words, params=PAPER, stdin="time\n3\n1\n2\n")
     assert (result["format"], result["model"], result["n_events"]) == (1, "cir", 3)
     close(result["loglik"], -4.705441209597914)

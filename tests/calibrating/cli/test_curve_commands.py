@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import calibration
 from tests.helpers import close
@@ -12,9 +13,21 @@ YIELDS = {
 }
 
 
+@pytest.mark.slow
 def test_yields_from_simulation_to_a_discount_curve(command):
     command("simulate", "yields", "--end", 10, "--out", "y.csv", params=YIELDS)
-    direct = command("fit", "yields", "y.csv", "--starts", 1, "--json", "--out", "y", params=YIELDS)
+    direct = command(
+        "fit",
+        "yields",
+        "y.csv",
+        "--starts",
+        1,
+        "--json",
+        "--out",
+        "y",
+        "--no-report",
+        params=YIELDS,
+    )
     by_em = command("fit", "yields", "y.csv", "--starts", 1, "--em", "--json", params=YIELDS)
     close(by_em["loglik"], direct["loglik"], 1e-4)
     close(direct["params"]["kappa"], 0.3, 4 * direct["stderr"]["kappa"][0])
@@ -54,6 +67,7 @@ def test_a_particle_filter_takes_its_seed_and_saves_its_sample(command):
         "--json",
         "--out",
         "s",
+        "--no-report",
         params=terms,
     )
     assert (record["settings"]["particles"], record["settings"]["seed"]) == (32, 7)

@@ -1,4 +1,6 @@
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 
 import jfilter as jf
@@ -120,3 +122,12 @@ def test_quotes_in_any_unit(write, text):
 def test_bad_files_name_the_line_or_option(write, read, text, message):
     with pytest.raises(jf.InputError, match=message):
         read(write(text))
+
+
+def test_a_polars_frame_reads_as_pandas_does():
+    columns = {"id": ["007", "NA", "007"], "time": [0.5, 1.0, 1.5]}
+    ours, theirs = (
+        calibration.read_events(x(columns), end=2) for x in (pl.DataFrame, pd.DataFrame)
+    )
+    assert ours.ids == ["007", "NA"]
+    assert np.array_equal(ours.observations.times, theirs.observations.times)

@@ -21,6 +21,7 @@ def direct(events):
 
 
 @pytest.mark.parametrize(("states", "least"), [(2, 1757.4136), (3, 1804.234)])
+@pytest.mark.slow
 def test_banks_reference_fits(banks, states, least):
     fit = calibration.fit(FORMS["markov"].guess(banks, states=states), banks, diagnose=False)
     assert fit.status == "converged"

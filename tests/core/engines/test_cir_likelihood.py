@@ -127,6 +127,7 @@ def test_a_failed_series_spoils_only_the_derivatives_it_is_part_of():
     close(jax.jacrev(values)(0.1), expected, 1e-6, 1e-7)  # outside jit the levels grow
 
 
+@pytest.mark.slow
 def test_twenty_thousand_events():
     model = jf.CoxCIR(0.8, 20.0, 3.0, levels=40)
     events = jf.simulate(model, jax.random.key(0), end=1100.0).observations

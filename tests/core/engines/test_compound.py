@@ -119,6 +119,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_predictions_match_simulated_frequencies(name):
     model, paths = MODELS[name], 2000 if name in ("half-line", "local time") else 500
     given, hidden = jf.simulate(model, jax.random.key(0), end=0.6, paths=paths, at=DATES)

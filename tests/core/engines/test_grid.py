@@ -28,6 +28,7 @@ def test_the_grid_converges_to_the_exact_filter_at_second_order(shape):
     close(jf.grid_error(model, EVENTS), [errors[1][0]], 0, 0.3)
 
 
+@pytest.mark.slow
 def test_a_changing_shape_matches_the_affine_formula_and_simulation():
     kappa, theta, sigma = np.array([0.5, 1.0]), np.array([0.3, 0.8]), np.array([0.8, 0.6])
     model = jf.GridCIR([1.0], kappa, theta, sigma)

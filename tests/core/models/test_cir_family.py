@@ -44,6 +44,7 @@ def test_frailty_is_conjugate_and_the_limit_of_a_frozen_cir():
 
 
 @pytest.mark.parametrize("parameters", [(0.1, 0.02, 0.5), (1.0, 2.0, 0.8)])
+@pytest.mark.slow
 def test_simulated_intensity_has_the_exact_transition_law(parameters):
     kappa, theta, sigma = parameters
     model = jf.CoxCIR(*parameters, initial_rate=1.0)
@@ -59,6 +60,7 @@ def test_simulated_intensity_has_the_exact_transition_law(parameters):
     frequency_matches(draws.observations.counts == 0, np.exp(empty))
 
 
+@pytest.mark.slow
 def test_the_truth_is_a_draw_from_the_filter_and_the_smoother():
     draws = jf.simulate(PIECEWISE, jax.random.key(3), end=4.0, paths=1500, at=[2.0, 4.0])
     posterior = jf.smooth(PIECEWISE, draws.observations, at=[2.0, 4.0]).posterior

@@ -1,0 +1,129 @@
+"""Rows about firms, from one table or several, merged into their histories."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibration.data import columns
+from calibration.data.cells import count
+from calibration.data.clock import show
+from calibration.data.dataset import Collection, Dataset, SeriesError
+from calibration.data.table import Table
+from calibration.data.window import read_window, window_columns
+from jfilter import Events, InputError, Signals
+from jfilter.status import RowError
+
+
+def merge_firms(
+    table: Table,
+    id: Any,
+    frames: list[pd.DataFrame],
+    start: Any,
+    end: Any,
+    types: int,
+    labels: Any,
+    watched: bool = False,
+) -> Collection:
+    """`frames` have an id, a time and a place, and either values "0" to "2" or an event's mark.
+
+    The last of the `types` of event is the default. Jumps are at risk only if `watched`.
+    """
+    frames = [frames[0], *(x for x in frames[1:] if len(x))]
+    if len({x["time"].dtype.kind for x in frames}) > 1:
+        raise InputError("the times must all be dates, or all be numbers")
+    (codes, ids), rows = columns.read_ids(table, id), pd.concat(frames, ignore_index=True)
+    rows = rows.reindex(columns=["id", "time", "place", "mark", "0", "1", "2"])
+    series, when = pd.Index(ids or [""]).get_indexer(pd.Index(rows["id"])), rows["time"].to_numpy()
+    window = read_window(table, when, codes, len(ids or [0]), start, end, None)
+    spans, given = rows.groupby(series)["time"], window_columns(table, start, end)
+    first = spans.min().to_numpy() if start is None and not given[0] else window.start
+    open_ended = end is None and not given[1]
+    last = spans.max().to_numpy() if open_ended else window.end
+    failed = rows["time"].where(rows["mark"] == types - 1).groupby(series).min().to_numpy()
+    inside = (when >= first[series]) & (open_ended | (when < last[series]))
+    empty, is_event = (
+        rows[["0", "1", "2"]].isna().all(axis=1).to_numpy(),
+        rows["mark"].notna().to_numpy(),
+    )
+    late = (when >= failed[series]) & (rows["mark"] != types - 1).to_numpy()
+    notes = (
+        window.notes if not open_ended else ["Each firm's window ends at its last row (see --end)."]
+    )
+    for dropped, reason in (
+        (~inside, "outside the window"),
+        (late & inside, "at or after a default"),
+    ):
+        if number := np.sum(dropped & (is_event | ~empty)):
+            notes.append(f"Dropped {count(int(number), 'row')} {reason}.")
+    rows = rows.assign(series=series, years=window.clock.years(when))[
+        inside & ~late & (is_event | ~empty)
+    ]
+    struck, samples = (
+        rows[rows["mark"].notna()],
+        rows[rows["mark"].isna()].groupby(["series", "years"]),
+    )
+    if len(twice := samples[["0", "1", "2"]].nunique().max(axis=1).loc[lambda x: x > 1]):
+        clashing = (
+            rows.set_index(["series", "years"]).loc[twice.index].drop_duplicates("id", keep="last")
+        )
+        raise SeriesError(
+            {
+                str(x.id): f"{table.name}, {table.unit} {x.place}: a second value for "
+                f"{show(np.array(x.time, when.dtype)[()])}"
+                for x in clashing.itertuples()
+            }
+        )
+    merged, struck = (
+        samples[["0", "1", "2"]].first().reset_index(),
+        struck.sort_values(["years", "mark"]),
+    )
+    times, values, marks = (
+        merged["years"].to_numpy(),
+        merged[["0", "1", "2"]].to_numpy(float),
+        struck["mark"].to_numpy(),
+    )
+    groups = columns.group_rows(merged["series"].to_numpy(), times, len(first))
+    happened = columns.group_rows(
+        struck["series"].to_numpy(), struck["years"].to_numpy(), len(first)
+    )
+    begins, ends = window.clock.years(first), window.clock.years(last)
+
+    def build(chosen: np.ndarray, rng: Any) -> Signals:
+        events = Events.from_times(
+            [struck["years"].to_numpy()[happened[i]] for i in chosen],
+            marks=[marks[happened[i]] for i in chosen],
+            types=types,
+            start=begins[chosen],
+            end=np.maximum(ends, begins)[chosen],
+            exposure=[[float(watched), 1.0][-types:]],
+        )
+        return Signals.from_samples(
+            *([x[groups[i]] for i in chosen] for x in (times, values)), events=events
+        )
+
+    @contextmanager
+    def locating(chosen: np.ndarray) -> Iterator[None]:
+        try:
+            yield
+        except RowError as error:
+            i = chosen[int(error.series.split()[-1])]
+            name, place = (ids or [""])[i], f"its value number {error.index + 1}"
+            raise SeriesError(
+                {name: f"{table.name}{f', firm {name}' * bool(name)}: {place} is {error.cause}"}
+            ) from None
+
+    notes.append(
+        f"Read {count(len(times), 'date')}, "
+        f"{count(int(np.sum(marks == types - 1)), 'default')} and "
+        f"{count(int(np.sum(marks < types - 1)), 'jump')} of {count(len(first), 'firm')}."
+    )
+    sizes = np.array([len(a) + len(b) + 1 for a, b in zip(groups, happened, strict=True)])
+    return Collection(
+        Dataset(None, ids, window.clock.label(), None, labels, table.notes + notes),
+        sizes,
+        build,
+        locating,
+    )

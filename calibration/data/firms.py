@@ -1,0 +1,276 @@
+"""Dated reports, news, prices, accounts and events of firms, as `Signals`."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibration.data import columns, scales
+from calibration.data.cells import is_value, normalise
+from calibration.data.clock import boundary, is_date
+from calibration.data.dataset import Collection, reader
+from calibration.data.files import read_table
+from calibration.data.firm_rows import merge_firms
+from calibration.data.table import Table, listed
+from calibration.data.window import window_columns
+from jfilter import InputError
+
+_NAMES = {
+    "assets": ("assets", "total assets", "report", "asset value", "firm value", "value"),
+    "logs": ("log assets", "log report"),
+    "debt": ("liabilities", "total liabilities", "debt"),
+    "news": ("news", "rating", "recommendation"),
+    "signal": ("signal",),
+    "price": (
+        "adj close",
+        "adjusted close",
+        "close",
+        "close*",
+        "close/last",
+        "stock price",
+        "price",
+    ),
+    "factor": ("factor", "theta"),
+    "jump": ("jump", "event"),
+    "default": ("default", "defaulted"),
+}
+_OPINIONS = (
+    "strongsell",
+    "sell",
+    "underperform",
+    "hold",
+    "neutral",
+    "outperform",
+    "buy",
+    "strongbuy",
+)
+_YES, _NO = ("1", "1.0", "true", "yes", "y", "x"), ("0", "0.0", "false", "no", "n")
+
+
+@reader
+def read_reports(
+    source: Any,
+    *,
+    time: str | None = None,
+    id: str | None = None,
+    value: str | None = None,
+    scale: str | Sequence[str] | None = None,
+    categories: int = 0,
+    default: Any = None,
+    start: Any = None,
+    end: Any = None,
+    where: Any = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+) -> Collection:
+    """Read firms' `assets` (or `log assets`), `news` and `signal`, for `NoisyAssets`.
+
+    Assets are divided by any column `liabilities`. A window runs by default from a firm's first
+    row to its last. The options are those of `read_signals`, and:
+
+    Args:
+        value: the column of reports. Without one, a stock price stands in for the assets.
+        scale: the kinds of news, from best to worst. Ratings, analysts' words and numbers have
+            their own order. The result's `labels` run from worst to best.
+        categories: how many kinds of news a model has. Numbers then count from 0.
+        default: the date of default, a column of such dates, or a table of them. A column `default`
+            may instead mark the row of a default with 1.
+    """
+    table, id, time = _opened(source, time, id, where, date_order, decimal, start, end, default)
+    value = table.column(value, "--value") if value else _find(table, "assets")
+    if not (value or any(_find(table, role) for role in ("logs", "news", "signal"))):
+        numeric = columns.numeric_columns(table, id, time, _find(table, "default"))
+        value = _find(table, "price") or table.choose(numeric, "the reports", "--value")
+        table.notes.append(f"There is no column of assets, so {value!r} stands in for them.")
+    news, labels = _news(table, scale, categories)
+    values = [_log_assets(table, value), news, _numbers(table, _find(table, "signal"))]
+    rows = _rows(table, id, time, values, start, end)
+    rows.append(_defaults(table, id, time, default, rows[0]))
+    return merge_firms(table, id, rows, start, end, 1, labels)
+
+
+@reader
+def read_accounts(
+    source: Any,
+    *,
+    time: str | None = None,
+    id: str | None = None,
+    value: str | None = None,
+    accounts: Any = None,
+    events: Any = None,
+    default: Any = None,
+    start: Any = None,
+    end: Any = None,
+    where: Any = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+) -> Collection:
+    """Read stock prices, jumps, and accounts with `assets` and `factor`, for `LinearAccounts`.
+
+    The options are those of `read_reports`, and:
+
+    Args:
+        value: the column of prices; by default the adjusted close.
+        accounts: a table of accounts, each at the date it is about, if `source` lacks them.
+        events: a table of the jumps' dates, in place of a column `event` that marks them with 1.
+    """
+    table, id, time = _opened(source, time, id, where, date_order, decimal, start, end, default)
+    price = table.column(value, "--value") if value else _find(table, "price")
+    if price is None and accounts is None and not _find(table, "assets"):
+        table.choose([], "the prices", "--value")
+    table.notes += [f"Prices: column {price!r}."] * bool(price)
+
+    def read(one: Table, key: Any, when: str, price: str | None) -> list[pd.DataFrame]:
+        assets, factor = _log_assets(one, _find(one, "assets")), _numbers(one, _find(one, "factor"))
+        return _rows(one, key, when, [_logs(one, price), assets, factor], start, end)
+
+    rows, flag = read(table, id, time, price), _find(table, "jump")
+    if flag:
+        rows.append(rows[0][_flags(table, flag)][["id", "time", "place"]].assign(mark=0))
+    if accounts is not None:
+        rows += read(*_beside(accounts, table, id), None)
+    if events is not None:
+        rows.append(_rows(*_beside(events, table, id), [], start, end)[0].assign(mark=0))
+    rows.append(_defaults(table, id, time, default, rows[0]).assign(mark=1))
+    return merge_firms(table, id, rows, start, end, 2, None, bool(flag) or events is not None)
+
+
+def _opened(source: Any, time: Any, id: Any, where: Any, *options: Any) -> tuple[Table, Any, str]:
+    date_order, decimal, start, end, default = options
+    table = read_table(source, decimal, date_order)
+    first = table.cells.iloc[:2, 0].str.casefold().tolist()
+    if first[:1] == ["ticker"]:  # yfinance writes three rows of headers
+        table.cells = table.cells[1 + (first[1:] in (["date"], ["datetime"])) :]
+        table.cells = table.cells.rename(columns={table.columns[0]: "Date"})
+    table.keep(where)
+    if not len(table.cells):
+        raise InputError(f"{table.name} has no rows under its header")
+    id = table.column(id, "--id") if id else table.find("id", "firm", "series", "ticker", "symbol")
+    named = table.find(default) if isinstance(default, str) else None
+    taken = id, named, table.find("default date"), *window_columns(table, start, end)
+    time = columns.time_column(table, time, "--time", (*taken, _find(table, "default")))
+    table.drop(table.missing(time), f"with no time in {time!r}")
+    table.notes.append(f"Times: column {time!r}.")
+    return table, id, time
+
+
+def _beside(source: Any, main: Table, id: str | None) -> tuple[Table, str | None, str]:
+    table = read_table(source, main.decimal, main.date_order)
+    table.key = key = id and table.find(id)
+    if id and not key and main.cells[id].nunique() > 1:
+        raise InputError(f"{table.name} needs the column {id!r}, to say which firm a row is of")
+    if id and key:
+        table.drop(
+            ~table.cells[key].isin(main.cells[id]).to_numpy(), f"of {table.name}, for other firms"
+        )
+    elif id:
+        table.cells, key = table.cells.assign(**{id: main.cells[id].iloc[0]}), id
+    time = columns.time_column(table, None, "a column named date", (key,))
+    table.drop(table.missing(time), f"of {table.name} with no time")
+    main.notes += table.notes
+    table.notes = main.notes
+    return table, key, time
+
+
+def _find(table: Table, role: str) -> str | None:
+    return table.find(*_NAMES[role])
+
+
+def _numbers(table: Table, column: str | None) -> np.ndarray:
+    return (
+        np.full(len(table.cells), np.nan) if column is None else columns.read_numbers(table, column)
+    )
+
+
+def _logs(table: Table, column: str | None) -> np.ndarray:
+    values = _numbers(table, column)
+    columns.require(
+        table, column or "", ~(values <= 0), "is not positive; name logarithms 'log assets'"
+    )
+    return np.log(values)
+
+
+def _log_assets(table: Table, column: str | None) -> np.ndarray:
+    logs, debt = _find(table, "logs"), _find(table, "debt")
+    values = _numbers(table, logs) if column in (None, logs) else _logs(table, column)
+    if column or logs:
+        table.notes.append(
+            f"Assets: column {column or logs!r}{f', over {debt!r}' if debt else ''}."
+        )
+    if debt:
+        columns.require(table, debt, np.isnan(values) | ~table.missing(debt), "is missing")
+    return values - (_logs(table, debt) if debt else 0)
+
+
+def _news(table: Table, scale: Any, categories: int) -> tuple[np.ndarray, list[str] | None]:
+    if (column := _find(table, "news")) is None:
+        return _numbers(table, None), None
+    given = ~table.missing(column)
+    words = table.cells[column].where(given, "")
+    found = list(dict.fromkeys(words[given]))
+    keys = {word: normalise(word) for word in found}
+    if scale is None and all(re.fullmatch(r"\d{1,2}(\.0+)?", word) for word in found):
+        keys = {word: str(int(float(word))) for word in found}
+        numbers = [0, categories - 1] if categories else [int(x) for x in keys.values()] or [0]
+        labels = [str(i) for i in range(min(numbers), max(numbers) + 1)]
+    elif scale is None and all(key in _OPINIONS for key in keys.values()):
+        labels = [word for word in _OPINIONS if word in keys.values()]
+    else:
+        own = [name.strip() for name in scale.split(",")] if isinstance(scale, str) else scale
+        keys, order = scales.translate(found, False, own)  # type: ignore[assignment]
+        labels = [x for x in order[::-1] if own is not None or x in keys.values()]
+    if categories not in (0, len(labels)):
+        raise InputError(
+            f"the model has {categories} kinds of news, not {listed(labels)}; see --scale"
+        )
+    codes = words.map({word: labels.index(key) for word, key in keys.items() if key in labels})
+    problem = "has no place among the news; list them from best to worst as --scale"
+    columns.require(table, column, ~given | codes.notna().to_numpy(), problem)
+    table.notes.append(f"News in {column!r}, from worst to best: {', '.join(labels)}.")
+    return codes.to_numpy(float), labels
+
+
+def _flags(table: Table, column: str) -> np.ndarray:
+    words = table.cells[column].str.casefold()
+    columns.require(
+        table, column, words.isin(_YES + _NO).to_numpy() | table.missing(column), "is not 0 or 1"
+    )
+    return words.isin(_YES).to_numpy()
+
+
+def _rows(table: Table, id: Any, time: str, values: list[Any], *window: Any) -> list[pd.DataFrame]:
+    times = columns.read_times(table, time, expect_dates=any(map(is_date, window)))
+    codes, ids = columns.read_ids(table, id)
+    when = times.values if times.zones is None else times.values - times.zones
+    frame = {
+        "id": np.array(ids or [""], object)[codes],
+        "time": when,
+        "place": table.cells.index.to_flat_index(),
+    }
+    return [pd.DataFrame(frame | {str(i): x for i, x in enumerate(values)})]
+
+
+def _defaults(table: Table, id: Any, time: str, default: Any, rows: pd.DataFrame) -> pd.DataFrame:
+    column = table.find(default) if isinstance(default, str) else None
+    column = column or (
+        None if default is not None else table.find("default date") or _find(table, "default")
+    )
+    rows, dated = rows[["id", "time", "place"]], rows["time"].dtype.kind == "M"
+    if (
+        column
+        and (table.cells[column].str.casefold().isin(_YES + _NO) | table.missing(column)).all()
+    ):
+        rows = rows[_flags(table, column)]
+    elif column:
+        rows = rows.assign(time=columns.read_times(table, column, dated).values).dropna()
+    elif default is None:
+        rows = rows[:0]
+    elif hasattr(default, "columns") or isinstance(default, Table) or not is_value(str(default)):
+        rows = _rows(*_beside(default, table, id), [])[0]
+    elif rows["id"].nunique() > 1:
+        raise InputError("--default is one firm's date; for several, give a column or a table")
+    else:
+        rows = rows[:1].assign(time=boundary(default, dated, "--default", table.date_order))
+    return rows.sort_values("time").drop_duplicates("id").assign(mark=0)

@@ -1,0 +1,192 @@
+"""`Report`: a result's tables, plots and page."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jfilter as jf
+from calibration.catalogue import name_of
+from calibration.data.dataset import as_dataset
+from calibration.data.writing import write_atomically, write_table
+from calibration.fitting.layout import Layout
+from calibration.fitting.result import Fit, Fits
+from calibration.jobs.result import Job
+from calibration.report import figures, page, prices, states, summary
+from calibration.report.curves import curve_table
+from calibration.report.page import Section
+from jfilter.arrays import take
+
+PAGE, STATES = "report.html", "states.csv"
+_SHOWN = 4  # series that are plotted
+_STATES = (
+    "Solid lines are filtered: they use the data up to each date, and any band holds 90% of the "
+    "probability. Dashed lines are smoothed: they use the whole window. Both take the parameters "
+    "as known. Ticks under sampled data mark events."
+)
+_WAITS = (
+    "Waits between events, rescaled by the model. If it is right, the line stays in the grey band "
+    "and the dots show no pattern."
+)
+_ERRORS = "Standardised forecast errors. If the model is right, the bars end at the black lines."
+_CURVES = (
+    "From the window's end, for one unit of exposure: if the data had none, that is the first "
+    "default in the whole population. The spread is that of a bond without recovery."
+)
+
+
+class Report:
+    """Tables, plots and one self-contained page. Each is computed when it is first asked for.
+
+    Args:
+        result: a `Fit`, `Fits` or `Job`; or a model, for its filter at given parameters.
+        data: the observations or `Dataset`. Without them there are no states.
+        points: times in each series' window. The default is 501, or fewer with many series.
+    """
+
+    def __init__(self, result: Any, data: Any = None, *, points: int | None = None) -> None:
+        if not isinstance(result, Fit | Fits | Job | jf.Model):
+            raise jf.InputError(f"expected a fit, a job or a model, got {type(result).__name__}")
+        if points is not None and not 2 <= points <= 100_000:
+            raise jf.InputError(f"points must be from 2 to 100,000, got {points}")
+        self._job = result if isinstance(result, Job) else None
+        self._result = result.fit or result if isinstance(result, Job) else result
+        self._fit = self._result if isinstance(self._result, Fit) else None
+        self._model: Any = getattr(self._result, "model", self._result)
+        self._data, self._points = None if data is None else as_dataset(data), points
+        if self._data is not None:
+            if isinstance(self._model, Job):
+                raise jf.InputError("the report of a job of separate fits takes no data")
+            self._model.check(self._data.observations)
+            if self._fit and not self._data.is_that_of(self._fit.data):
+                raise jf.InputError("the fit is of other data; report on `fit.model` instead")
+        elif isinstance(result, jf.Model):
+            raise jf.InputError("the report of a model needs data")
+
+    def states(self) -> pd.DataFrame:
+        """One row for each series and time: the filtered state, then its `smoothed_` columns."""
+        if self._data is None:
+            raise jf.InputError("give the report its data to have states")
+        return states.state_table(self._data, *self._paths[:2])
+
+    def curves(self) -> pd.DataFrame:
+        """By series, grade and horizon: `survival` and `spread`, or `zero_yield`."""
+        return self._curves_of(None)
+
+    def figures(self) -> dict[str, Any]:
+        """The page's matplotlib figures, by caption."""
+        return {caption: x for part in self._sections for caption, x in part.figures}
+
+    def html(self) -> str:
+        return page.render(self._title(), self._sections)
+
+    def save(self, folder: str | Path) -> None:
+        """Write `report.html` and, given data, `states.csv`."""
+        if self._data is not None:
+            write_table(self.states(), Path(folder) / STATES)
+        write_atomically(Path(folder) / PAGE, self.html().encode(errors="replace"))
+
+    def _repr_html_(self) -> str:
+        return page.render(self._title(), self._sections, whole=False)
+
+    def _title(self) -> str:
+        if self._fit:
+            return summary.headline(self._fit)
+        if isinstance(self._result, jf.Model):
+            return f"{type(self._model).__name__} at given parameters"
+        name = self._job.manifest["model"] if self._job else name_of(self._model)
+        return f"{len(self._result.table()):,} fits of {name}"
+
+    @cached_property
+    def _paths(self) -> tuple[np.ndarray, dict[str, np.ndarray], list[str]]:
+        data: Any = self._data
+        at = states.even_times(self._model, data.observations, self._points)
+        with jax.enable_x64(True):
+            state, notes = states.trajectory(self._model, data, at, False)
+            smoothed, more = states.trajectory(self._model, data, at, True)
+        return at, state | {states.SMOOTHED + k: x for k, x in smoothed.items()}, notes + more
+
+    def _curves_of(self, most: int | None) -> pd.DataFrame:
+        data, posterior = self._data, self._fit.posterior if self._fit else None
+        about = data.describe([]) if data else self._fit.data if self._fit else {}
+        ids = data.ids if data else about.get("ids")
+        with jax.enable_x64(True):
+            if posterior is not None:
+                model, posterior = self._model, take(posterior, slice(most))
+            elif data is not None:
+                rows = self._model.broadcast(len(data.observations))
+                model, observations = take((rows, data.observations), slice(most))
+                posterior = jax.device_get(jf.filter(model, observations).posterior)
+            else:
+                raise jf.InputError("the result has no posterior")
+            ids = (ids or [str(i) for i in range(len(posterior.time))])[:most]
+            return curve_table(model, posterior, ids, about.get("labels"))
+
+    @cached_property
+    def _sections(self) -> list[Section]:
+        fit, data, job = self._fit, self._data, self._job
+        about = data.describe([]) if data else fit.data if fit else {}
+        about = job.manifest["data"] | {"warnings": job.manifest["warnings"]} if job else about
+        warnings = [*(fit.warnings if fit else data.warnings if data else [])]
+        warnings += about.get("warnings", []) + (self._paths[2] if data else [])
+        parts = [page.warned(list(dict.fromkeys(warnings))), *self._estimates()]
+        if data:
+            parts.append(self._history(data))
+        if fit:
+            parts.append(self._checks(fit))
+        if data or (fit and fit.posterior is not None):
+            parts.append(self._outlook())
+        return [*parts, Section("How the data were read", about.get("notes") or [])]
+
+    def _estimates(self) -> list[Section]:
+        if self._fit:
+            return [
+                page.estimates(self._fit),
+                *(page.many(self._job.table())[2:] if self._job else []),
+            ]
+        if isinstance(self._result, jf.Model):
+            layout = Layout.of(self._model)
+            values = np.atleast_2d(layout.flatten(self._model))
+            rows = [[x, summary.figure(y)] for x, y in zip(layout.labels(), values[0], strict=True)]
+            text = ["Those of the first series."] * (len(values) > 1)
+            return [Section("Parameters", text, [[["parameter", "value"], *rows]])]
+        table = page.table_of(self._result)
+        (status, spread, failures), sound = page.many(table), page.sound_estimates(table)
+        varied = sound.loc[:, sound.nunique() > 1] if (sound.nunique() > 1).any() else sound
+        if len(varied):
+            caption = f"Estimates of {min(varied.shape[1], figures.MOST_PANELS)} parameters."
+            spread = spread._replace(figures=[(caption, figures.distributions(varied))])
+        return [status, spread, failures]
+
+    def _history(self, data: Any) -> Section:
+        count, (at, state, _) = len(data.observations), self._paths
+        plots = [
+            (f"Series {data.name(i)}", figures.history(data, i, at, state))
+            for i in range(min(count, _SHOWN))
+        ]
+        cut = [f"These are the first {_SHOWN} of {count:,} series; {STATES} has them all."]
+        return Section("Data and hidden state", [_STATES, *cut * (count > _SHOWN)], figures=plots)
+
+    def _checks(self, fit: Fit) -> Section:
+        part = page.checks(fit)
+        if fit.ks is not None and fit.residuals is not None:
+            return part._replace(figures=[(_WAITS, figures.waiting_times(fit.residuals))])
+        if fit.columns:
+            return part._replace(figures=[(_ERRORS, figures.forecast_errors(fit.columns))])
+        text = "This fit has no residual test. `jfilter compare` scores it on held-out data."
+        return part._replace(text=part.text or [text])
+
+    def _outlook(self) -> Section:
+        try:
+            table = self._curves_of(_SHOWN)
+        except jf.InputError as error:
+            return Section("Curves", [f"There are none here: {error}."])
+        if "zero_yield" in table:
+            return Section("Curves", figures=[("Zero yields at the end.", figures.curves(table))])
+        fit = self._result[0] if isinstance(self._result, Fits) else self._fit
+        quoted = isinstance(self._model, jf.CIRSpreads)
+        basis = prices.basis("quotes" if fit and quoted else fit.fitted_to if fit else None)
+        return Section("Curves", [basis], figures=[(_CURVES, figures.curves(table))])

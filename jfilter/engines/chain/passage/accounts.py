@@ -1,0 +1,276 @@
+"""A hidden factor on the banded grid, with accounts that reveal it (Yang, 3.4)."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jfilter.arrays import larger, replace, safe_log, take_steps
+from jfilter.engines.chain.description import Bands, Chain, balanced, birth_death
+from jfilter.engines.chain.grid import GridModel
+from jfilter.engines.chain.passage import brownian
+from jfilter.engines.chain.passage.firm import Firm
+from jfilter.engines.chain.posterior import StateProbabilities
+from jfilter.engines.chain.sampled import gaussian_factors
+from jfilter.observations.signals import Signals, refuse_samples
+from jfilter.pricing.curves import each, not_negative
+from jfilter.results import FilterResult, with_errors
+from jfilter.status import InputError
+
+JUMP, DEFAULT = 0, 1  # types of event
+_NOTHING = -1e4  # the log assets of a firm that has failed; JSON has no infinity
+_TRACKS = 3  # one more than the accounts that can await publication at once
+
+
+class Terms(NamedTuple):
+    """The coefficients at some values of the factor. Drifts are those of levels, not logarithms."""
+
+    factor_drift: Array
+    factor_volatility: Array
+    stock_drift: Array
+    jump_rate: Array
+    asset_drift: Array
+    asset_volatility: Array
+    barrier: Array
+
+    def motion(self, log_assets: Array) -> tuple[Array, Array, Array]:
+        """Distance to the barrier, kept positive, with its drift and variance."""
+        variance, distance = self.asset_volatility**2, log_assets - jnp.log(self.barrier)
+        return larger(distance, 1e-12), self.asset_drift - variance / 2, variance
+
+
+class FactorLaw(StateProbabilities):
+    """The factor's law, and the log `assets` of the latest published accounts, with their date."""
+
+    assets: Float[Array, "*batch"]
+    dated: Float[Array, "*batch"]
+
+
+class AccountsModel(Firm, GridModel):
+    """The columns are the log stock price, and the log assets and the factor of any accounts.
+
+    Accounts stand at the date that they are about. Events of type 0 are the jumps, and of type 1
+    the default. The posterior is Yang's, from prices, jumps and published accounts. The likelihood
+    also has the assets and the default, with the factor frozen over each step.
+
+    Attributes:
+        delay: from the accounts' date to their publication.
+        plug_in: price at the filtered mean (Yang, 3.5.1), not over the whole posterior.
+        states, reach: the grid's points, and its half-width in long-run standard deviations.
+    """
+
+    delay: float = eqx.field(default=0.0, static=True, kw_only=True)
+    plug_in: bool = eqx.field(default=False, static=True, kw_only=True)
+    states: int = eqx.field(default=96, static=True, kw_only=True)
+    reach: float = eqx.field(default=6.5, static=True, kw_only=True)
+    substeps: int = eqx.field(default=64, static=True, kw_only=True)
+    market_only: bool = eqx.field(default=False, static=True, init=False, repr=False)
+
+    observes: ClassVar[type[Signals]] = Signals
+
+    # What a model supplies, for one row of parameters.
+
+    def terms(self, factor: Array) -> Terms:
+        """At one value."""
+        raise NotImplementedError
+
+    def is_positive(self) -> bool:
+        """Whether the grid is even in the factor's logarithm."""
+        raise NotImplementedError
+
+    def limits(self) -> tuple[Array, Array]:
+        """The grid's ends, on its own scale."""
+        raise NotImplementedError
+
+    def working(self, place: Array) -> tuple[Array, Array, Array]:
+        """The factor at a place on the grid's scale, and that place's drift and variance."""
+        factor = jnp.exp(place) if self.is_positive() else place
+        drift, volatility = self.terms(factor)[:2]
+        if not self.is_positive():
+            return factor, drift, volatility**2
+        return factor, drift / factor - (volatility / factor) ** 2 / 2, (volatility / factor) ** 2
+
+    def _grid(self) -> tuple[Array, Array, Bands]:
+        low, high = self.limits()
+        places = low + (high - low) * jnp.linspace(0, 1, self.states, dtype=low.dtype)
+        factors, drift, variance = jax.vmap(self.working)(places)
+        return places, factors, birth_death(places[None], drift[None], variance[None])
+
+    def state_values(self) -> Array:
+        return jax.vmap(AccountsModel._grid)(self)[1]
+
+    def transitions(self) -> Bands:
+        return jax.vmap(AccountsModel._grid)(self)[2]
+
+    def initial_law(self, time: Array) -> Array:
+        return balanced(*self.transitions())[..., 0, :]
+
+    def open_edges(self) -> tuple[bool, bool]:
+        return True, True
+
+    def has_events(self) -> bool:
+        return False  # of the kind that has time-rescaled residuals
+
+    def check_shapes(self) -> None:
+        super().check_shapes()
+        if not (0 <= self.delay < np.inf and self.reach > 0):
+            raise InputError("delay must not be negative, and reach must be positive")
+
+    def check(self, observations: Any) -> None:
+        if not isinstance(observations, Signals) or observations.values.shape[-1] != 3:
+            raise InputError(
+                f"{type(self).__name__} needs Signals of log price, log assets and factor"
+            )
+        if observations.types > 2:
+            raise InputError("there are two types of event: 0 for a jump, and 1 for the default")
+        self.check_ends_at_default(observations, DEFAULT)
+        if self.on_host(observations):
+            factors = np.asarray(observations.values[..., 2])
+            refuse_samples(
+                observations, (factors <= 0) & self.is_positive(), "a factor that is not positive"
+            )
+            for row, (times, seen) in enumerate(
+                zip(observations.times, ~np.isnan(factors), strict=True)
+            ):
+                if (times[seen][_TRACKS - 1 :] - times[seen][: 1 - _TRACKS] < self.delay).any():
+                    raise InputError(f"series {row}: the delay spans over two sets of accounts")
+
+    def chain(self, data: Signals) -> Chain:
+        places, factors, bands = jax.vmap(AccountsModel._grid)(self)
+        terms = jax.vmap(lambda model, x: jax.vmap(model.terms)(x))(self, factors)
+        terms = jax.tree.map(lambda x: x[:, None], terms)
+        variance, spans = self.stock_volatility[:, None, None] ** 2, data.spans[..., :1]  # type: ignore[attr-defined]
+        moments = (terms.stock_drift - variance / 2) * spans, variance * spans
+        logs = gaussian_factors(
+            (data.values - data.previous)[..., :1], *(x[..., None] for x in moments)
+        )
+        failed = (data.marks == DEFAULT)[..., None]
+        alive = jnp.cumsum(failed, axis=1) == failed.astype(int)
+        killing = jnp.where(alive, data.exposure[..., :1], 0) * terms.jump_rate
+        logs += jnp.where((data.marks == JUMP)[..., None], safe_log(killing), 0)
+        resets, revealed = self._revealed(places, data.values[..., 2:])
+        logs += (
+            revealed if self.market_only else revealed + jnp.where(alive, _credit(terms, data), 0)
+        )
+        return Chain(balanced(*bands)[:, 0], bands, killing, log_factors=logs, resets=resets)
+
+    def _revealed(self, places: Array, factors: Array) -> tuple[Array, Array]:
+        """A cubic spline spreads a revealed value, smoothly as the grid moves."""
+        seen = ~jnp.isnan(factors)
+        factors = jnp.where(seen, factors, 1)
+        point, places = jnp.log(factors) if self.is_positive() else factors, places[:, None]
+        spacing = places[..., 1:2] - places[..., :1]
+        point = -larger(-larger(point, places[..., :1]), -places[..., -1:])  # beyond is an edge
+        away = abs(places - point) / spacing
+        weights = (larger(2 - away, 0) ** 3 - 4 * larger(1 - away, 0) ** 3) / 6
+        density = weights / spacing / (factors if self.is_positive() else 1)
+        return jnp.where(seen, weights / weights.sum(axis=2, keepdims=True), 0), jnp.where(
+            seen, safe_log(density), 0
+        )
+
+    def forward(self, observations: Any, at: Array | None, prior: Any) -> FilterResult:
+        if prior is not None:
+            raise InputError(
+                "accounts reset this filter, so run it from the latest ones, with no prior"
+            )
+        times = observations.end[:, None] if at is None else at
+        market, values = replace(self, market_only=True), observations.values
+        order = jnp.cumsum(~jnp.isnan(values[..., 2]), axis=1)
+
+        # Accounts wipe out all before them. A track that sees every third set is therefore the
+        # filter from that set's publication to the next one's.
+        def track(number: Array) -> FilterResult:
+            hidden = values.at[..., 2].set(
+                jnp.where(order % tracks == number, values[..., 2], jnp.nan)
+            )
+            return GridModel.forward(market, replace(observations, values=hidden), times, None)
+
+        tracks = _TRACKS if self.delay else 1
+        results = lax.map(track, jnp.arange(tracks, dtype=order.dtype))
+        published = observations.times[:, None] + self.delay <= times[..., None]
+        chosen = jnp.where(published, order[:, None], 0).max(axis=2) % tracks
+        law = jax.tree.map(lambda x: x[chosen, *jnp.indices(chosen.shape)], results.posterior)
+        law = _with_accounts(law, observations, published)
+        worst = jax.tree.map(lambda x: x.max(axis=0), replace(results, posterior=None))
+        law = jax.tree.map(lambda x: x[:, 0], law) if at is None else law
+        return FilterResult(*with_errors(self.evidence(observations), worst), law)
+
+    def backward(self, observations: Any, at: Array) -> FilterResult:
+        result = GridModel.backward(replace(self, market_only=True), observations, at)
+        law = _with_accounts(
+            result.posterior, observations, observations.times[:, None] <= at[..., None]
+        )
+        return FilterResult(*with_errors(self.evidence(observations), result), law)
+
+    def likeliest(self, observations: Any) -> Any:
+        raise InputError("accounts reset this model's chain; use `smooth`")
+
+    def _alive(self, law: FactorLaw, horizons: Array) -> Array:
+        factors = law.mean[None] if self.plug_in else law.values
+        motion = jax.tree.map(lambda x: x[None], jax.vmap(self.terms)(factors).motion(law.assets))
+        spans = (law.time - law.dated + horizons)[:, None]
+        alive = jnp.exp(brownian.log_survival(*motion, spans + 0 * motion[0])) + 0 * law.assets  # type: ignore[call-arg]
+        alive = jnp.where(law.assets <= _NOTHING, 0, alive)
+        return alive[:, 0] if self.plug_in else (alive * law.probabilities[None]).sum(axis=1)
+
+    def survival_since_accounts(self, posterior: FactorLaw, horizons: Any) -> Array:
+        """Yang's D(t, T). Unlike `CreditCurve.survival`, it is not conditional on survival to t."""
+        horizons = jnp.asarray(not_negative(horizons, "horizons"), posterior.time.dtype)
+        values = each(lambda model, law: model._alive(law, horizons.ravel()), self, posterior)
+        return values.reshape(posterior.time.shape + horizons.shape)
+
+    def survival(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
+        alive = self._alive(posterior, jnp.append(horizons, 0))
+        return alive[:-1] / jnp.where(alive[-1] == 0, 1, alive[-1])
+
+
+def _latest(data: Signals) -> Array:
+    """[B, S] the last step with assets, up to each; -1 if there is none."""
+    steps = jnp.arange(data.steps, dtype=jnp.int32)[None]
+    return lax.cummax(jnp.where(jnp.isnan(data.values[..., 1]), -1, steps), axis=1)
+
+
+def _with_accounts(law: Any, data: Signals, known: Array) -> FactorLaw:
+    """`known` [B, M, S] says which steps' accounts are out. A failed firm's assets are zero."""
+    latest = jnp.where(known, _latest(data)[:, None], -1).max(axis=2)
+    assets, dated = (
+        jnp.where(latest < 0, jnp.nan, take_steps(x, latest))
+        for x in (data.values[..., 1], data.times)
+    )
+    failed = ((data.marks == DEFAULT)[:, None] & (data.times[:, None] <= law.time[..., None])).any(
+        axis=2
+    )
+    return FactorLaw(
+        law.time, law.probabilities, law.values, jnp.where(failed, _NOTHING, assets), dated
+    )
+
+
+def _credit(terms: Terms, data: Signals) -> Array:
+    """[B, S, N] log-probability of each step's survival, assets or default, given the last."""
+    latest = jnp.pad(_latest(data)[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
+    assets, dated = (
+        take_steps(jnp.nan_to_num(x), latest)[..., None] for x in (data.values[..., 1], data.times)
+    )
+    known = (latest >= 0)[..., None]
+    motion, new = (
+        terms.motion(jnp.where(known, assets, 1 + jnp.log(terms.barrier))),
+        data.values[..., 1:2],
+    )
+    before, after = (
+        jnp.where(known, x[..., None] - dated, 0) + 0 * motion[0]
+        for x in (data.beginnings(), data.times)
+    )
+    span, end = jnp.where(after > 0, after, 1), terms.motion(jnp.nan_to_num(new))[0]
+    logs = jnp.select(
+        [(data.marks == DEFAULT)[..., None], ~jnp.isnan(new)],
+        [
+            brownian.log_passage(*motion, span),
+            brownian.log_kernel(motion[0], jnp.where(jnp.isnan(new), 1, end), *motion[1:], span),
+        ],  # type: ignore[call-arg]
+        brownian.log_survival(*motion, after),  # type: ignore[call-arg]
+    )
+    return jnp.where(known, logs - brownian.log_survival(*motion, before), 0)  # type: ignore[call-arg]

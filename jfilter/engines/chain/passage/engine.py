@@ -1,0 +1,250 @@
+"""The driver for firms whose log assets are a Brownian motion, seen through noise."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfilter.arrays import larger, replace, take
+from jfilter.engines.blocks import by_series
+from jfilter.engines.chain.passage import recursion
+from jfilter.engines.chain.passage.brownian import log_normal
+from jfilter.engines.chain.passage.firm import Firm
+from jfilter.engines.chain.passage.posterior import DistanceLaw, failing_within, grid_of, law_of
+from jfilter.engines.chain.passage.recursion import EXACT, UNSEEN, Grid, Move, Outcome
+from jfilter.model import Model
+from jfilter.observations.signals import Signals, refuse_samples
+from jfilter.results import Evidence, FilterResult, judge, with_errors
+from jfilter.status import InputError, Status
+
+MAX_POINTS = 512
+
+
+class Assets(NamedTuple):
+    """What a model tells the engine of one firm, in each of K regimes."""
+
+    drift: Array  # [K] of the logarithm
+    variance: Array  # [K]
+    bias: Array  # [K] of a report
+    initial: Array  # [K]
+    transition: Array | None = None  # [K, K] at each report
+
+
+class PassageModel(Firm, Model):
+    """Subclasses have a `barrier`, a report's `noise`, and the `assets` and `spread` at the start.
+
+    The first column is the reported log assets. A default is an event, and ends the series.
+
+    Attributes:
+        points, reach: the grid's nodes, and its half-width in standard deviations. They are fixed
+            under `jit`, and elsewhere grow by themselves.
+    """
+
+    points: int = eqx.field(default=48, static=True, kw_only=True)
+    reach: float = eqx.field(default=7.0, static=True, kw_only=True)
+
+    observes: ClassVar[type[Signals]] = Signals
+
+    def motion(self) -> Assets:
+        raise NotImplementedError
+
+    def log_factor(self, distances: Array, values: Array, previous: Array, spans: Array) -> Array:
+        """Log-likelihood of the columns after the first."""
+        return jnp.zeros_like(distances)
+
+    def check_shapes(self) -> None:
+        if (
+            type(self.points) is not int
+            or not 8 <= self.points <= MAX_POINTS
+            or not 1 <= self.reach <= 40
+        ):
+            raise InputError(f"points must be from 8 to {MAX_POINTS}, and reach from 1 to 40")
+        this: Any = self
+        if this.assets is None and (this.spread is not None or this.noise is None):
+            raise InputError(
+                "without `assets` a first report sets the start: give noise, not spread"
+            )
+        self.check_solvent(this.assets, this.barrier)
+
+    def check(self, observations: Any) -> None:
+        super().check(observations)
+        if observations.types != 1:
+            raise InputError("a firm has one type of event, its default")
+        self.check_ends_at_default(observations, 0)
+        if self.assets is None and self.on_host(observations):  # type: ignore[attr-defined]
+            begun = np.cumsum(~np.isnan(observations.values[..., 0]), axis=1) > 0
+            early = ~begun & (
+                (observations.marks >= 0) | ~np.isnan(observations.values).all(axis=2)
+            )
+            early[:, 0] |= ~begun[:, -1]
+            refuse_samples(observations, early, "before any report, so the model needs `assets`")
+
+    def refined(self, observations: Any) -> Self | None:
+        points = min(self.points * 3 // 2, MAX_POINTS)
+        return (
+            None if points == self.points else replace(self, points=points, reach=self.reach * 1.12)
+        )
+
+    def state_size(self, observations: Any) -> int:
+        return self.points
+
+    def evidence(self, observations: Signals) -> Evidence:
+        return by_series(lambda model, series: model.sweep(series)[0], self, observations)
+
+    def forward(self, observations: Signals, at: Array | None, prior: Any) -> FilterResult:
+        if prior is not None and not isinstance(prior, DistanceLaw):
+            raise InputError("the prior must come from a model of the same kind")
+        data, index = (observations, None) if at is None else observations.stopping_at(at)
+        # Without a look ahead, a grid needs room for whatever the next report says.
+        roomy = replace(self, points=self.points * 3 // 2, reach=self.reach + 2)
+
+        def one(model: Any, series: Signals, index: Any, prior: Any) -> Any:
+            evidence, laws = model.sweep(series, prior, filtering=True)
+            return evidence, take(laws, -1 if index is None else index)
+
+        evidence, posterior = by_series(one, roomy, data, index, prior)
+        if prior is None:
+            return FilterResult(*with_errors(self.evidence(observations), evidence), posterior)
+        if at is not None:
+            whole: Evidence = by_series(one, roomy, observations, None, prior)[0]
+            return FilterResult(*with_errors(whole, evidence), posterior)
+        return FilterResult(evidence.log_likelihood, evidence.error, evidence.status, posterior)
+
+    def backward(self, observations: Signals, at: Array) -> FilterResult:
+        data, index = observations.stopping_at(at)
+
+        def one(model: Any, series: Signals, index: Array) -> Any:
+            def total(probe: Array) -> Any:
+                evidence, grids = model.sweep(series, probe=probe)
+                return evidence.log_likelihood, (evidence, grids)
+
+            probe = jnp.zeros((series.steps, len(model.motion().drift), model.points), series.dtype)
+            masses, (evidence, grids) = jax.grad(total, has_aux=True)(probe)
+            return evidence, take(model.laws(series, grids._replace(masses=masses), None), index)
+
+        evidence, posterior = by_series(one, self, data, index)
+        return FilterResult(*with_errors(self.evidence(observations), evidence), posterior)
+
+    def sweep(
+        self: Any, series: Signals, prior: Any = None, probe: Any = None, filtering: bool = False
+    ) -> tuple[Evidence, Any]:
+        """One firm's evidence and its grids; if `filtering`, its posteriors."""
+        motion, (moves, active, start) = self.motion(), self.moves(series, prior)
+        reports = moves.noise < UNSEEN
+        value: Any
+        if prior is not None:
+            grid, value = grid_of(prior, self.points), 0.0
+        elif filtering or motion.transition is not None:
+            grid, value = recursion.begin(start, motion.initial, self.points, self.reach)[0], 0.0
+        else:
+            moves, report, doubt, value = recursion.looking_ahead(moves)
+            (mean, variance), total = start, start[1] + doubt
+            given = mean + variance / total * (report - mean), variance * (doubt / total)
+            grid, above = recursion.begin(given, motion.initial, self.points, self.reach)
+            value += above - recursion.begin(start, motion.initial, self.points, self.reach)[1]
+            value += jnp.where(doubt < UNSEEN, log_normal(report - mean, total), 0)
+
+        def work(grid: Grid, move: Move, reported: Array, seen: Any) -> tuple[Grid, Outcome]:
+            grid, outcome = recursion.advance(
+                grid, move, self.reach, lambda x: self.log_factor(x, *seen)
+            )
+            if motion.transition is not None:
+                mixed = jnp.matmul(motion.transition.T, grid.masses, precision="highest")
+                grid = grid._replace(
+                    masses=jnp.where(reported & ~move.defaults, mixed, grid.masses)
+                )
+            if filtering:  # what a default says of the past is no part of any filtered law
+                outcome = outcome._replace(edge=jnp.where(move.defaults, 0, outcome.edge))
+                outcome = outcome._replace(
+                    roughness=outcome.roughness
+                    + jnp.where(move.defaults, 0, recursion.tail_of(grid))
+                )
+            return grid, outcome
+
+        def step(grid: Grid, inputs: Any) -> tuple[Grid, Any]:
+            rest = lambda grid, *_: (grid, Outcome(*jnp.zeros(3, series.dtype)))  # noqa: E731
+            grid, outcome = lax.cond(inputs[0], work, rest, grid, *inputs[2:])
+            if probe is not None:
+                masses = grid.masses * jnp.exp(inputs[1])
+                grid = grid._replace(masses=masses / masses.sum())
+                outcome = outcome._replace(log_likelihood=outcome[0] + jnp.log(masses.sum()))
+            return grid, (grid, outcome)
+
+        seen = series.values, series.previous, series.spans
+        grids, outcomes = lax.scan(
+            jax.checkpoint(step), grid, (active, probe, moves, reports, seen)
+        )[1]
+        rough, edge = outcomes.roughness.max(), outcomes.edge.max()
+        value += outcomes.log_likelihood.sum()
+        # A posterior does not depend on how unlikely a default was.
+        value = jnp.where(jnp.isneginf(value) & filtering & (prior is None), 0, value)
+        evidence = judge(value, rough + edge, Status.QUADRATURE)
+        outside = (evidence.status == int(Status.QUADRATURE)) & (edge > rough)
+        evidence = evidence._replace(
+            status=jnp.where(outside, int(Status.GRID_EDGE), evidence.status)
+        )
+        return evidence, self.laws(series, grids, prior) if filtering else grids
+
+    def begun(self: Any, series: Signals, prior: Any) -> Array:
+        """[S] whether the start is known by each step's end."""
+        reported = jnp.cumsum(~jnp.isnan(series.values[:, 0])) > 0
+        return reported | (self.assets is not None or prior is not None)
+
+    def moves(self: Any, series: Signals, prior: Any) -> tuple[Move, Array, tuple[Array, Array]]:
+        """The steps, which of them do anything, and the mean and variance of the start."""
+        motion, defaults = self.motion(), series.marks >= 0
+        reported = ~jnp.isnan(series.values[:, 0])
+        reports = jnp.where(
+            reported, jnp.nan_to_num(series.values[:, 0]) - jnp.log(self.barrier), 0
+        )
+        noise: Any = UNSEEN if self.noise is None else self.noise**2 + EXACT
+        begun = self.begun(series, prior)
+        running = jnp.concatenate(
+            [jnp.array([self.assets is not None or prior is not None]), begun[:-1]]
+        )
+        if self.assets is None:
+            start = reports[begun.argmax()], noise
+        else:
+            spread = 0 * self.barrier if self.spread is None else self.spread
+            start = jnp.log(self.assets / self.barrier), spread**2 + EXACT
+        alive = (jnp.cumsum(defaults) == defaults.astype(int)) & (
+            prior is None or prior.ends[1] > 0
+        )
+        gaps, reported = jnp.where(running & alive, series.gaps, 0), reported & running & alive
+        variance = motion.variance[None] * gaps[:, None] + EXACT
+        moves = Move(
+            gaps,
+            jnp.ones_like(gaps),
+            motion.drift[None] * gaps[:, None],
+            variance,
+            variance,
+            jnp.where(defaults[:, None], 0, reports[:, None] - motion.bias[None]),
+            jnp.where(defaults & alive, EXACT, jnp.where(reported, noise, UNSEEN)).astype(
+                gaps.dtype
+            ),
+            defaults & alive,
+        )
+        others = ~jnp.isnan(series.values[:, 1:]).all(axis=1)
+        return moves, (gaps > 0) | (alive & (reported | defaults | (others & begun))), start
+
+    def laws(self, series: Signals, grids: Grid, prior: Any) -> DistanceLaw:
+        first = series.start - (0 if prior is None else prior.age)
+        last = lax.cummax(jnp.where(jnp.isnan(series.values[:, 0]), first, series.times))
+        alive = (jnp.cumsum(series.marks >= 0) == 0) & (prior is None or prior.ends[1] > 0)
+        laws = jax.vmap(law_of)(grids, series.times, series.times - last, alive)
+        unknown = ~self.begun(series, prior)[:, None]
+        return replace(
+            laws,
+            values=jnp.where(unknown, jnp.nan, laws.values),
+            ends=jnp.where(unknown, jnp.nan, laws.ends),
+        )
+
+    def survival(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
+        motion = self.motion()
+        lost = jax.vmap(lambda x: failing_within(posterior, x, motion.drift, motion.variance))(
+            horizons
+        )
+        return larger(1 - lost, 0) + 0 * posterior.ends[1]

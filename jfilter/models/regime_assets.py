@@ -1,0 +1,157 @@
+"""Assets under a hidden regime, seen through noisy reports (Yang, 3.3.3)."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfilter.arrays import larger, replace, take
+from jfilter.constraints import Positive, Real, Simplex
+from jfilter.engines.chain.description import stationary
+from jfilter.engines.chain.passage import drawing, recursion
+from jfilter.engines.chain.passage.engine import Assets, PassageModel
+from jfilter.engines.chain.passage.posterior import failing_within, grid_of, law_of
+from jfilter.engines.chain.passage.recursion import EXACT, UNSEEN, Grid, Move
+from jfilter.models.noisy_assets import report_starts
+from jfilter.simulation import Simulation, sample_dates
+from jfilter.status import InputError
+
+MAX_REGIMES, _MOST_PERIODS = 8, 160
+
+
+class RegimeAssets(PassageModel):
+    """`NoisyAssets` with reports alone, whose drift and volatility follow a hidden regime.
+
+    A regime holds from one report to the next, adds its `bias` to that report, and then moves.
+
+    Attributes:
+        transition: [K, K] probabilities at each report.
+        drift, volatility, bias: [K].
+        initial: [K]. The default is the stationary law.
+        period: the time between future reports. Curves reach 160 periods ahead, and are NaN beyond.
+    """
+
+    transition: Any
+    drift: Any
+    volatility: Any
+    barrier: Any
+    noise: Any
+    bias: Any = None
+    assets: Any = None
+    spread: Any = None
+    initial: Any = None
+    period: float = eqx.field(default=0.25, static=True)
+    points: int = eqx.field(default=96, static=True, kw_only=True)
+    reach: float = eqx.field(default=10.0, static=True, kw_only=True)
+
+    constraints: ClassVar[Mapping[str, Real]] = {
+        "transition": Simplex(2),
+        "drift": Real(1, unit=0.1),
+        "volatility": Positive(1),
+        **dict.fromkeys(("barrier", "noise"), Positive()),
+        "bias": Real(1, unit=0.1),
+        **dict.fromkeys(("assets", "spread"), Positive()),
+        "initial": Simplex(),
+    }
+
+    @property
+    def states(self) -> int:
+        return self.drift.shape[-1]
+
+    def check_shapes(self) -> None:
+        super().check_shapes()
+        shapes: Any = dict.fromkeys(("volatility", "bias", "initial"), (self.states,))
+        self.require_shapes(shapes | {"transition": (self.states, self.states)})
+        if self.states > MAX_REGIMES or not self.period > 0:
+            raise InputError(f"at most {MAX_REGIMES} regimes, and the period must be positive")
+
+    def check(self, observations: Any) -> None:
+        super().check(observations)
+        if self.on_host(observations) and not np.isnan(observations.values[..., 1:]).all():
+            raise InputError("RegimeAssets takes reports alone, with no news or signal")
+
+    def motion(self) -> Assets:
+        variance, bias = self.volatility**2, 0 * self.drift if self.bias is None else self.bias
+        initial = stationary(self.transition) if self.initial is None else self.initial
+        return Assets(self.drift - variance / 2, variance, bias, initial, self.transition)
+
+    def has_kinks(self) -> bool:
+        return True
+
+    def kinks(self, posterior: Any) -> np.ndarray:
+        first = np.unique(self.period - np.asarray(posterior.age) % self.period)
+        return np.add.outer(first, self.period * np.arange(_MOST_PERIODS)).ravel()
+
+    def survival(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
+        motion, first = self.motion(), self.period - posterior.age % self.period
+        ends = first + self.period * jnp.arange(_MOST_PERIODS, dtype=first.dtype)
+
+        def work(grid: Grid, gap: Array) -> tuple[Grid, Array]:
+            variance, one = motion.variance * gap + EXACT, jnp.ones_like(gap)
+            move = Move(
+                gap, one, motion.drift * gap, variance, variance, motion.bias, one * UNSEEN, one < 0
+            )
+            grid, outcome = recursion.advance(grid, move, self.reach + 2, jnp.zeros_like)
+            return grid._replace(masses=self.transition.T @ grid.masses), outcome.log_likelihood
+
+        def step(grid: Grid, inputs: tuple[Array, Array]) -> tuple[Grid, Any]:
+            rest = lambda grid, gap: (grid, 0 * gap)  # noqa: E731
+            moved, log_alive = lax.cond(inputs[1] <= horizons.max(), work, rest, grid, inputs[0])
+            return moved, (law_of(grid, first, first, first > 0), log_alive)
+
+        gaps, size = jnp.diff(ends, prepend=0 * first[None]), max(posterior.series.shape[-1], 128)
+        laws, logs = lax.scan(jax.checkpoint(step), grid_of(posterior, size), (gaps, ends))[1]
+
+        def one(horizon: Array) -> Array:
+            i = jnp.minimum((ends <= horizon).sum(), _MOST_PERIODS - 1)
+            left = horizon - (ends - gaps)[i]
+            alive = larger(
+                1 - failing_within(take(laws, i), left, motion.drift, motion.variance), 0
+            )
+            return jnp.where(
+                horizon <= ends[-1], alive * jnp.exp((logs.cumsum() - logs)[i]), jnp.nan
+            )
+
+        return jnp.where(posterior.ends[1] == 0, 0, jax.vmap(one)(horizons))
+
+    def sample(  # type: ignore[override]
+        self,
+        key: Array,
+        *,
+        start: float,
+        end: float,
+        paths: int,
+        at: Any = None,
+        assets: Any = None,
+    ) -> Simulation:
+        """Reports at the times `at`, by default one each period."""
+        at = (
+            start + self.period * np.arange(1, (end - start) // self.period + 1)
+            if at is None
+            else at
+        )
+        drawn = drawing.draw(self, key, start, sample_dates(at, start, end), end, assets)
+        return drawn.observed([drawn.reports], end)
+
+    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+        levels, starts = (
+            np.linspace(-0.5, 0.5, self.states),
+            report_starts(observations, pooled, count),
+        )
+        staying = 0.8 * np.eye(self.states) + 0.2 / self.states
+        for i, x in enumerate(starts):
+            x["transition"] = np.tile(staying, (len(x["noise"]), 1, 1))
+            x["drift"] = x["drift"][:, None] - np.outer(x["volatility"], levels * (i % 2))
+            x["volatility"] = np.outer(x["volatility"], np.exp(levels))
+        return starts
+
+    def in_order(self, other: Self) -> Self:
+        order, values = np.argsort(self.volatility, kind="stable"), other.parameters()
+        moved = {
+            k: values[k][order] for k in ("drift", "volatility", "bias", "initial") if k in values
+        }
+        return replace(other, **moved, transition=other.transition[np.ix_(order, order)])

@@ -1,0 +1,216 @@
+"""Structural models under full information: Merton, Black and Cox, and their regimes (Yang, 2-3).
+
+Assets follow `dV = drift V dt + volatility V dW`. For prices, drift is the rate less payouts.
+"""
+
+import math
+from dataclasses import field
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import log_ndtr, ndtr
+
+from jfilter.arrays import as_floats, concrete, larger, trailing
+from jfilter.engines.chain.passage import brownian, nodes
+from jfilter.engines.chain.passage.firm import Firm
+from jfilter.models.piecewise_cir import as_breaks
+from jfilter.pricing.curves import Curve, fraction, not_negative
+from jfilter.pricing.instruments import paid_at_default
+from jfilter.status import InputError
+
+_MOST_NODES = 3000
+
+
+class FirmBond(NamedTuple):
+    """The chance that the face is paid in full, and the bond's price."""
+
+    survival: Array
+    price: Array
+
+
+def positive(**values: Any) -> list[Any]:
+    arrays = [not_negative(value, name) for name, value in values.items()]
+    for name, array in zip(values, arrays, strict=True):
+        if (known := concrete(array)) is not None and not known.all():
+            raise InputError(f"{name} must be positive")
+    return arrays
+
+
+def _alike(*values: Any) -> list[Array]:
+    return list(jnp.broadcast_arrays(*(as_floats(x) for x in values)))
+
+
+def merton_bond(
+    assets: Any,
+    face: Any,
+    volatility: Any,
+    maturity: Any,
+    rate: Any = 0.0,
+    *,
+    payout: Any = 0.0,
+    recovery: Any = 1.0,
+) -> FirmBond:
+    """Default is assets below the `face` at maturity, and pays the share `recovery` of them."""
+    terms = positive(assets=assets, face=face, volatility=volatility, maturity=maturity)
+    assets, face, volatility, time, rate, payout = _alike(*terms, rate, payout)
+    spread = volatility * jnp.sqrt(time)
+    score = (jnp.log(assets / face) + (rate - payout) * time) / spread - spread / 2
+    salvage = (
+        fraction(recovery, "recovery") * assets * jnp.exp(-payout * time) * ndtr(-score - spread)
+    )
+    return FirmBond(ndtr(score), face * jnp.exp(-rate * time) * ndtr(score) + salvage)
+
+
+def black_cox_bond(
+    assets: Any,
+    face: Any,
+    barrier: Any,
+    volatility: Any,
+    maturity: Any,
+    rate: Any = 0.0,
+    *,
+    payout: Any = 0.0,
+    growth: Any = 0.0,
+    early_recovery: Any = 1.0,
+    recovery: Any = 1.0,
+    recovery_at: str = "default",
+) -> FirmBond:
+    """`merton_bond`, which also defaults when the assets reach `barrier exp(growth t)`.
+
+    The holder then gets the share `early_recovery` of them, at `"default"` or at `"maturity"`.
+    """
+    terms = positive(
+        assets=assets, face=face, barrier=barrier, volatility=volatility, maturity=maturity
+    )
+    assets, face, barrier, volatility, time, rate, payout, growth = _alike(
+        *terms, rate, payout, growth
+    )
+    Firm.check_solvent(assets, barrier)
+    distance, variance = jnp.log(assets / barrier), volatility**2
+    drift, level = (
+        rate - payout - growth - variance / 2,
+        larger(jnp.log(face / barrier) - growth * time, 0),
+    )
+    alive = 1 - brownian.failure(distance, drift, variance, time, level)
+    # With the assets as numeraire, the drift is higher by the variance.
+    low, high = (
+        brownian.failure(distance, drift + variance, variance, time, x) for x in (0.0, level)
+    )
+    short = fraction(recovery, "recovery") * assets * jnp.exp(-payout * time) * (high - low)
+    at_once = paid_at_default(recovery_at)
+    hit = _discounted_hit(distance, drift, variance, time, (rate if at_once else 0) - growth)
+    early = fraction(early_recovery, "early_recovery") * barrier * hit
+    early *= 1 if at_once else jnp.exp(-rate * time)
+    return FirmBond(alive, face * jnp.exp(-rate * time) * alive + short + early)
+
+
+def _discounted_hit(
+    distance: Array, drift: Array, variance: Array, time: Array, rate: Array
+) -> Array:
+    """E[exp(-rate tau); tau < time], by parts where the closed form has no real root."""
+    square = drift**2 + 2 * rate * variance
+    real = square > 1e-8 * variance
+    root, spread = jnp.sqrt(jnp.where(real, square, 1)), jnp.sqrt(variance * time)
+    closed = sum(
+        jnp.exp(log_ndtr((-distance - x * time) / spread) + distance * (x - drift) / variance)
+        for x in (root, -root)
+    )
+    places, weights = (trailing(x, time.ndim + 1) for x in nodes.legendre(256, time.dtype))  # type: ignore[arg-type]
+    times = time[None] * places**2
+    failed = brownian.failure(distance[None], drift[None], variance[None], times)
+    sooner = (jnp.exp(-rate[None] * times) * failed * 2 * places * weights).sum(0)
+    last = jnp.exp(-rate * time) * brownian.failure(distance, drift, variance, time)
+    return jnp.where(real, closed, last + rate * time * sooner)
+
+
+class KnownFirm(Curve):
+    """A curve that needs no filter. `bond_price` and `cds_legs` take it like a `CreditCurve`."""
+
+    def precision(self) -> Any:
+        return jnp.result_type(*jax.tree.leaves(self))
+
+
+class BlackCox(KnownFirm):
+    """A firm whose `assets` are known, and that defaults when they first reach the `barrier`.
+
+    With `breaks`, the times from now at which they change, `barrier`, `drift` and `volatility` may
+    each have a value for every period (Yang, Proposition 3.2.5). A barrier that steps up over the
+    assets is a default.
+    """
+
+    assets: Any
+    barrier: Any
+    drift: Any
+    volatility: Any
+    breaks: tuple[float, ...] = field(default=(), metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        breaks = as_breaks(self.breaks) if np.size(self.breaks) else ()
+        assets, *rest = positive(
+            assets=self.assets, barrier=self.barrier, volatility=self.volatility
+        )
+        values = dict(
+            zip(("barrier", "volatility", "drift"), (*rest, as_floats(self.drift)), strict=True)
+        )
+        if assets.ndim or any(x.shape not in ((), (len(breaks) + 1,)) for x in values.values()):
+            raise InputError(
+                "give one value of assets, and of the others one or one for each period"
+            )
+        if min(breaks, default=1) <= 0:
+            raise InputError("breaks are times from now, and must be positive")
+        for name, value in {"assets": assets, "breaks": breaks, **values}.items():
+            object.__setattr__(self, name, value)
+        Firm.check_solvent(assets, self.barrier.ravel()[0])
+
+    def panel_ends(self) -> Any:
+        return self.breaks
+
+    def survival(self, horizons: Any, level: Any = None) -> Array:
+        """The chance of no default within each horizon, and of assets above any `level` then."""
+        horizons = not_negative(horizons, "horizons")
+        level = None if level is None else positive(level=level)[0]
+        return _survival(self, jnp.ravel(horizons), level).reshape(horizons.shape)
+
+
+@eqx.filter_jit
+def _survival(firm: BlackCox, horizons: Array, level: Any) -> Array:
+    begins = (0.0, *firm.breaks)
+    barriers, drifts, sigmas, _ = _alike(
+        firm.barrier, firm.drift, firm.volatility, np.array(begins)
+    )
+    floors, variances = jnp.log(barriers), sigmas**2
+    drifts, gaps = drifts - variances / 2, np.diff(begins)
+    size = min(128 + 100 * math.isqrt(int(begins[-1] / gaps.min(initial=np.inf))), _MOST_NODES)
+    places, weights = nodes.legendre(size, floors.dtype)
+    points, masses, result = (
+        jnp.log(firm.assets)[None],
+        jnp.ones_like(floors[:1]),
+        jnp.ones_like(horizons),
+    )
+    mean, variance, spacing = points[0], 0 * points[0], 0 * points[0]
+    for i, begin in enumerate(begins):
+        distances, terms = larger(points - floors[i], 1e-30), (drifts[i], variances[i])
+        above = 0.0 if level is None else larger(jnp.log(level) - floors[i], 0)
+        spans = larger(horizons - begin, 1e-30)[:, None]
+        alive = ((1 - brownian.failure(distances[None], *terms, spans, above)) * masses[None]).sum(
+            axis=1
+        )
+        result = jnp.where(horizons >= begin, alive, result)
+        if i < len(gaps):
+            resolved = spacing**2 < variances[i] * gaps[i]
+            mean, variance = mean + drifts[i] * gaps[i], variance + variances[i] * gaps[i]
+            floor, reach = larger(floors[i], floors[i + 1]), 8.5 * jnp.sqrt(variance)
+            low = larger(mean - reach, floor)
+            width = larger(mean, floor) + reach - low
+            points, spacing = low + width * places, np.pi * width / (2 * size)
+            logs = brownian.log_kernel(
+                distances[None], (points - floors[i])[:, None], *terms, gaps[i]
+            )
+            masses = jnp.where(
+                resolved, (jnp.exp(logs) * masses[None]).sum(axis=1) * width * weights, jnp.nan
+            )
+    return result
