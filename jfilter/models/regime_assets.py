@@ -4,23 +4,19 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jfilter.arrays import larger, replace, take
+from jfilter.arrays import replace
 from jfilter.constraints import Positive, Real, Simplex
 from jfilter.engines.chain.description import stationary
-from jfilter.engines.chain.passage import drawing, recursion
+from jfilter.engines.chain.passage import drawing, forecast
 from jfilter.engines.chain.passage.engine import Assets, PassageModel
-from jfilter.engines.chain.passage.posterior import failing_within, grid_of, law_of
-from jfilter.engines.chain.passage.recursion import EXACT, UNSEEN, Grid, Move
 from jfilter.models.noisy_assets import report_starts
 from jfilter.simulation import Simulation, sample_dates
 from jfilter.status import InputError
 
-MAX_REGIMES, _MOST_PERIODS = 8, 160
+MAX_REGIMES = 8
 
 
 class RegimeAssets(PassageModel):
@@ -84,39 +80,10 @@ class RegimeAssets(PassageModel):
 
     def kinks(self, posterior: Any) -> np.ndarray:
         first = np.unique(self.period - np.asarray(posterior.age) % self.period)
-        return np.add.outer(first, self.period * np.arange(_MOST_PERIODS)).ravel()
+        return np.add.outer(first, self.period * np.arange(forecast.MOST_PERIODS)).ravel()
 
     def survival(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
-        motion, first = self.motion(), self.period - posterior.age % self.period
-        ends = first + self.period * jnp.arange(_MOST_PERIODS, dtype=first.dtype)
-
-        def work(grid: Grid, gap: Array) -> tuple[Grid, Array]:
-            variance, one = motion.variance * gap + EXACT, jnp.ones_like(gap)
-            move = Move(
-                gap, one, motion.drift * gap, variance, variance, motion.bias, one * UNSEEN, one < 0
-            )
-            grid, outcome = recursion.advance(grid, move, self.reach + 2, jnp.zeros_like)
-            return grid._replace(masses=self.transition.T @ grid.masses), outcome.log_likelihood
-
-        def step(grid: Grid, inputs: tuple[Array, Array]) -> tuple[Grid, Any]:
-            rest = lambda grid, gap: (grid, 0 * gap)  # noqa: E731
-            moved, log_alive = lax.cond(inputs[1] <= horizons.max(), work, rest, grid, inputs[0])
-            return moved, (law_of(grid, first, first, first > 0), log_alive)
-
-        gaps, size = jnp.diff(ends, prepend=0 * first[None]), max(posterior.series.shape[-1], 128)
-        laws, logs = lax.scan(jax.checkpoint(step), grid_of(posterior, size), (gaps, ends))[1]
-
-        def one(horizon: Array) -> Array:
-            i = jnp.minimum((ends <= horizon).sum(), _MOST_PERIODS - 1)
-            left = horizon - (ends - gaps)[i]
-            alive = larger(
-                1 - failing_within(take(laws, i), left, motion.drift, motion.variance), 0
-            )
-            return jnp.where(
-                horizon <= ends[-1], alive * jnp.exp((logs.cumsum() - logs)[i]), jnp.nan
-            )
-
-        return jnp.where(posterior.ends[1] == 0, 0, jax.vmap(one)(horizons))
+        return forecast.survival(self.motion(), self.period, self.reach, posterior, horizons)
 
     def sample(  # type: ignore[override]
         self,

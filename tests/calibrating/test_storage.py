@@ -72,3 +72,13 @@ def test_a_saved_filter_run_opens():
     model, posterior = storage.model_from(record, ""), storage.posterior_from(record["posterior"])
     chances = [one["default_probability"] for one in record["final"]]
     close(1 - jf.CreditCurve(model, posterior).survival(0.5), chances, 1e-9)
+
+
+@pytest.mark.parametrize("name", ["multi-cir", "structural", "structural-delayed"])
+def test_every_kind_of_posterior_opens(name):
+    record = storage.read_result(FIXTURES / "format1" / name)
+    model, posterior = storage.model_from(record, ""), storage.posterior_from(record["posterior"])
+    assert storage.heading("filter", model).items() <= record.items()
+    assert storage.posterior_record(posterior) == record["posterior"]
+    (final,) = record["final"]
+    close(posterior.mean, final.get("intensity") or final.get("distance") or final["factor"])

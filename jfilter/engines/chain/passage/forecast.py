@@ -1,0 +1,46 @@
+"""Survival of a firm whose regime moves at each future report."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jfilter.arrays import larger, take
+from jfilter.engines.chain.passage import recursion
+from jfilter.engines.chain.passage.posterior import failing_within, grid_of, law_of
+from jfilter.engines.chain.passage.recursion import EXACT, UNSEEN, Grid, Move
+
+MOST_PERIODS = 160
+
+
+def survival(motion: Any, period: float, reach: float, posterior: Any, horizons: Array) -> Array:
+    """Reports come every `period`. Past `MOST_PERIODS` of them the result is NaN."""
+    first = period - posterior.age % period
+    ends = first + period * jnp.arange(MOST_PERIODS, dtype=first.dtype)
+
+    def work(grid: Grid, gap: Array) -> tuple[Grid, Array]:
+        variance, one = motion.variance * gap + EXACT, jnp.ones_like(gap)
+        move = Move(
+            gap, one, motion.drift * gap, variance, variance, motion.bias, one * UNSEEN, one < 0
+        )
+        grid, outcome = recursion.advance(grid, move, reach + 2, jnp.zeros_like)
+        return grid._replace(
+            masses=jnp.matmul(motion.transition.T, grid.masses, precision="highest")
+        ), outcome.log_likelihood
+
+    def step(grid: Grid, inputs: tuple[Array, Array]) -> tuple[Grid, Any]:
+        rest = lambda grid, gap: (grid, 0 * gap)  # noqa: E731
+        moved, log_alive = lax.cond(inputs[1] <= horizons.max(), work, rest, grid, inputs[0])
+        return moved, (law_of(grid, first, first, first > 0), log_alive)
+
+    gaps, size = jnp.diff(ends, prepend=0 * first[None]), max(posterior.series.shape[-1], 128)
+    laws, logs = lax.scan(jax.checkpoint(step), grid_of(posterior, size), (gaps, ends))[1]
+
+    def one(horizon: Array) -> Array:
+        i = jnp.minimum((ends <= horizon).sum(), MOST_PERIODS - 1)
+        left = horizon - (ends - gaps)[i]
+        alive = larger(1 - failing_within(take(laws, i), left, motion.drift, motion.variance), 0)
+        return jnp.where(horizon <= ends[-1], alive * jnp.exp((logs.cumsum() - logs)[i]), jnp.nan)
+
+    return jnp.where(posterior.ends[1] == 0, 0, jax.vmap(one)(horizons))
