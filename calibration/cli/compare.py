@@ -44,7 +44,9 @@ def _data(
         if (source or file) is None:
             raise InputError("the fits do not name their file")
         form = form_named(name_of(fit.model))
-        reading = form.options(remembered | options, fit.model, fit.data.get("labels"))
+        given = remembered | options
+        graded = None if {"scale", "notches"} & given.keys() else fit.model  # or it sets the grades
+        reading = form.options(given, graded, fit.data.get("labels"))
         dataset = form.reader(fit.model)(source or file, **reading)
         if not dataset.is_that_of(fit.data):
             raise InputError(f"{source or file} does not give the data that were fitted")

@@ -53,9 +53,13 @@ def recall(record: dict[str, Any], folder: Path) -> tuple[str | None, dict[str, 
 
 
 def write_report(report: Any, out: Path) -> None:
-    with progress("writing the report"):
-        report.save(out)
-    say(f"Wrote {out / 'report.html'}.")
+    try:
+        with progress("writing the report"):
+            report.save(out)
+    except InputError as error:
+        say(paragraph("warning: ", f"The result is saved, but has no report: {error}."))
+    else:
+        say(f"Wrote {out / 'report.html'}.")
 
 
 def tell(notes: list[str], as_json: bool) -> None:

@@ -70,7 +70,8 @@ def fit_fragment(fit: Fit) -> str:
 def sound_estimates(table: pd.DataFrame) -> pd.DataFrame:
     """The parameters' columns of a table of fits, where the search ended well."""
     names = [x for x in table.columns if f"{x}_stderr" in table]
-    return table.loc[table["status"].isin(SOUND), names]
+    sound = table.loc[table["status"].isin(SOUND), names]
+    return sound.loc[:, (sound.abs() < float("inf")).all()]  # a band can be open
 
 
 def many(table: pd.DataFrame) -> list[Section]:

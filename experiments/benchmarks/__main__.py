@@ -21,7 +21,9 @@ def main() -> None:
     options, failed = parser.parse_args(), []
     if unknown := set(options.names) - set(NAMES):
         parser.error(f"no benchmark {min(unknown)!r}; there are {', '.join(NAMES)}")
-    tables = {}
+    # In a process of its own, since asking for the device would hold its memory.
+    code = f"from {harness.__name__} import describe; print(describe(*{PEERS}))"
+    machine = subprocess.check_output([sys.executable, "-c", code], text=True).strip()
     for name in options.names or NAMES:
         words = [
             sys.executable,
@@ -33,11 +35,8 @@ def main() -> None:
         print(run.stdout, end="", flush=True)
         if run.returncode:
             failed.append(name)
-        else:
-            tables[name] = run.stdout.strip()
-    # Last, since asking for the device would hold its memory.
-    if tables and not options.quick:
-        _write(options.out, tables, harness.describe(*PEERS))
+        elif not options.quick:
+            _write(options.out, {name: run.stdout.strip()}, machine)
     sys.exit(f"failed: {', '.join(failed)}" if failed else 0)
 
 

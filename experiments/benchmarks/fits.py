@@ -62,7 +62,7 @@ def main() -> None:
     def exact(estimates: np.ndarray) -> np.ndarray:
         """The peers' own values lose their digits as sigma vanishes, and can be far too high."""
         model = jf.CoxCIR(*estimates.T, levels=64)
-        return np.asarray(jf.log_likelihood(model, events[: len(estimates)]))
+        return np.array(jf.log_likelihood(model, events[: len(estimates)]))
 
     firm = (table["status"] == "converged").to_numpy()
     estimates = table[["kappa", "theta", "sigma"]].to_numpy()[firm]

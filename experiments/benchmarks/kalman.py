@@ -111,7 +111,9 @@ def main() -> None:
             np.testing.assert_allclose(
                 slopes.kappa[0, : len(values)], wanted.kappa[: len(slopes.kappa[0])], 1e-5
             )
-            np.testing.assert_allclose(found["statsmodels"].result[:10], slopes.noise[0, 0], 1e-4)
+            usual, peer.ssm.tolerance = peer.ssm.tolerance, 0  # its steady state is approximate
+            np.testing.assert_allclose(runs["statsmodels"]()[:10], slopes.noise[0, 0], 1e-4)
+            peer.ssm.tolerance = usual
             for name, taken, target in (
                 *((x, len(values), 8) for x in peers),
                 ("statsmodels", 1, 12),
@@ -126,7 +128,8 @@ def main() -> None:
         f"""Value with gradient; the peers' columns are their time over jfilter's. dynamax and
         cuthbert run {2 * BLOCK} series in blocks of {BLOCK}, with one transition for all dates
         where jfilter discretises each gap. statsmodels takes its score on one
-        series. Each is credited with perfect scaling to the other series and cores.""",
+        series, with its steady-state shortcut.
+        Each is credited with perfect scaling to the other series and cores.""",
         ["series", "ns a date", "/ value", "dynamax", "cuthbert", "statsmodels", "compiling, s"],
         rows,
     )

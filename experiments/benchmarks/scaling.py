@@ -31,7 +31,7 @@ def watched(events: Any) -> tuple[float, int]:
 
 def main() -> None:
     size = harness.set_up(__doc__)
-    large = simulated(size(50_000, 160))
+    large = simulated(size(30_000, 160))
     small, held = large[: len(large) // 10], sum(x.nbytes for x in jax.tree.leaves(large))
     job(small)
     job(large[: len(large) // 2])  # more series make more buckets, and each compiles

@@ -1,5 +1,6 @@
 """A mixture of Gamma laws with one rate and shapes one apart."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -57,10 +58,11 @@ class GammaMixture(eqx.Module):
         top = (2 * fixed.shapes[..., -1] + 100) / fixed.rate
         high = jnp.broadcast_to(jnp.log(trailing(top, wanted.ndim)), wanted.shape)
         low = jnp.full_like(high, jnp.log(jnp.finfo(high.dtype).tiny))
+        cdf = fixed._distribution(wanted)
 
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
-            below = fixed._cdf(jnp.exp(middle)) < wanted
+            below = cdf(jnp.exp(middle)) < wanted
             return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
 
         root = jnp.exp(lax.fori_loop(0, 64, halve, (low, high))[1])
@@ -104,5 +106,19 @@ class GammaMixture(eqx.Module):
         return jnp.where(x < 0, 0, (weights * terms).sum(axis=-1))
 
     def _cdf(self, x: Array) -> Array:
-        weights, shapes, rate = self._parts(x)
-        return (weights * gammainc(shapes, rate * larger(x[..., None], 0))).sum(axis=-1)
+        return self._distribution(x)(x)
+
+    def _distribution(self, like: Array) -> Callable[[Array], Array]:
+        """Neighbouring Gamma laws differ by a Poisson term, so one slow `gammainc` serves all."""
+        weights, shapes, rate = self._parts(like)
+        sums, logs = weights.cumsum(axis=-1), gammaln(shapes[..., :-1] + 1)
+
+        def cdf(x: Array) -> Array:
+            scaled = rate * larger(x[..., None], 0)
+            edge = (scaled == 0) | jnp.isinf(scaled)
+            safe = jnp.where(edge, 1, scaled)
+            terms = jnp.where(edge, 0, jnp.exp(shapes[..., :-1] * jnp.log(safe) - safe - logs))
+            top = sums[..., -1] * gammainc(shapes[..., -1], scaled[..., 0])
+            return top + (sums[..., :-1] * terms).sum(axis=-1)
+
+        return cdf

@@ -124,3 +124,9 @@ def test_survival_is_the_full_information_curve_averaged_over_the_posterior(post
         close(
             jf.CreditCurve(MODEL, posterior, exposure=exposure).survival(horizon), [expected], 1e-8
         )
+
+
+def test_the_distribution_of_a_wide_mixture():
+    weights, x = stats.poisson.pmf(np.arange(300), 120), np.array([0, 1e-9, 20, 60, 90, np.inf])
+    law = jf.GammaMixture(np.array(0.0), np.array(0.4), np.array(2.0), weights, 0 * weights)
+    close(law.cdf(x), stats.gamma.cdf(2 * x[:, None], 0.4 + np.arange(300)) @ weights, 0, 1e-11)
