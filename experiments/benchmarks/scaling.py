@@ -34,7 +34,7 @@ def main() -> None:
     large = simulated(size(30_000, 160))
     small, held = large[: len(large) // 10], sum(x.nbytes for x in jax.tree.leaves(large))
     job(small)
-    job(large[: len(large) // 2])  # more series make more buckets, and each compiles
+    job(large)  # more series make more buckets, and each compiles
     found = [(len(events), *watched(events)) for events in (small, large)]
     harness.section(
         "`scaling`: ten times the series in a job",

@@ -3,6 +3,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
+import calibration
 import jfilter as jf
 from calibration import read_counts, read_ratings, read_signals
 from calibration.data.curves import read_discount, read_quotes

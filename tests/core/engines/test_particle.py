@@ -144,7 +144,7 @@ def test_an_outlier_is_a_status_and_online_updates_go_on():
 def test_a_fit_with_resampling_agrees_with_the_exact_one():
     point = np.array([-0.5, 0.0, -0.7])
     data = jf.simulate(linear(point), jax.random.key(0), end=5.0, at=DATES, paths=12).observations
-    found = calibration.fit(as_particles(point + 0.8, particles=512), data, diagnose=False)
+    found = calibration.fit(as_particles(point + 0.8, particles=2048), data, diagnose=False)
     total = jax.jit(jax.value_and_grad(lambda c: jf.log_likelihood(linear(c), data).sum()))
     estimate = found.params["coefficients"]
     slope = total(estimate)[1]
