@@ -93,7 +93,7 @@ CASES = {
         ),
         paths=24,
     ),
-    "bridge": Case(jf.BrownianInformation(1.5, price_rate=0.03, **CASH), 1.2, FEW),
+    "bridge": Case(jf.BrownianInformation(0.6, price_rate=0.03, **CASH), 1.2, FEW),
     "gamma-bridge": Case(jf.GammaInformation(8.0, widths=[0.2, 0.1], **CASH), 1.2, FEW, 80),
     "stable-bridge": Case(jf.StableInformation(2.0, **CASH), 1.2, FEW),
     "nig-bridge": Case(jf.NIGInformation(3.0, 0.5, **CASH), 1.2, FEW),

@@ -13,6 +13,7 @@ from jfilter.arrays import concrete, replace
 from jfilter.constraints import Given, Positive, Real, Simplex
 from jfilter.engines.bridge import pinned
 from jfilter.engines.bridge.information import InformationModel
+from jfilter.results import tolerance
 from jfilter.status import InputError
 
 
@@ -105,6 +106,10 @@ class BrownianInformation(InformationModel):
             logit = jnp.log(chance) - jnp.log1p(-chance)
             position = slope * (logit - odds) + self.sigma * times * (low + high) / 2
             log_jacobian = jnp.log(slope * growth / (gap * chance * (1 - chance)))
+            if chance.dtype == jnp.float32:  # this close to a payoff, rounding sets the odds
+                blur = jnp.finfo(chance.dtype).eps * abs(low / gap + chance)
+                lost = blur > tolerance(chance.dtype) * chance * (1 - chance)
+                log_jacobian = jnp.where(lost, jnp.nan, log_jacobian)
             return jnp.where(jnp.isnan(prices), jnp.nan, position), log_jacobian, logit
 
         prices, odds = path.values[:, 0], jnp.log(self.prior[1] / self.prior[0])

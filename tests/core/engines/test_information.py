@@ -175,3 +175,11 @@ def test_bad_priors_and_impossible_paths():
         jf.BrownianInformation(1.0, **CASH | {"prior": [0.5, 0.5, 0.5]})
     with pytest.warns(jf.FilterWarning, match="probability zero"):
         jf.filter(jf.GammaInformation(1.0, **CASH), jf.Signals.from_samples([1.0], [2.5]))
+
+
+def test_a_price_that_float32_cannot_tell_from_a_payoff_fails():
+    model = jf.BrownianInformation(
+        1.0, price_rate=0.0, maturity=1.0, payoffs=[1.0, 2.0], prior=[0.3, 0.7]
+    )
+    prices = jf.Signals.from_samples([[0.5], [0.5]], [[1.9], [2 - 1e-6]]).astype(np.float32)
+    assert (jax.jit(jf.filter)(model, prices).status != 0).tolist() == [False, True]
