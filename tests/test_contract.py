@@ -90,6 +90,7 @@ def test_one_compilation(subject):
     assert np.isfinite(value).all()
 
 
+@pytest.mark.costly
 def test_vmap_over_parameters_and_series(subject):
     raws = subject.raw + np.array([[0.0], [0.05]])
     over_series = jax.vmap(subject.values, (None, 0))
@@ -163,6 +164,7 @@ def test_value_gradient_and_fit_step_lower_for_cuda(subject, monkeypatch):
     assert "callback" not in program.mlir_module()
 
 
+@pytest.mark.costly
 def test_filter_and_smoother_agree_with_the_likelihood(subject):
     # A stop inside a gap would give a particle filter other random numbers.
     at = [0.37 * subject.case.end * (not hasattr(subject.model, "particles")), subject.case.end]

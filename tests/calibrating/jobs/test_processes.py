@@ -102,6 +102,7 @@ def test_separate_fits_survive_a_killed_process(rows, launch, address, tmp_path)
     close(one.table()["rate"], 2 * 12 / counts, 0, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_pooled_fit_under_slurm_survives_a_killed_process(rows, launch, address, tmp_path):
     def tasks():
         job = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "localhost", "SLURM_NTASKS": "2"}
