@@ -84,6 +84,7 @@ def test_jit_equals_eager(subject):
 
 
 def test_one_compilation(subject):
+    subject.evaluate(subject.raw, subject.data)  # the caches may have been cleared between tests
     before = subject.traces
     value, _ = subject.evaluate(subject.raw + 0.01, subject.data[::-1])
     assert subject.traces == before
