@@ -15,6 +15,7 @@ from calibration import storage
 from calibration.catalogue import form_named
 from calibration.cli import shared
 from calibration.cli.session import progress, say
+from calibration.fitting.result import SOUND
 from calibration.params import plain
 from jfilter import InputError
 
@@ -47,7 +48,7 @@ def main(
     if jax.process_index():
         return result.converged
     rows, manifest = result.results, result.manifest
-    unfinished = rows[~rows["status"].isin(["converged", "boundary"])]
+    unfinished = rows[~rows["status"].isin(SOUND)]
     warnings = manifest["warnings"] + [
         f"series {row.id}: {row.status}: {row.reason}"
         for row in unfinished.head(_MOST_REASONS).itertuples()

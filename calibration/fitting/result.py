@@ -14,6 +14,8 @@ from scipy.special import ndtri
 from calibration.fitting.layout import Layout, flat
 from jfilter import InputError, Model
 
+SOUND = ("converged", "boundary")  # statuses that reached the best likelihood
+
 
 class KSTest(NamedTuple):
     """Kolmogorov-Smirnov test of the residuals against the unit exponential law."""
@@ -71,7 +73,7 @@ class Fit:
     @property
     def converged(self) -> bool:
         """Whether the search reached the best likelihood, on a boundary or not."""
-        return self.status in ("converged", "boundary")
+        return self.status in SOUND
 
     @property
     def aic(self) -> float:

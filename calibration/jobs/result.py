@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from calibration import storage
-from calibration.fitting.result import Fit, table_summary
+from calibration.fitting.result import SOUND, Fit, table_summary
 from calibration.jobs.folder import MANIFEST, RESULTS
 from jfilter import InputError
 
@@ -29,7 +29,7 @@ class Job:
     @property
     def converged(self) -> bool:
         """Whether every series reached its best likelihood, on a boundary or not."""
-        return bool(self.results["status"].isin(["converged", "boundary"]).all())
+        return bool(self.results["status"].isin(SOUND).all())
 
     def table(self) -> pd.DataFrame:
         return self.results.copy()

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import jinja2
 import pandas as pd
 
-from calibration.fitting.result import Fit
+from calibration.fitting.result import SOUND, Fit
 from calibration.report import summary
 
-SOUND = ["converged", "boundary"]
 _MOST_FAILURES = 200
 _MEANINGS = {
     "converged": "The search reached a maximum of the likelihood.",
