@@ -148,16 +148,17 @@ def _pattern(times: Times) -> tuple[str, str]:
     if times.months:
         period = "month" if times.months == 1 else "quarter"
         return period, f"the times name whole {period}s"
-    dates = pd.DatetimeIndex(times.values)
+    distinct, events = np.unique(times.values.astype("datetime64[D]"), return_counts=True)
+    dates = pd.DatetimeIndex(distinct)
     days = np.where(dates.is_month_end, "the last day", "day " + dates.day.astype(str))
     # A few distinct dates can share a weekday by chance.
     for name, labels in (("month", days), ("week", dates.day_name() + "s")):
-        counts = pd.Series(labels).value_counts()
-        distinct = dates[labels == counts.index[0]].normalize().nunique() if len(dates) else 0
-        if distinct >= 4 and (share := counts.iloc[0] / len(dates)) > 0.5:
+        counts = pd.Series(events).groupby(np.asarray(labels)).sum().nlargest(1)
+        usual = dates[labels == counts.index[0]] if len(dates) else dates
+        if len(usual) >= 4 and (share := counts.iloc[0] / events.sum()) > 0.5:
             where = f"{counts.index[0]}{' of the month' * (name == 'month')}"
             if name == "month":
-                step = np.gcd.reduce([12, *np.diff(dates.month[labels == counts.index[0]])])
+                step = np.gcd.reduce([12, *np.diff(usual.month)])
                 name = {3: "quarter", 6: "quarter", 12: "year"}.get(int(step), name)
             return name, f"{share:.0%} of the events fall on {where}"
     return "day", "the times are dates with no weekly or monthly pattern"

@@ -1,8 +1,6 @@
 """Whole columns as numbers or dates. One reading must fit every cell, or the reader asks."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +8,18 @@ import pandas as pd
 import pyarrow as pa
 
 from calibration.data import cells, scales
-from calibration.data.table import Table, listed
+from calibration.data.table import Table, blocks, listed
 from jfilter import InputError
-from jfilter.status import RowError
 
 TIME_NAMES = ("time", "date", "t", "year", "period", "timestamp", "datetime", "eventtime", "day")
 _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 _SAMPLE = 200
+_READING = np.dtype(
+    {
+        "names": ["mdy", "dmy", "year", "short_year", "zone", "months"],
+        "formats": ["datetime64[us]", "datetime64[us]", "int16", "bool", "int32", "int8"],
+    }
+)
 
 
 class Times(NamedTuple):
@@ -34,20 +37,15 @@ class Times(NamedTuple):
 def read_numbers(table: Table, column: str) -> np.ndarray:
     """Floats, with NaN for missing cells."""
     texts, given = table.cells[column], ~table.missing(column)
-    both = np.full((len(texts), 2), np.nan)
-    # Plain numbers are converted in bulk. Those like 1.234 could have a thousands mark.
-    plain = texts.str.fullmatch(r"-?[0-9]{1,20}(\.([0-9]{1,2}|[0-9]{4,40}))?").to_numpy()
-    both[plain, 0] = pa.array(texts[plain]).cast(pa.float64()).to_numpy(zero_copy_only=False)
-    both[:, 1] = np.where(texts.str.contains(".", regex=False), np.nan, both[:, 0])
-    codes, unique = pd.factorize(texts[given & ~plain])
-    others = np.array([cells.numbers(cell) for cell in unique], dtype=float).reshape(-1, 2)
-    both[given & ~plain] = others[codes]
-    point, comma = both.T
-    if len(signs := cells.currencies(unique)) > 1:
+    point, comma, signs = np.empty(len(texts)), np.empty(len(texts)), set[str]()
+    for rows in blocks(len(texts)):
+        (point[rows], comma[rows]), found = _both_ways(texts.iloc[rows])
+        signs |= found
+    if len(signs) > 1:
         other = texts.str.contains(max(signs), regex=False).to_numpy()
         table.fail(other, column, f"is not in {min(signs)}, as other amounts are")
-    require(table, column, ~given | np.isfinite(both).any(axis=1), "is not a number")
-    mark = table.decimal or _decimal_mark(both)
+    require(table, column, ~given | np.isfinite(point) | np.isfinite(comma), "is not a number")
+    mark = table.decimal or _decimal_mark(point, comma)
     if mark is None and (differs := (point != comma) & given).any():
         mark = _file_mark(table, column, int(differs.argmax()))
     values = comma if mark == "," else point
@@ -55,9 +53,24 @@ def read_numbers(table: Table, column: str) -> np.ndarray:
     return values
 
 
-def _decimal_mark(both: np.ndarray) -> str | None:
+def _both_ways(texts: pd.Series) -> tuple[np.ndarray, set[str]]:
+    """[2, cells] the values with a decimal point and with a decimal comma; and any currencies."""
+    both = np.full((2, len(texts)), np.nan)
+    # Plain numbers are converted in bulk. Those like 1.234 could have a thousands mark.
+    plain = texts.str.fullmatch(r"-?[0-9]{1,20}([.,]([0-9]{1,2}|[0-9]{4,40}))?").to_numpy(bool)
+    pointed = pa.array(texts[plain].str.replace(",", ".", regex=False))
+    both[:, plain] = pointed.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    for values, other in zip(both, ",.", strict=True):
+        values[texts.str.contains(other, regex=False).to_numpy(bool)] = np.nan
+    codes, unique = pd.factorize(texts[~plain])
+    others = np.array([cells.numbers(cell) for cell in unique], dtype=float).reshape(-1, 2)
+    both[:, ~plain] = others[codes].T
+    return both, cells.currencies(unique)
+
+
+def _decimal_mark(point: np.ndarray, comma: np.ndarray) -> str | None:
     """The mark that more cells need, if any cell can be read in one way only."""
-    points, commas = (np.isnan(both[:, 1 - i]) & ~np.isnan(both[:, i]) for i in (0, 1))
+    points, commas = np.isnan(comma) & ~np.isnan(point), np.isnan(point) & ~np.isnan(comma)
     if not (points.any() or commas.any()):
         return None
     return "," if commas.sum() > points.sum() else "."
@@ -66,7 +79,7 @@ def _decimal_mark(both: np.ndarray) -> str | None:
 def _file_mark(table: Table, column: str, position: int) -> str:
     """For a column like 1,234 or 1.234 throughout: ask the other columns, then the delimiter."""
     sample = table.cells.head(_SAMPLE).to_numpy().ravel()
-    mark = _decimal_mark(np.array([cells.numbers(cell) for cell in sample], dtype=float))
+    mark = _decimal_mark(*np.array([cells.numbers(cell) for cell in sample], dtype=float).T)
     has_comma = "," in table.cells[column].iloc[position]
     if mark is None and (table.delimiter == ";" or (has_comma and table.delimiter != ",")):
         problem = "has a decimal mark or a thousands mark; say with --decimal"
@@ -78,7 +91,7 @@ def _file_mark(table: Table, column: str, position: int) -> str:
 
 def share(table: Table, column: str, kind: str) -> float:
     """Fraction of a column's first cells that are dates, or numbers."""
-    sample = table.cells[column][~table.missing(column)].head(_SAMPLE).tolist()
+    sample = table.sample(column, _SAMPLE)
     if kind == "date":
         found = [bool(cells.stamp(x) or _compact(x)) for x in sample]
     else:
@@ -126,31 +139,34 @@ def _compact(cell: str) -> cells.Stamp | None:
     return cells.Stamp(*map(int, found.groups()[:3])) if found else None  # type: ignore[arg-type]
 
 
+def _reading(cell: str) -> tuple[Any, ...]:
+    """A row of `_READING`."""
+    x = cells.stamp(cell) or _compact(cell) or cells.Stamp(0, 0, 0)
+    return x.read(False), x.read(True), x.year, x.short_year, x.zone, x.months
+
+
 def _read_dates(table: Table, column: str) -> Times:
-    codes, unique = pd.factorize(table.cells[column].where(~table.missing(column)))
-
-    def check(faulty: list[bool], problem: str) -> None:
-        require(table, column, ~np.array([*faulty, False])[codes], problem)
-
-    stamps = [cells.stamp(cell) or _compact(cell) or cells.Stamp(0, 0, 0) for cell in unique]
-    check([not (stamp.read(False) or stamp.read(True)) for stamp in stamps], "is not a date")
-    readings = {order: [x.read(order == "dmy") for x in stamps] for order in ("mdy", "dmy")}
-    order = table.date_order or min(readings, key=lambda order: readings[order].count(None))
-    first = "day" if order == "dmy" else "month"
-    check([date is None for date in readings[order]], f"is not a date with the {first} first")
-    other = readings["dmy" if order == "mdy" else "mdy"]
-    if table.date_order is None and None not in other and other != readings[order]:
-        i = next(i for i, date in enumerate(other) if date != readings[order][i])
+    (codes, unique), blank = pd.factorize(table.cells[column]), table.missing(column)
+    found = np.fromiter(map(_reading, unique), _READING, len(unique))
+    given = np.ones(len(unique), bool)
+    given[codes[blank]] = False
+    fails = {order: np.isnat(found[order]) & given for order in ("mdy", "dmy")}
+    require(table, column, ~(fails["mdy"] & fails["dmy"])[codes], "is not a date")
+    order = table.date_order or min(fails, key=lambda order: fails[order].sum())
+    first, other = ("day", "mdy") if order == "dmy" else ("month", "dmy")
+    require(table, column, ~fails[order][codes], f"is not a date with the {first} first")
+    differs = given & (found[other] != found[order])
+    if table.date_order is None and not fails[other].any() and differs.any():
         problem = "may have the day or the month first; say which with --date-order dmy or mdy"
-        raise InputError(table.complaint(int((codes == i).argmax()), column, problem))
-    values = np.array([*readings[order], None], dtype="datetime64[us]")
-    if any(stamp.short_year for stamp in stamps):
-        years = [stamp.year for stamp in stamps]
-        table.notes.append(f"Two-digit years in {column!r} were read as {min(years)}-{max(years)}.")
-    zones = np.array([stamp.zone for stamp in stamps] + [0], dtype="timedelta64[s]")
-    mixed = len(set(zones[:-1].tolist())) > 1
-    months = max((stamp.months for stamp in stamps), default=0)
-    return Times(values[codes], months, zones[codes] if mixed else None)
+        raise InputError(table.complaint(int(differs[codes].argmax()), column, problem))
+    if found["short_year"].any():
+        years = found["year"][given]
+        table.notes.append(
+            f"Two-digit years in {column!r} were read as {years.min()}-{years.max()}."
+        )
+    mixed = len(np.unique(found["zone"][given])) > 1
+    zones = found["zone"].astype("timedelta64[s]")[codes] if mixed else None
+    return Times(found[order][codes], int(found["months"].max(initial=0)), zones)
 
 
 def read_ids(table: Table, column: str | None) -> tuple[np.ndarray, list[str] | None]:
@@ -160,13 +176,17 @@ def read_ids(table: Table, column: str | None) -> tuple[np.ndarray, list[str] | 
     require(
         table, column, (table.cells[column] != "").to_numpy(), "is blank, but every row needs an id"
     )
-    codes, names = pd.factorize(table.ids(column))
-    written = table.cells[column].drop_duplicates().str.normalize("NFC")
+    codes, written = pd.factorize(table.cells[column])
+    merged, names = pd.factorize(written.str.normalize("NFKC"))
+    codes, written = (
+        codes if len(names) == len(written) else merged[codes],
+        written.str.normalize("NFC"),
+    )
     if len(respelt := written[~written.isin(names)]):
-        plain = respelt.str.normalize("NFKC").iloc[0]
+        plain = respelt.str.normalize("NFKC")[0]
         table.notes.append(
             f"Wide letters and symbols in {column!r} take their plain form, in "
-            f"{cells.count(len(respelt), 'id')}: {respelt.iloc[0]!r} is {plain!r}."
+            f"{cells.count(len(respelt), 'id')}: {respelt[0]!r} is {plain!r}."
         )
     loose = names.str.casefold().str.rstrip(".")
     if (alike := loose.duplicated(keep=False)).any():
@@ -180,20 +200,31 @@ def read_types(
     """Each row's type or grade, numbered as in `labels`, or else in sorted order."""
     if column is None:
         return np.zeros(len(table.cells), int), None
-    names = table.cells[column].to_numpy(dtype=str)
-    require(table, column, (names != "") | ~np.asarray(used), "is blank, but a type is needed")
+    codes, unique = pd.factorize(table.cells[column])
+    names = unique.to_numpy(dtype=str)
+    given = (names != "")[codes]
+    require(table, column, given | ~np.asarray(used), "is blank, but a type is needed")
     if labels is None or isinstance(labels, int):  # a number of types: 0, 1, ... if the file agrees
         numbered, found = list(map(str, range(labels or 0))), set(names[names != ""].tolist())
         labels = numbered if found <= set(numbered) else sorted(found, key=scales.rank)
-    require(table, column, np.isin(names, [*labels, ""]), f"is not one of {listed(labels)}")
+    known = np.isin(names, [*labels, ""])[codes]
+    require(table, column, known, f"is not one of {listed(labels)}")
     table.notes.append(f"Types in {column!r}, in order: {', '.join(labels)}.")
     position = {label: i for i, label in enumerate(labels)}
-    return np.array([position.get(name, 0) for name in names], int), list(labels)
+    return np.array([position.get(name, 0) for name in names], int)[codes], list(labels)
 
 
-def group_rows(series: np.ndarray, times: np.ndarray, count: int) -> list[np.ndarray]:
-    """Positions of each series' rows, in order of time and then of the file."""
-    order = np.lexsort((times, series))
+def group_rows(
+    series: np.ndarray, times: np.ndarray, count: int, ties: Any = None, repeats: Any = None
+) -> list[np.ndarray]:
+    """Positions of each series' rows, in order of time, of any `ties`, and then of the file.
+
+    Each comes `repeats` times, or if that is a mask, once or not at all.
+    """
+    order = np.lexsort((times, series) if ties is None else (ties, times, series))
+    order = order.astype(np.int32 if len(order) < 2**31 else np.int64)
+    if repeats is not None:
+        order = order[repeats[order]] if repeats.dtype == bool else order.repeat(repeats[order])
     return np.split(order, np.searchsorted(series[order], np.arange(1, count)))
 
 
@@ -209,15 +240,6 @@ def by_series(table: Table, column: str, series: np.ndarray, values: np.ndarray)
 def require(table: Table, column: str, holds: np.ndarray, problem: str) -> None:
     if not holds.all():
         table.fail(~holds, column, problem)
-
-
-@contextmanager
-def locating(table: Table, column: str, groups: list[np.ndarray]) -> Iterator[None]:
-    """Turn an error about series i, index j into one about the line `groups[i][j]`."""
-    try:
-        yield
-    except RowError as error:
-        table.fail(groups[int(error.series.split()[-1])][error.index], column, f"is {error.cause}")
 
 
 def number_option(value: object, option: str) -> float:

@@ -11,6 +11,7 @@ from calibration.data import columns, scales
 from calibration.data.cells import count
 from calibration.data.clock import Clock, boundary
 from calibration.data.dataset import Collection, Dataset, reader
+from calibration.data.excerpt import Excerpt
 from calibration.data.files import read_table
 from calibration.data.table import Table, listed
 from jfilter import Counts, InputError, concatenate
@@ -76,7 +77,7 @@ def read_counts(
     for pair, (at_risk, failed) in zip(pairs.values(), numbers, strict=True):
         columns.require(table, pair[1], np.isnan(at_risk) == np.isnan(failed), "lacks its pair")
         columns.require(table, pair[1], ~(failed > at_risk), "is more than the obligors")
-    groups = columns.group_rows(series, begins, len(ids or [0]))
+    groups, excerpt = columns.group_rows(series, begins, len(ids or [0])), Excerpt(table, time)
 
     def panel(rows: np.ndarray) -> Counts:
         starts, slot = np.unique(begins[rows], return_inverse=True)
@@ -86,7 +87,7 @@ def read_counts(
         try:
             return Counts.from_periods(*cells, starts=starts, length=length)
         except RowError as error:
-            table.fail(rows[slot == error.index][0], time, f"is wrong: {error.cause}")
+            excerpt.fail(rows[slot == error.index][0], f"is wrong: {error.cause}")
 
     notes = [
         f"Times: column {time!r}, the beginnings of periods of length {length:g}.",

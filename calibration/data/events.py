@@ -9,6 +9,7 @@ from calibration.data import columns, schedules
 from calibration.data.cells import count
 from calibration.data.clock import choose_bins, is_date, show
 from calibration.data.dataset import Collection, Dataset, reader
+from calibration.data.excerpt import Excerpt
 from calibration.data.files import read_table
 from calibration.data.table import Table
 from calibration.data.window import read_window, window_columns
@@ -77,7 +78,7 @@ def read_events(
     if blank.all() and not dated:
         times = columns.Times(np.full(len(blank), np.nan))
     series, ids = columns.read_ids(table, id)
-    repeats = np.where(blank, 0, _repeats(table, value, blank))
+    repeats = _repeats(table, value, blank) if value else ~blank
     marks, kinds = columns.read_types(table, type, labels, repeats > 0)
 
     bins, reason, warnings = choose_bins(
@@ -93,7 +94,7 @@ def read_events(
     if (outside := ~inside & ~blank).any():
         notes.append(table.dropped(outside, "outside the window"))
     # A lone row without a time is how a file lists a series that had no events.
-    lost = blank & ((np.bincount(series)[series] > 1) | (id is None))
+    lost = blank & ((np.bincount(series) > 1)[series] | (id is None))
     if lost.any() and not (blank.all() and any(limits)):
         warnings.append(table.dropped(lost, f"with no time in {time!r}"))
 
@@ -107,9 +108,11 @@ def read_events(
     if exposure is not None:
         at_risk = schedules.read_exposure(exposure, exposure_time, exposure_value, kinds, context)
     factors = None if covariates is None else schedules.read_covariates(covariates, context)
-    kept = np.repeat(np.flatnonzero(inside), repeats[inside])
-    kept = kept[np.argsort(marks[kept], kind="stable")]  # so that ties ignore the file's order
-    groups = [kept[rows] for rows in columns.group_rows(series[kept], values[kept], len(at_risk))]
+    # Ties go by type, and so ignore the file's order.
+    groups = columns.group_rows(
+        series, values, len(at_risk), marks if kinds else None, repeats * inside
+    )
+    excerpt, total = Excerpt(table, time), sum(map(len, groups))
     clock, (first, last) = window.clock, window.clock.years(np.stack([window.start, window.end]))
 
     def place(i: int, rng: Any) -> np.ndarray:
@@ -118,7 +121,7 @@ def read_events(
         return bins.spread(values[groups[i]], window.start[i], window.end[i], clock, rng)
 
     def build(chosen: np.ndarray, rng: Any) -> Events:
-        with columns.locating(table, time, [groups[i] for i in chosen]):
+        with excerpt.locating([groups[i] for i in chosen]):
             return Events.from_times(
                 [place(i, rng) for i in chosen],
                 start=first[chosen],
@@ -133,9 +136,9 @@ def read_events(
     for tables in (at_risk, factors):
         if tables and isinstance(tables[0], Schedule):
             sizes += [len(x.changes(a, b, "")) for x, a, b in zip(tables, first, last, strict=True)]
-    if not len(kept):
+    if not total:
         warnings.append(f"No events from {show(window.start.min())} to {show(window.end.max())}.")
-    notes = [*table.notes, *notes, f"Read {count(len(kept), 'event')} in {len(groups):,} series."]
+    notes = [*table.notes, *notes, f"Read {count(total, 'event')} in {len(groups):,} series."]
     width, warnings = bins.width if bins else None, window.warnings + warnings
     return Collection(
         Dataset(None, ids, clock.label(), width, kinds, notes, warnings), sizes, build
@@ -156,9 +159,7 @@ def _id_column(table: Table, chosen: str | None, has_window: bool) -> str | None
     return None
 
 
-def _repeats(table: Table, column: str | None, blank: np.ndarray) -> np.ndarray:
-    if column is None:
-        return np.ones(len(blank), int)
+def _repeats(table: Table, column: str, blank: np.ndarray) -> np.ndarray:
     counts = np.where(blank, 0, columns.read_numbers(table, column))
     columns.require(table, column, (counts >= 0) & (counts % 1 == 0), "is not a count of events")
     columns.require(table, column, counts.cumsum() <= MAX_EVENTS, f"passes {MAX_EVENTS:,} events")

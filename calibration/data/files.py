@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from calibration.data import bulk, text
-from calibration.data.table import Table
+from calibration.data.table import Table, blocks
 from jfilter import InputError
 
 MAX_ROWS = 100_000_000
@@ -63,17 +63,17 @@ def from_bytes(data: bytes, name: str, encoding: str | None = None) -> Table:
             raise InputError(f"{name} is not a readable Parquet file: {error}") from None
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old Excel file; save it as xlsx or CSV")
-    middle = None
+    plain: list[pd.DataFrame] = []
     if data.startswith(b"PK\x03\x04"):
         (rows, notes), delimiter = _sheet(data, name), ""
         body = text.find_body(rows, name)
     else:
-        content, notes = text.decode(data, name, encoding)
-        _check_rows(content.count("\n"), name)
+        content, notes = text.as_utf8(data, name, encoding)
+        _check_rows(content.count(b"\n"), name)
         if quick := bulk.split(content, name):
-            body, delimiter, middle = quick
+            body, delimiter, plain = quick
         else:
-            rows, delimiter = text.split(content, name)
+            rows, delimiter = text.split(text.from_utf8(content), name)
             body = text.find_body(rows, name)
     width = len(body.header)
     cells = pd.DataFrame(
@@ -82,8 +82,7 @@ def from_bytes(data: bytes, name: str, encoding: str | None = None) -> Table:
         columns=_distinct(body.header),
         dtype=str,
     )
-    if middle is not None:
-        cells = pd.concat([cells, middle.set_axis(cells.columns, axis=1)]).sort_index()
+    cells = bulk.in_order(cells, plain) if plain else cells
     unused = [c for c, title in zip(cells, body.header, strict=True) if not title]
     cells = cells.drop(columns=[c for c in unused if (cells[c] == "").all()])
     return Table(cells, name, delimiter, notes=notes + body.notes)
@@ -121,15 +120,25 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Table:
     return Table(cells, name, unit="row")
 
 
-def _texts(column: pd.Series) -> Any:
-    if column.dtype == object:
-        return [_cell(x) for x in column.tolist()]
-    if column.dtype.kind == "f":
-        values = column.to_numpy(np.float64, na_value=np.nan)
-        if (values % 1 > 0).any():  # measurements, which are mostly distinct
-            return pa.array(values, from_pandas=True).cast(pa.string()).fill_null("").to_pandas()
-    codes, unique = pd.factorize(column)
-    return pd.array([*map(_cell, unique.tolist()), ""], dtype=str)[codes]
+def _texts(column: pd.Series) -> pd.Series:
+    parts = [column.iloc[rows] for rows in blocks(len(column))]
+    # Measurements are mostly distinct.
+    measured = column.dtype.kind == "f" and any((_floats(x) % 1 > 0).any() for x in parts)
+
+    def written(part: pd.Series) -> Any:
+        if column.dtype == object:
+            return [_cell(x) for x in part.tolist()]
+        if measured:
+            values = pa.array(_floats(part), from_pandas=True)
+            return values.cast(pa.string()).fill_null("").to_pandas()
+        codes, unique = pd.factorize(part)
+        return pd.array([*map(_cell, unique.tolist()), ""], dtype=str)[codes]
+
+    return pd.concat([pd.Series(written(x), dtype=str) for x in parts], ignore_index=True)
+
+
+def _floats(column: pd.Series) -> np.ndarray:
+    return column.to_numpy(np.float64, na_value=np.nan)
 
 
 def _cell(value: Any) -> str:

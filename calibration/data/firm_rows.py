@@ -90,6 +90,7 @@ def merge_firms(
         struck["series"].to_numpy(), struck["years"].to_numpy(), len(first)
     )
     begins, ends = window.clock.years(first), window.clock.years(last)
+    source = table.name  # the functions below outlive the table
 
     def build(chosen: np.ndarray, rng: Any) -> Signals:
         events = Events.from_times(
@@ -112,7 +113,7 @@ def merge_firms(
             i = chosen[int(error.series.split()[-1])]
             name, place = (ids or [""])[i], f"its value number {error.index + 1}"
             raise SeriesError(
-                {name: f"{table.name}{f', firm {name}' * bool(name)}: {place} is {error.cause}"}
+                {name: f"{source}{f', firm {name}' * bool(name)}: {place} is {error.cause}"}
             ) from None
 
     notes.append(

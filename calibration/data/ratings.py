@@ -90,13 +90,13 @@ def read_ratings(
     if not (when < last).any() or len(labels) < 2:
         raise InputError(f"{table.name} has fewer than two grades before the window's end")
 
-    groups = [x[when[x] < last[x]] for x in columns.group_rows(series, when, len(window.end))]
-    changes = moved & inside
+    groups = columns.group_rows(series, when, len(window.end), repeats=when < last)
+    changes, empty = moved & inside, f"{table.name} has no ratings in the window"
 
     def history(i: int, rng: Any) -> RatingHistories:
         own, start, end = np.sort(groups[i]), window.start[i], window.end[i]
         if not len(own):
-            raise SeriesError({(ids or [""])[i]: f"{table.name} has no ratings in the window"})
+            raise SeriesError({(ids or [""])[i]: empty})
         dates = np.sort(when[own[changes[own]]])
         return RatingHistories.from_rows(
             rows["id"].iloc[own],

@@ -8,6 +8,7 @@ from calibration.data import columns, schedules
 from calibration.data.cells import count
 from calibration.data.clock import is_date
 from calibration.data.dataset import Collection, Dataset, reader
+from calibration.data.excerpt import Excerpt
 from calibration.data.files import read_table
 from calibration.data.table import Table
 from calibration.data.window import read_window, window_columns
@@ -88,16 +89,16 @@ def signals_from(
         context = schedules.Series(table, id, ids, window, series)
         at_risk = schedules.read_exposure(size, None, None, None, context)
     years = window.clock.years(when)
-    groups = [rows[inside[rows]] for rows in columns.group_rows(series, when, len(window.end))]
+    groups = columns.group_rows(series, when, len(window.end), repeats=inside)
     struck = [rows[kinds[rows] > 0] for rows in groups]
     groups = [rows[~np.isnan(values[rows]).all(axis=1)] for rows in groups]
-    types = int(kinds[inside].max(initial=1))
+    excerpt, types = Excerpt(table, time), int(kinds[inside].max(initial=1))
 
     def locating(chosen: np.ndarray) -> Any:
-        return columns.locating(table, time, [groups[i] for i in chosen])
+        return excerpt.locating([groups[i] for i in chosen])
 
     def build(chosen: np.ndarray, rng: Any) -> Signals:
-        with columns.locating(table, time, [struck[i] for i in chosen]):
+        with excerpt.locating([struck[i] for i in chosen]):
             events = Events.from_times(
                 [years[struck[i]] for i in chosen],
                 marks=[kinds[struck[i]] - 1 for i in chosen],

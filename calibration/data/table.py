@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import chain, islice, product
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,6 +11,10 @@ import pandas as pd
 from calibration.data.cells import MISSING, count, normalise
 from calibration.data.dataset import SeriesError
 from jfilter import InputError
+
+_BLOCK = 2**16  # rows that are converted at a time, so that no large column is copied whole
+# In every mix of cases, since changing a column's case would copy it.
+_MISSING = ["".join(x) for word in MISSING for x in product(*({c, c.upper()} for c in word))]
 
 
 @dataclass
@@ -59,7 +64,12 @@ class Table:
         )
 
     def missing(self, column: str) -> np.ndarray:
-        return self.cells[column].str.casefold().isin(MISSING).to_numpy()
+        return self.cells[column].isin(_MISSING).to_numpy()
+
+    def sample(self, column: str, most: int) -> list[str]:
+        """A column's first cells that are not missing."""
+        parts = (self.cells[column].iloc[rows] for rows in blocks(len(self.cells)))
+        return list(islice(chain.from_iterable(x[~x.isin(_MISSING)] for x in parts), most))
 
     def place(self, position: int) -> str:
         """Where a row is. The rows of a folder have their file as well as their line."""
@@ -72,14 +82,19 @@ class Table:
 
     def ids(self, column: str) -> pd.Series:
         """A column's names, with the ways to encode one letter made the same."""
-        return self.cells[column].str.normalize("NFKC")
+        cells = self.cells[column]
+        written = pd.Index(cells.unique(), dtype=str)
+        plain = written.str.normalize("NFKC")
+        if plain.equals(written):
+            return cells
+        return pd.Series(plain[pd.factorize(cells)[0]], cells.index)
 
     def fail(self, rows: Any, column: str, problem: str) -> NoReturn:
         """Refuse the cells at a position, or under a mask."""
         self.blame(rows, lambda position: self.complaint(position, column, problem))
 
     def blame(self, rows: Any, message: Callable[[int], str]) -> NoReturn:
-        positions = np.atleast_1d(np.arange(len(self.cells))[rows])
+        positions = np.flatnonzero(rows) if np.ndim(rows) else np.array([rows])
         if self.key is None:
             raise SeriesError({"": message(positions[0])})
         names = self.ids(self.key).iloc[positions]
@@ -107,14 +122,21 @@ class Table:
                 raise InputError(f"--where takes COLUMN=VALUE, got {condition!r}")
             wanted.setdefault(self.column(name, "--where"), []).append(value.strip())
         for column, values in wanted.items():
-            cells = self.cells[column]
+            cells, matches = self.cells[column], []
+            written = cells.unique()
             for value in values:
-                if not (cells.str.casefold() == value.casefold()).any():
+                if not (found := [x for x in written if x.casefold() == value.casefold()]):
                     raise InputError(
-                        f"--where: no row has {column}={value}; there are {listed(cells.unique())}"
+                        f"--where: no row has {column}={value}; there are {listed(written)}"
                     )
-            kept = cells.str.casefold().isin([value.casefold() for value in values]).to_numpy()
+                matches += found
+            kept = cells.isin(matches).to_numpy()
             self.drop(~kept, f"where {column} is not {' or '.join(values)}")
+
+
+def blocks(rows: int) -> list[slice]:
+    """At least one."""
+    return [slice(i, i + _BLOCK) for i in range(0, max(rows, 1), _BLOCK)]
 
 
 def listed(values: Iterable[Any], most: int = 15) -> str:

@@ -4,7 +4,8 @@ import codecs
 import csv
 import io
 import re
-from collections import Counter
+from collections import Counter, deque
+from contextlib import suppress
 from typing import NamedTuple
 
 from calibration.data.cells import count, is_value, normalise
@@ -52,6 +53,21 @@ def decode(data: bytes, name: str, asked: str | None = None) -> tuple[str, list[
     if "\0" in text:
         raise InputError(f"{name} is not a text file; save it as CSV, xlsx or Parquet")
     return text.rstrip("\x1a"), notes
+
+
+def as_utf8(data: bytes, name: str, asked: str | None) -> tuple[bytes, list[str]]:
+    """`decode` for tables, which can be large: one that is UTF-8 already is not copied."""
+    if not (asked or b"\0" in data or data.endswith(b"\x1a")):
+        pieces = (data[i : i + 2**20] for i in range(0, len(data), 2**20))
+        with suppress(UnicodeDecodeError):
+            deque(codecs.iterdecode(pieces, "utf-8"), maxlen=0)
+            return data, []
+    text, notes = decode(data, name, asked)
+    return text.encode(errors="surrogatepass"), notes
+
+
+def from_utf8(content: bytes) -> str:
+    return content.decode("utf-8-sig", "surrogatepass")
 
 
 def _as_asked(data: bytes, name: str, encoding: str) -> tuple[str, list[str]]:

@@ -2,23 +2,31 @@
 
 import os
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import pandas as pd
 
 
 def write_atomically(path: str | Path, content: bytes) -> None:
+    with _replacing(Path(path)) as file:
+        file.write(content)
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
     """Replace `path` in one step, so that a crash or a full disk leaves the old file whole."""
-    path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
-        path.write_bytes(content)
+        with path.open("wb") as file:
+            yield file
         return
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
         with draft.open("xb") as file:
-            file.write(content)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
@@ -37,7 +45,8 @@ def write_table(frame: pd.DataFrame, path: str | Path) -> None:
         c: frame[c].map(_inert) for c in frame.columns if pd.api.types.is_string_dtype(frame[c])
     }
     frame = frame.assign(**texts).rename(columns=_inert)
-    write_atomically(path, frame.to_csv(index=False, lineterminator="\n").encode())
+    with _replacing(Path(path)) as file:
+        frame.to_csv(file, index=False, lineterminator="\n")
 
 
 def _inert(text: Any) -> Any:

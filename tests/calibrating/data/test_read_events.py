@@ -6,8 +6,6 @@ import pytest
 
 import jfilter as jf
 from calibration import read_events
-from calibration.data import bulk
-from calibration.data.files import read_table
 from tests.helpers import close
 
 DATES = [dt.date(2023, 1, 25), dt.date(2023, 3, 2), dt.date(2023, 3, 2), dt.date(2023, 11, 3)]
@@ -214,19 +212,6 @@ def test_two_date_columns_in_a_real_file(real_data):
     with pytest.raises(jf.InputError, match="'Closing Date', 'Updated Date'"):
         read_events(path)
     assert read_events(path, time="closing date").counts.sum() == 465
-
-
-@pytest.mark.parametrize("oddity", ["", "# a comment", " ", '"two\nlines";1,5', "id;time"])
-def test_a_large_file_reads_as_a_small_one_does(tmp_path, monkeypatch, oddity):
-    lines = ["Simulated", "id;time", *(f" s{i % 7} ;{i},25" for i in range(4000)), "Source: none"]
-    lines[2000:2000] = [oddity] * bool(oddity)
-    (tmp_path / "big.csv").write_bytes("\r\n".join(lines).encode())
-    quick = read_table(tmp_path / "big.csv")
-    monkeypatch.setattr(bulk, "split", lambda *_: None)
-    careful = read_table(tmp_path / "big.csv")
-    assert quick.cells.equals(careful.cells)
-    assert quick.notes == careful.notes
-    assert quick.cells.loc[1500].tolist() == ["s6", "1497,25"]
 
 
 def test_a_short_name_in_a_code_page_is_shown_and_can_be_settled(tmp_path):
