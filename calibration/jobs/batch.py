@@ -23,6 +23,7 @@ from calibration.jobs import hosts, manifest, separate
 from calibration.jobs import pooled as pooling
 from calibration.jobs.folder import MANIFEST, RESULTS, Folder
 from calibration.jobs.intake import first_guess, natural_order, take_in
+from calibration.jobs.memory import release
 from calibration.jobs.result import Job, load_job
 from calibration.jobs.work import Work
 from calibration.params import with_sampling
@@ -102,6 +103,7 @@ def batch(
                 stack.enter_context(folder.locked())
             say("reading")
             intake = take_in(form, given, data, folder.path, options)
+            release()
             first = _first_model(form, given, intake, states)
             first = hold(first, entries, given is not None)
             first = with_sampling(first, particles, seed)

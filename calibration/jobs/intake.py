@@ -118,22 +118,23 @@ def _scan(scan: Any, table: Table, options: dict[str, Any]) -> tuple[Collection,
         try:
             return scan(table, **options), refused
         except SeriesError as error:
-            ids = table.ids(str(table.key))
-            faulty = ids.isin(list(error.faults)).to_numpy()
+            faulty = table.ids(str(table.key)).isin(list(error.faults)).to_numpy()
             # A fault in a table that all series share names none of them.
             if faulty.all() or not faulty.any():
                 raise
             refused |= error.faults
-            table = replace(table, cells=table.cells[~faulty])
+        table.cells = table.cells[~faulty]  # here, the error no longer holds the reader's arrays
 
 
 def _from_arrays(batches: list[Dataset]) -> Intake:
     arrays, digest = [jax.device_get(x.observations) for x in batches], hashlib.sha256()
-    for leaf in jax.tree.leaves(arrays):
-        digest.update(np.ascontiguousarray(leaf).data)
+    for batch in arrays:
+        for leaf in jax.tree.leaves(batch):
+            for rows in _runs(batch):
+                digest.update(np.ascontiguousarray(leaf[rows]).data)
     owner = np.repeat(np.arange(len(arrays)), [len(x) for x in arrays])
     place = np.concatenate([np.arange(len(x)) for x in arrays])
-    sizes = np.concatenate([x.lengths() for x in arrays])
+    sizes = np.concatenate([x[rows].lengths() for x in arrays for rows in _runs(x)])
     named = all(x.ids is not None for x in batches)
     ids = [name for x in batches for name in x.ids or ()] if named else None
     digest.update(repr(ids).encode())
@@ -145,6 +146,12 @@ def _from_arrays(batches: list[Dataset]) -> Intake:
 
     about = replace(batches[0], observations=None, scattered=None, ids=ids)
     return Intake(Collection(about, sizes, build), {"data": digest.hexdigest()})
+
+
+def _runs(batch: Observations) -> list[slice]:
+    """Its series a few at a time, so that no temporary is as large as the batch."""
+    size = max(_PIECE_STEPS // batch.steps, 1)
+    return [slice(i, i + size) for i in range(0, len(batch), size)]
 
 
 def first_guess(form: Form, intake: Intake, shape: dict[str, Any]) -> jf.Model:

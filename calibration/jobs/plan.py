@@ -12,8 +12,11 @@ from jfilter.engines.blocks import block_width
 
 _FEWEST_STEPS = 32
 _MOST_PADDING = 4  # times a series' own bucket
-_WORTH_COMPILING = 200_000  # padded steps that take about as long as one compilation
-_MOST_SERIES = {"cpu": 2048, "other": 16_384}  # on a device, so that work is committed often
+# A bucket of its own must save this share of the job's steps, so that the programs, and the memory
+# that they hold, do not multiply with the series. The limits are in padded steps that take about as
+# long as compiling one program, and all of a bucket's.
+_WORTH_A_BUCKET, _LEAST_SAVING, _ENOUGH_SAVING = 0.2, 200_000, 2_000_000
+_MOST_SERIES = {"cpu": 1024, "other": 16_384}  # on a device, so that work is committed often
 _KEPT_STATES = 12  # copies of the filter's state, per step, that a Hessian holds
 
 
@@ -27,11 +30,12 @@ def buckets(order: np.ndarray, sizes: np.ndarray) -> list[Bucket]:
     sizes = np.maximum(sizes[order], _FEWEST_STEPS)
     unit = 2 ** (np.floor(np.log2(sizes)).astype(int) - 1)
     steps = -(-sizes // unit) * unit
+    worth = np.clip(_WORTH_A_BUCKET * sizes.sum(), _LEAST_SAVING, _ENOUGH_SAVING)
     found: list[Bucket] = []
     for length in np.unique(steps)[::-1].tolist():
         series = order[steps == length]
         longer = found[-1].steps if found else np.inf
-        if longer <= _MOST_PADDING * length and len(series) * (longer - length) < _WORTH_COMPILING:
+        if longer <= _MOST_PADDING * length and len(series) * (longer - length) < worth:
             found[-1] = Bucket(found[-1].steps, np.append(found[-1].series, series))
         else:
             found.append(Bucket(length, series))

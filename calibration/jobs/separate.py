@@ -16,6 +16,7 @@ from calibration.fitting.placement import Placement
 from calibration.fitting.search import Setting
 from calibration.fitting.solver import solve
 from calibration.jobs import devices, plan
+from calibration.jobs.memory import release
 from calibration.jobs.work import Work
 
 _POLL_SECONDS = 0.5
@@ -80,6 +81,7 @@ def _work_through(
             reason = "out of memory, even alone; run the job again with more"
             work.folder.commit(work.failed({work.intake.ids[chunk.series[0]]: reason}), retry=True)
         meter.advance(chunk)
+        release()
 
 
 def _chunk_size(work: Work, bucket: plan.Bucket, wanted: int) -> int:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from calibration.data.cells import count, normalise
 from calibration.data.files import from_bytes, read_bytes, read_table
-from calibration.data.table import Table, listed
+from calibration.data.table import Table, blocks, listed
 from jfilter import InputError
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq", ".xlsx")
@@ -19,8 +19,11 @@ _FILE = "file"
 def open_source(source: Any, id: str | None, out: Path, encoding: str | None) -> tuple[Table, str]:
     """The table, and the SHA-256 of what it was read from."""
     if not isinstance(source, str | Path):
-        table = read_table(source)
-        return table, hashlib.sha256(table.cells.to_csv(index=False).encode()).hexdigest()
+        table, digest = read_table(source), hashlib.sha256()
+        for rows in blocks(len(table.cells)):
+            text = table.cells.iloc[rows].to_csv(index=False, header=rows.start == 0)
+            digest.update(text.encode())
+        return table, digest.hexdigest()
     if source != "-" and Path(source).is_dir():
         return _folder(Path(source), id, out, encoding)
     data = read_bytes(source)

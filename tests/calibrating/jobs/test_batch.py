@@ -1,8 +1,10 @@
 """Jobs in one process, on four CPU devices."""
 
 import errno
+import hashlib
 import itertools
 import json
+import os
 import shutil
 import threading
 from pathlib import Path
@@ -20,7 +22,7 @@ from calibration.data import writing
 from calibration.fitting import search
 from calibration.fitting.layout import Layout
 from calibration.fitting.method import Method
-from calibration.jobs import folder, plan, separate
+from calibration.jobs import folder, intake, plan, separate, sources
 from tests.helpers import close
 
 START = jf.CoxCIR(0.5, 1.0, 1.0)
@@ -280,6 +282,27 @@ def test_buckets_hold_each_series_once_with_little_padding(sizes):
     for steps, series in found:
         assert sizes[series].max() <= steps <= 6 * max(sizes[series].min(), 32)
     assert len(found) <= 31
+
+
+def test_ten_times_the_series_need_no_more_buckets():
+    sizes = np.random.default_rng(0).gamma(10, 10, 10_000).astype(int) + 1
+    few, many = (plan.buckets(np.argsort(-x), x) for x in (sizes, np.tile(sizes, 10)))
+    assert [x.steps for x in few] == [x.steps for x in many]
+    assert sum(x.steps * len(x.series) for x in few) < 2 * sizes.sum()
+
+
+def test_the_hash_of_the_input_does_not_depend_on_blocks(rows, tmp_path, monkeypatch):
+    monkeypatch.setattr("calibration.data.table._BLOCK", 7)
+    monkeypatch.setattr(intake, "_PIECE_STEPS", 100)
+    frame = pd.DataFrame({"id": ["a,b"] * 9, "time": [*range(8), 0.5]})
+    text = "id,time\n" + "".join(f'"a,b",{x:g}\n' for x in frame["time"])
+    digest = sources.open_source(frame, "id", tmp_path, None)[1]
+    assert digest == hashlib.sha256(text.replace("\n", os.linesep).encode()).hexdigest()
+    events = calibration.read_events(rows).observations.padded(40).trimmed(33)
+    found = intake.take_in(None, None, events, tmp_path, {})
+    content = b"".join(x.tobytes() for x in jax.tree.leaves(events)) + b"None"
+    assert found.digests["data"] == hashlib.sha256(content).hexdigest()
+    assert found.collection.sizes.tolist() == events.lengths().tolist()
 
 
 def test_chunks_follow_the_memory_budget():
