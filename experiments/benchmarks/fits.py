@@ -23,10 +23,10 @@ def simulated(series: int) -> jf.Events:
     return jf.simulate(MODEL, jax.random.key(0), end=END, paths=series).observations
 
 
-def job(events: jf.Events, **options: Any) -> dict[str, Any]:
+def job(data: Any, **options: Any) -> dict[str, Any]:
     """The columns of its results."""
     with tempfile.TemporaryDirectory() as folder:
-        return dict(calibration.batch("cir", events, folder, report=False, **options).table())
+        return dict(calibration.batch("cir", data, folder, report=False, **options).table())
 
 
 def looped(pool: Any, likelihood: Callable[..., float], gaps: list[Any], starts: Any) -> np.ndarray:

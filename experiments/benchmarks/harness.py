@@ -6,8 +6,10 @@ import sys
 import textwrap
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib.metadata import version
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -105,6 +107,19 @@ def race(runs: Mapping[str, Callable[[], Any]]) -> dict[str, Timing]:
                 seconds = min(found[name].seconds, time.perf_counter() - began)
                 found[name] = found[name]._replace(seconds=seconds)
     return found
+
+
+def fresh(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Its result in a new process, set up as this one is."""
+    with ProcessPoolExecutor(1, get_context("spawn"), set_up) as process:
+        return process.submit(function, *arguments).result()
+
+
+def peak_memory() -> int:
+    """Bytes. A process inherits its parent's peak, so the parent should do nothing large."""
+    import resource  # not on Windows, where the other benchmarks still run
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (sys.platform == "darwin" or 1024)
 
 
 def ratio(value: float, target: float | None = None, at_most: bool = False) -> str:

@@ -1,10 +1,6 @@
 """Time and peak memory of the CIR value and gradient as the events or the series grow tenfold."""
 
-import resource
-import sys
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 
 import jax
 import numpy as np
@@ -17,7 +13,6 @@ MODEL, DISTINCT = jf.CoxCIR(0.5, 4.0, 1.0, levels=32), 1000
 
 def measured(small: tuple[int, int], large: tuple[int, int]) -> tuple[float, float, float]:
     """The ratio of times, the process's peak and the large batch's size, from (series, events)."""
-    jax.config.update("jax_enable_x64", True)
     gaps, runs = np.diff(harness.first_events(MODEL, DISTINCT, 256, 100.0), prepend=0), {}
     for name, shape in (("small", small), ("large", large)):
         # The same simulated gaps, laid end to end or repeated.
@@ -28,16 +23,15 @@ def measured(small: tuple[int, int], large: tuple[int, int]) -> tuple[float, flo
     growth = np.prod(large) / np.prod(small)
     np.testing.assert_allclose(second.result[0], growth * first.result[0], rtol=0.05)
     assert np.isfinite(jax.tree.leaves(second.result)).all()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (sys.platform == "darwin" or 1024)
-    return second.seconds / first.seconds, peak, sum(x.nbytes for x in jax.tree.leaves(events))
+    held = sum(x.nbytes for x in jax.tree.leaves(events))
+    return second.seconds / first.seconds, harness.peak_memory(), held
 
 
 def main() -> None:
     size = harness.set_up(__doc__)
     events, series, rows = size(100_000, 20_000), size(10_000, 100), []
     for small, large in (((1, events), (1, 10 * events)), ((series, 256), (10 * series, 256))):
-        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-            growth, peak, held = fresh.submit(measured, small, large).result()
+        growth, peak, held = harness.fresh(measured, small, large)
         memory = harness.ratio(peak / 2**30, 2 if large[0] == 1 else None, True)
         rows.append([*(f"{x:,}" for x in large), harness.ratio(growth, 11, True), memory])
         rows[-1].append(f"{held / 2**30:.2f}")
