@@ -221,11 +221,12 @@ def group_rows(
 
     Each comes `repeats` times, or if that is a mask, once or not at all.
     """
+    ends = np.bincount(series, repeats, count).cumsum().astype(int)
     order = np.lexsort((times, series) if ties is None else (ties, times, series))
     order = order.astype(np.int32 if len(order) < 2**31 else np.int64)
     if repeats is not None:
         order = order[repeats[order]] if repeats.dtype == bool else order.repeat(repeats[order])
-    return np.split(order, np.searchsorted(series[order], np.arange(1, count)))
+    return np.split(order, ends[:-1])
 
 
 def by_series(table: Table, column: str, series: np.ndarray, values: np.ndarray) -> np.ndarray:

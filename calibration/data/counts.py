@@ -77,7 +77,8 @@ def read_counts(
     for pair, (at_risk, failed) in zip(pairs.values(), numbers, strict=True):
         columns.require(table, pair[1], np.isnan(at_risk) == np.isnan(failed), "lacks its pair")
         columns.require(table, pair[1], ~(failed > at_risk), "is more than the obligors")
-    groups, excerpt = columns.group_rows(series, begins, len(ids or [0])), Excerpt(table, time)
+    groups = columns.group_rows(series, begins, len(ids or [0]))
+    excerpt = Excerpt(table, time, begins)
 
     def panel(rows: np.ndarray) -> Counts:
         starts, slot = np.unique(begins[rows], return_inverse=True)

@@ -112,7 +112,7 @@ def read_events(
     groups = columns.group_rows(
         series, values, len(at_risk), marks if kinds else None, repeats * inside
     )
-    excerpt, total = Excerpt(table, time), sum(map(len, groups))
+    excerpt, total = Excerpt(table, time, values), sum(map(len, groups))
     clock, (first, last) = window.clock, window.clock.years(np.stack([window.start, window.end]))
 
     def place(i: int, rng: Any) -> np.ndarray:

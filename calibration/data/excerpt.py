@@ -9,27 +9,42 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from calibration.data.table import Table, blocks
+from calibration.data.table import Table, blocks, shortest
 from jfilter.status import RowError
 
 
 class Excerpt:
-    """One column, with its lines and ids. Large ones are compressed, as a job holds them long."""
+    """One column, with its lines and ids. Large ones are compressed, as a job holds them long.
 
-    def __init__(self, table: Table, column: str) -> None:
+    A cell is left out if it can be written again from `values`, which the reader keeps anyway.
+    """
+
+    def __init__(self, table: Table, column: str, values: np.ndarray) -> None:
         cells = table.cells[list(dict.fromkeys([column, table.key or column]))]
-        self._rows, self._column = blocks(len(cells)), column
+        self._rows, self._column, self._values = blocks(len(cells)), column, values
         self._table = replace(table, cells=pd.DataFrame())
         self._blocks: list[Any] = [cells]
         if len(self._rows) > 1:
-            parts = (cells.iloc[rows] for rows in self._rows)
-            self._blocks = [x.to_parquet(compression="zstd", use_dictionary=False) for x in parts]
+            self._blocks = [self._packed(cells.iloc[rows], rows) for rows in self._rows]
+
+    def _written(self, rows: slice, index: pd.Index) -> pd.Series:
+        values = self._values[rows]
+        return (shortest(values) if values.dtype == float else pd.Series("", index)).set_axis(index)
+
+    def _packed(self, cells: pd.DataFrame, rows: slice) -> bytes:
+        texts = cells[self._column]
+        cells = cells.assign(
+            **{self._column: texts.mask(texts == self._written(rows, texts.index))}
+        )
+        return cells.to_parquet(compression="zstd", use_dictionary=False)
 
     def fail(self, position: int, problem: str) -> NoReturn:
         block, row = divmod(position, self._rows[0].stop)
         cells = self._blocks[block]
         if isinstance(cells, bytes):
             cells = pd.read_parquet(io.BytesIO(cells))
+            texts, again = cells[self._column], self._written(self._rows[block], cells.index)
+            cells[self._column] = np.where(texts.isna(), again, texts)
         replace(self._table, cells=cells).fail(row, self._column, problem)
 
     @contextmanager

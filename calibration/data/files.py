@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from calibration.data import bulk, text
-from calibration.data.table import Table, blocks
+from calibration.data.table import Table, blocks, shortest
 from jfilter import InputError
 
 MAX_ROWS = 100_000_000
@@ -58,7 +58,9 @@ def from_bytes(data: bytes, name: str, encoding: str | None = None) -> Table:
             from pyarrow.parquet import read_metadata
 
             _check_rows(read_metadata(io.BytesIO(data)).num_rows, name)
-            return _from_frame(pd.read_parquet(io.BytesIO(data)), name)
+            frame = pd.read_parquet(pa.BufferReader(data), use_threads=False)
+            pa.default_memory_pool().release_unused()  # what decoding took, more than the frame
+            return _from_frame(frame, name)
         except (OSError, pa.ArrowException) as error:
             raise InputError(f"{name} is not a readable Parquet file: {error}") from None
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -129,8 +131,7 @@ def _texts(column: pd.Series) -> pd.Series:
         if column.dtype == object:
             return [_cell(x) for x in part.tolist()]
         if measured:
-            values = pa.array(_floats(part), from_pandas=True)
-            return values.cast(pa.string()).fill_null("").to_pandas()
+            return shortest(_floats(part))
         codes, unique = pd.factorize(part)
         return pd.array([*map(_cell, unique.tolist()), ""], dtype=str)[codes]
 

@@ -92,7 +92,7 @@ def signals_from(
     groups = columns.group_rows(series, when, len(window.end), repeats=inside)
     struck = [rows[kinds[rows] > 0] for rows in groups]
     groups = [rows[~np.isnan(values[rows]).all(axis=1)] for rows in groups]
-    excerpt, types = Excerpt(table, time), int(kinds[inside].max(initial=1))
+    excerpt, types = Excerpt(table, time, years), int(kinds[inside].max(initial=1))
 
     def locating(chosen: np.ndarray) -> Any:
         return excerpt.locating([groups[i] for i in chosen])

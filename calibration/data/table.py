@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from calibration.data.cells import MISSING, count, normalise
 from calibration.data.dataset import SeriesError
@@ -137,6 +138,11 @@ class Table:
 def blocks(rows: int) -> list[slice]:
     """At least one."""
     return [slice(i, i + _BLOCK) for i in range(0, max(rows, 1), _BLOCK)]
+
+
+def shortest(numbers: np.ndarray) -> pd.Series:
+    """As the shortest texts that read back exactly, with NaN blank."""
+    return pa.array(numbers, from_pandas=True).cast(pa.string()).fill_null("").to_pandas()
 
 
 def listed(values: Iterable[Any], most: int = 15) -> str:

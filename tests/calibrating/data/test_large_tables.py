@@ -120,17 +120,18 @@ def test_one_reading_holds_for_all_blocks():
 
 
 @pytest.mark.usefixtures("tiny_blocks")
+@pytest.mark.parametrize("cell", ["2.5", "2.50"])
 @pytest.mark.parametrize(("source", "place"), [("in/b.csv", "line 5"), ("in", "b.csv, line 5")])
-def test_a_late_fault_names_its_line_and_cell(write, tmp_path, source, place):
+def test_a_late_fault_names_its_line_and_cell(write, tmp_path, source, place, cell):
     (tmp_path / "in").mkdir()
     write("id,time\nc,1\nc,2\nc,3\n", "in/a.csv")
-    write("id,time\na,1\n\nb,1\nb,2.50\na,3\n", "in/b.csv")
+    write(f"id,time\na,1\n\nb,1\nb,{cell}\na,3\n", "in/b.csv")
     risk = pd.DataFrame({"id": [*"abbc"], "time": [0, 0, 2, 0], "exposure": [1, 1, 0, 1]})
     options = {"id": "id", "start": 0, "end": 4, "exposure": risk}
     found = take_in(catalogue.form_named("cir"), None, tmp_path / source, tmp_path / "o", options)
     data, faults = found.sound(found.order, None)
     assert list(faults) == ["b"]
-    assert f"{place}: '2.50' in 'time' is" in faults["b"]
+    assert f"{place}: '{cell}' in 'time' is" in faults["b"]
     close(data.observations.event_times()[data.ids.index("a")], [1, 3], 0)
 
 
