@@ -13,7 +13,9 @@ from calibration.data.cells import MISSING, count, normalise
 from calibration.data.dataset import SeriesError
 from jfilter import InputError
 
-_BLOCK = 2**16  # rows that are converted at a time, so that no large column is copied whole
+# Rows that are converted at a time, so that no large column is copied whole. Arrow's allocator
+# wastes much on smaller blocks, and on one of exactly a power of two.
+_BLOCK = 250_000
 # In every mix of cases, since changing a column's case would copy it.
 _MISSING = ["".join(x) for word in MISSING for x in product(*({c, c.upper()} for c in word))]
 

@@ -51,7 +51,7 @@ def compiled_growth(*paths: Path) -> float:
 
 def main() -> None:
     few = harness.set_up(__doc__)(10_000, 16)
-    counts, rows, results = (few, 10 * few), [], []
+    counts, rows, results = (few, 10 * few), [], list[Any]()
     with tempfile.TemporaryDirectory() as name:
         harness.fresh(write, folder := Path(name), counts)
         for form, suffix in FORMS.items():
