@@ -184,13 +184,13 @@ def read_ids(table: Table, column: str | None) -> tuple[np.ndarray, list[str] | 
     )
     if len(respelt := written[~written.isin(names)]):
         plain = respelt.str.normalize("NFKC")[0]
-        table.notes.append(
+        table.note(
             f"Wide letters and symbols in {column!r} take their plain form, in "
             f"{cells.count(len(respelt), 'id')}: {respelt[0]!r} is {plain!r}."
         )
     loose = names.str.casefold().str.rstrip(".")
     if (alike := loose.duplicated(keep=False)).any():
-        table.notes.append(f"Kept apart, though alike in {column!r}: {listed(names[alike], 6)}.")
+        table.note(f"Kept apart, though alike in {column!r}: {listed(names[alike], 6)}.")
     return codes, names.tolist()
 
 

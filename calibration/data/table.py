@@ -74,6 +74,11 @@ class Table:
         parts = (self.cells[column].iloc[rows] for rows in blocks(len(self.cells)))
         return list(islice(chain.from_iterable(x[~x.isin(_MISSING)] for x in parts), most))
 
+    def note(self, text: str) -> None:
+        """Said once, though a column may be read twice."""
+        if text not in self.notes:
+            self.notes.append(text)
+
     def place(self, position: int) -> str:
         """Where a row is. The rows of a folder have their file as well as their line."""
         line = self.cells.index[position]

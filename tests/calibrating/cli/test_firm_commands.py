@@ -64,3 +64,8 @@ def test_news_and_default_dates_by_firm():
         calibration.read_reports(table.assign(assets=[5, 6, 7, 8]))
     with pytest.raises(jf.InputError, match="--scale"):
         calibration.read_reports(table.assign(recommendation=["up", None, "down", "up"]))
+
+
+def test_firms_with_names_alike_are_noted_once():
+    table = pd.DataFrame({"id": ["a", "A"], "time": [1.0, 2.0], "assets": [1.0, 2.0]})
+    assert sum("Kept apart" in x for x in calibration.read_reports(table, end=3).notes) == 1
