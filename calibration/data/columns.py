@@ -176,12 +176,8 @@ def read_ids(table: Table, column: str | None) -> tuple[np.ndarray, list[str] | 
     require(
         table, column, (table.cells[column] != "").to_numpy(), "is blank, but every row needs an id"
     )
-    codes, written = pd.factorize(table.cells[column])
-    merged, names = pd.factorize(written.str.normalize("NFKC"))
-    codes, written = (
-        codes if len(names) == len(written) else merged[codes],
-        written.str.normalize("NFC"),
-    )
+    codes, names = pd.factorize(table.ids(column))
+    written = pd.Index(table.cells[column].unique(), dtype=str).str.normalize("NFC")
     if len(respelt := written[~written.isin(names)]):
         plain = respelt.str.normalize("NFKC")[0]
         table.note(

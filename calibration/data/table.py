@@ -142,9 +142,10 @@ class Table:
             self.drop(~kept, f"where {column} is not {' or '.join(values)}")
 
 
-def blocks(rows: int) -> list[slice]:
+def blocks(rows: int, size: int | None = None) -> list[slice]:
     """At least one."""
-    return [slice(i, i + _BLOCK) for i in range(0, max(rows, 1), _BLOCK)]
+    size = size or _BLOCK
+    return [slice(i, i + size) for i in range(0, max(rows, 1), size)]
 
 
 def shortest(numbers: np.ndarray) -> pd.Series:

@@ -14,7 +14,7 @@ import numpy as np
 import jfilter as jf
 from calibration.catalogue import Form
 from calibration.data.dataset import Collection, Dataset, SeriesError, as_dataset
-from calibration.data.table import Table
+from calibration.data.table import Table, blocks
 from calibration.jobs.sources import open_source, with_windows
 from jfilter.observations.base import Observations
 from jfilter.status import RowError
@@ -150,8 +150,7 @@ def _from_arrays(batches: list[Dataset]) -> Intake:
 
 def _runs(batch: Observations) -> list[slice]:
     """Its series a few at a time, so that no temporary is as large as the batch."""
-    size = max(_PIECE_STEPS // batch.steps, 1)
-    return [slice(i, i + size) for i in range(0, len(batch), size)]
+    return blocks(len(batch), max(_PIECE_STEPS // batch.steps, 1))
 
 
 def first_guess(form: Form, intake: Intake, shape: dict[str, Any]) -> jf.Model:
