@@ -48,7 +48,7 @@ def outcome(content):
         found = files.from_bytes(content, "big.csv")
     except jf.InputError as error:
         return str(error)
-    return found.cells.to_dict("split"), found.notes, found.delimiter
+    return found.cells.to_dict("split"), found.cells.dtypes.tolist(), found.notes, found.delimiter
 
 
 @example([], "\r\n", "utf-8-sig", True)
@@ -66,6 +66,17 @@ def test_a_large_file_reads_as_a_small_one_does(oddities, newline, encoding, clo
     content = (newline.join(lines) + newline * closed).encode(encoding)
     with patch.object(bulk, "_PIECE", 8000):
         quick = outcome(content)
+    with patch.object(bulk, "split", lambda *_: None):
+        assert quick == outcome(content)
+
+
+@pytest.mark.parametrize("oddity", ["", "# a comment", " ", '"two\nlines";1,5', "id;time"])
+def test_a_large_file_keeps_its_line_numbers(oddity):
+    lines = lines_of(4000)
+    lines[2000:2000] = [oddity] * bool(oddity)
+    content = "\r\n".join(lines).encode()
+    assert files.from_bytes(content, "big.csv").cells.loc[1500].tolist() == ["s6", "1497,25"]
+    quick = outcome(content)
     with patch.object(bulk, "split", lambda *_: None):
         assert quick == outcome(content)
 
