@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from jfilter.arrays import as_floats, cast, concrete, replace, take, trailing
-from jfilter.engines.blocks import batch_evidence, block_width, checked, map_blocks
+from jfilter.engines.blocks import audited, batch_evidence, block_width, checked, map_blocks
 from jfilter.model import Model
 from jfilter.observations.base import Observations
-from jfilter.results import Evidence, FilterResult, target
+from jfilter.results import Evidence, FilterResult
 from jfilter.status import REFINABLE, FilterWarning, InputError, Status
 
 
@@ -43,6 +43,7 @@ def filter(
     model.check(observations)
     if prior is not None:
         _check_prior(prior, observations)
+        model = model.matching(prior)
     times = None if at is None else query_times(at, observations)
     return run(_forward, model, observations, times, prior)
 
@@ -90,8 +91,15 @@ def _evidence(model: Model, observations: Observations) -> Evidence:
 @partial(jax.jit, static_argnums=0)
 def _posterior(method: str, model: Model, observations: Observations, *more: Any) -> FilterResult:
     def block(model: Model, data: Observations, at: Array | None, *rest: Any) -> FilterResult:
-        result = getattr(model, method)(data, at, *rest)
-        evidence = checked(model, result)
+        prior = model.adopted(rest[0]) if rest and rest[0] is not None else None
+        if method == "forward":
+            result = model.forward(data, at, prior)
+            evidence = audited(model, data, result, at, prior)
+        else:
+            result = model.backward(data, at)  # type: ignore[arg-type]
+            evidence = audited(
+                model, data, Evidence(result.log_likelihood, result.error, result.status)
+            )
         blank = evidence.status != 0
         if at is not None:
             blank = blank[:, None] | (at < data.start[:, None])
@@ -115,20 +123,33 @@ def run(engine: Callable[..., Any], model: Model, observations: Observations, *m
     model.check(observations)
     if observations.gaps.ndim == 1:  # one series, as `vmap` over a batch hands it in
         return take(run(engine, model, *take((observations, *more), None)), 0)
+    goal = model.target(observations)
     model = model.sized(observations).broadcast(len(observations))
     result = engine(model, observations, *more)
-    while (error := concrete(result.error)) is not None:
-        usable = np.isin(concrete(result.status), REFINABLE)  # type: ignore[arg-type]
-        rows = np.flatnonzero(usable & (error > target(error.dtype)))
-        if not len(rows) or (finer := model.refined(observations)) is None:
-            _warn(concrete(result.status))
+    while (status := concrete(result.status)) is not None:
+        rows, causes = unresolved(status, concrete(result.error), concrete(goal))
+        if not len(rows) or (finer := model.refined(observations, causes)) is None:
+            _warn(status)
             break
         model = finer
+        if isinstance(result, FilterResult):
+            result = replace(result, posterior=_adopted(model, result.posterior))
         # A power of two of rows keeps the number of compiled shapes small.
         size = min(1 << (len(rows) - 1).bit_length(), len(observations))
         better = engine(*take((model, observations, *more), np.resize(rows, size)))
         result = jax.tree.map(partial(_merge, rows), result, better)
     return result
+
+
+def unresolved(status: np.ndarray, error: Any, goal: Any) -> tuple[np.ndarray, set[Status]]:
+    """The series that a finer resolution may improve, and their statuses."""
+    status = np.where((status == Status.OK) & (error > goal), Status.COARSE, status)
+    rows = np.flatnonzero(np.isin(status, REFINABLE))
+    return rows, {Status(code) for code in np.unique(status[rows])}
+
+
+def _adopted(model: Model, posterior: Any) -> Any:
+    return cast(model, posterior.time.dtype).adopted(posterior)
 
 
 def _merge(rows: np.ndarray, old: Array, new: Array) -> Array:

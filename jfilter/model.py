@@ -15,8 +15,8 @@ from jfilter.constraints import Real
 from jfilter.engines.binomial import mixed_binomial
 from jfilter.engines.forecasting import Residuals
 from jfilter.observations.base import Observations
-from jfilter.results import Evidence, FilterResult
-from jfilter.status import InputError
+from jfilter.results import Evidence, FilterResult, target
+from jfilter.status import Causes, InputError
 
 
 class Model(eqx.Module):
@@ -112,9 +112,33 @@ class Model(eqx.Module):
         """The model with any open truncation level chosen for these observations."""
         return self
 
-    def refined(self, observations: Any) -> Self | None:
-        """The model at the next finer truncation, or None if there is none."""
+    def refined(self, observations: Any, causes: Causes = ()) -> Self | None:
+        """The model at the next finer resolution, or None if there is none.
+
+        `causes` are the statuses to mend; `COARSE` also stands for an error above the `target`.
+        Without any, the error of `evidence` itself is too large.
+        """
         return None
+
+    def audited(self, observations: Any, result: Any, at: Array | None, prior: Any) -> Evidence:
+        """The result's evidence, with the errors that one pass over the data cannot see.
+
+        `result` is an `Evidence` or a filter's `FilterResult`. A grid, for one, compares it with a
+        coarser grid's. Nothing here is differentiated, and a fit calls it at its optimum alone.
+        """
+        return Evidence(result.log_likelihood, result.error, result.status)
+
+    def target(self, observations: Any) -> Any:
+        """The error, one number or [B], above which a series is refined outside `jit`."""
+        return target(jax.dtypes.canonicalize_dtype(observations.dtype))
+
+    def matching(self, posterior: Any) -> Self:
+        """The model at the resolution of a posterior, which may come from a refined run."""
+        return self
+
+    def adopted(self, posterior: Any) -> Any:
+        """A posterior from a coarser run, [B, ...], at this model's resolution."""
+        return posterior
 
     # Prediction, from one row of parameters and one posterior.
 
@@ -150,6 +174,10 @@ class Model(eqx.Module):
         """[H] probability of no event within each horizon."""
         raise InputError(f"{type(self).__name__} has no defaults to give a survival curve for")
 
+    def survival_error(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
+        """[H] estimated absolute error that `survival` adds to its posterior's."""
+        return jnp.zeros_like(horizons)
+
     def default_law(self, posterior: Any, horizon: Array, names: tuple[int, ...]) -> Array:
         """Joint law of the defaults of each type. This needs `survival` at complex exposures."""
         kind = int(np.argmax(names))
@@ -164,6 +192,9 @@ class Model(eqx.Module):
         return lax.map(
             lambda time: (self.default_law(posterior, time, names) * shares).sum(), horizons
         )
+
+    def pool_survival_error(self, posterior: Any, horizons: Array, names: Any, kind: int) -> Array:
+        return jnp.zeros_like(horizons)
 
     def after_default(self, posterior: Any, grade: Any) -> Any:
         """The posterior updated by one default now."""

@@ -1,5 +1,6 @@
 """How trouble is reported: an exception on the host, a code per series inside `jit`."""
 
+from collections.abc import Collection
 from enum import IntEnum
 
 
@@ -36,6 +37,7 @@ class Status(IntEnum):
     UNRESOLVED = 11
     ROUNDING = 12
     DEGENERATE = 13
+    COARSE = 14
 
     @property
     def message(self) -> str:
@@ -43,9 +45,12 @@ class Status(IntEnum):
         return _MESSAGES[self]
 
 
-# Those that a finer truncation can mend.
+Causes = Collection[Status]
+
+# Those that a finer resolution may mend.
 REFINABLE = (
-    Status.OK,
+    Status.COARSE,
+    Status.DEGENERATE,
     Status.TRUNCATED,
     Status.UNDERFLOW,
     Status.TOO_FEW_SUBSTEPS,
@@ -99,6 +104,11 @@ _MESSAGES = {
     Status.DEGENERATE: (
         "the effective sample size fell below `least_ess`: raise `particles`, or look for an "
         "outlier or for too little noise; to smooth a long series, give a `lag`"
+    ),
+    Status.COARSE: (
+        "the grid is too coarse for these data: raise `states`, `points` or `steps`, or call "
+        "outside jit, where they grow by themselves; past their limit the data are far sharper "
+        "than the model expects"
     ),
     Status.GRID_EDGE: "the posterior reached the edge of the grid; widen it, or raise `reach`",
 }

@@ -62,11 +62,24 @@ def checked(model: Model, evidence: Any) -> Evidence:
     return Evidence(value, evidence.error, status)
 
 
+def audited(
+    model: Model, observations: Observations, result: Any, at: Any = None, prior: Any = None
+) -> Evidence:
+    """`checked`, with the model's own audit of the result's error."""
+    if type(model).audited is Model.audited:
+        return checked(model, result)
+    found = Model.audited(model, observations, result, at, prior)
+    still, *inputs = lax.stop_gradient((model, observations, result, at, prior))
+    _, error, status = still.audited(*inputs)
+    status = jnp.where(found.status == 0, status, found.status)
+    return checked(model, Evidence(found.log_likelihood, error, status))
+
+
 @jax.custom_jvp
 def batch_evidence(model: Model, observations: Observations) -> Evidence:
     """Log-likelihood of each series under its own row of `model`."""
     width = block_width(model, observations, len(observations))
-    return map_blocks(lambda m, o: checked(m, m.evidence(o)), width, model, observations)
+    return map_blocks(lambda m, o: audited(m, o, m.evidence(o)), width, model, observations)
 
 
 def _batch_evidence_jvp(primals: Any, tangents: Any) -> tuple[Evidence, Evidence]:
@@ -86,7 +99,7 @@ def _batch_evidence_jvp(primals: Any, tangents: Any) -> tuple[Evidence, Evidence
             chosen = dict(zip(moving, values, strict=True))
             model, data = structure.unflatten([chosen.get(i, x) for i, x in enumerate(parts)])
             evidence = model.evidence(data)
-            return evidence.log_likelihood.sum(), checked(model, evidence)
+            return evidence.log_likelihood.sum(), audited(model, data, evidence)
 
         return jax.grad(total, has_aux=True)([parts[i] for i in moving])
 

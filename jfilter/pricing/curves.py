@@ -104,6 +104,15 @@ class CreditCurve(Curve):
         values = _survival(self, horizons.reshape(-1))
         return values.reshape(values.shape[:-1] + horizons.shape)
 
+    def error(self, horizons: Any) -> Array:
+        """Estimated absolute error of `survival`, from its own grid, quadrature or sampling.
+
+        The posterior's error, which is the filter's `error`, comes on top of it.
+        """
+        horizons = not_negative(horizons, "horizons")
+        values = _survival_error(self, horizons.reshape(-1))
+        return values.reshape(values.shape[:-1] + horizons.shape)
+
     def precision(self) -> Any:
         return self.posterior.time.dtype
 
@@ -138,12 +147,25 @@ def _survival(curve: CreditCurve, horizons: Array) -> Array:
     return each(one, curve.model, curve.posterior, alone=curve.model.contagious())
 
 
+@jax.jit
+def _survival_error(curve: CreditCurve, horizons: Array) -> Array:
+    horizons, exposure = cast((horizons, curve.exposure), curve.posterior.time.dtype)
+
+    def one(model: Model, posterior: Any) -> Array:
+        if not model.contagious():
+            return model.survival_error(posterior, horizons, exposure, curve.grade)
+        return model.pool_survival_error(posterior, horizons, curve.pool, curve.grade or 0)
+
+    return each(one, curve.model, curve.posterior, alone=curve.model.contagious())
+
+
 def each(
     function: Callable[[Any, Any], Any], model: Model, posterior: Any, alone: bool = False
 ) -> Any:
     """Apply a function of one model and one posterior over the posterior's leading axes."""
     shape = posterior.time.shape
-    model = cast(model, posterior.time.dtype).broadcast(shape[0] if shape else 1)
+    model = cast(model.matching(posterior), posterior.time.dtype)
+    model = model.broadcast(shape[0] if shape else 1)
     flat = jax.tree.map(lambda x: jnp.reshape(x, (-1, *x.shape[len(shape) :])), posterior)
     rows = jax.tree.map(lambda x: jnp.repeat(x, len(flat.time) // len(x), axis=0), model)
     # Side by side, every loop runs to its bound; alone, each stops when it is done.

@@ -13,7 +13,7 @@ from jfilter.engines.bridge.base import BridgeModel, Point
 from jfilter.engines.bridge.posterior import CashFlowLaw
 from jfilter.observations.signals import Signals
 from jfilter.simulation import HiddenPath, Simulation
-from jfilter.status import InputError
+from jfilter.status import Causes, InputError
 
 MAX_NODES = 2**15
 _RANGE = -45.0, 7.0  # of the stretched variable; the left end reaches sizes of exp(-1e17)
@@ -62,7 +62,7 @@ class InformationModel(BridgeModel):
     def state_size(self, observations: Any) -> int:
         return super().state_size(observations) if self.widths is None else self.nodes
 
-    def refined(self, observations: Any) -> Self | None:
+    def refined(self, observations: Any, causes: Causes = ()) -> Self | None:
         finer = min(4 * self.nodes, MAX_NODES)
         return None if finer == self.nodes else replace(self, nodes=finer)
 

@@ -12,7 +12,7 @@ from jfilter.engines.chain.description import Chain, generator_of
 from jfilter.engines.chain.engine import ChainModel
 from jfilter.observations.base import Observations
 from jfilter.results import Evidence, failing, judge, tolerance
-from jfilter.status import InputError, Status
+from jfilter.status import Causes, InputError, Status
 
 MAX_STATES, MAX_SUBSTEPS = 2000, 2**16
 
@@ -54,7 +54,7 @@ class GridModel(ChainModel):
     def state_size(self, observations: Observations) -> int:
         return self.grid_size() * (1 + self.substeps // observations.steps)
 
-    def refined(self, observations: Observations) -> Self | None:
+    def refined(self, observations: Observations, causes: Causes = ()) -> Self | None:
         finer = min(4 * self.substeps, MAX_SUBSTEPS)
         return None if finer == self.substeps else replace(self, substeps=finer)
 

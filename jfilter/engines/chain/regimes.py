@@ -16,7 +16,7 @@ from jfilter.engines.chain.description import Chain, generator_of, off_diagonal,
 from jfilter.engines.chain.engine import ChainModel
 from jfilter.observations.base import Observations
 from jfilter.results import Evidence, failing, judge, tolerance
-from jfilter.status import InputError, Status
+from jfilter.status import Causes, InputError, Status
 
 MAX_REGIMES = 64
 
@@ -70,7 +70,7 @@ class RegimeModel(ChainModel):
     def state_size(self, observations: Observations) -> int:
         return self.states ** (3 if self.log_space else 2) * 3
 
-    def refined(self, observations: Observations) -> Self | None:
+    def refined(self, observations: Observations, causes: Causes = ()) -> Self | None:
         return None if self.log_space else replace(self, log_space=True)
 
     def evidence(self, observations: Observations) -> Evidence:

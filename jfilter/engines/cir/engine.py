@@ -15,7 +15,7 @@ from jfilter.engines.cir.posterior import GammaMixture
 from jfilter.observations.events import NO_EVENT, Events
 from jfilter.results import Evidence, FilterResult, failing, judge
 from jfilter.simulation import EventModel
-from jfilter.status import InputError, Status
+from jfilter.status import Causes, InputError, Status
 
 MAX_LEVELS = 4096
 
@@ -66,7 +66,7 @@ class CIRModel(EventModel):
     def rough(self, observations: Events) -> Self:
         return replace(self, levels=self.levels or max(_usual_levels(observations) // 3, 16))
 
-    def refined(self, observations: Events) -> Self | None:
+    def refined(self, observations: Events, causes: Causes = ()) -> Self | None:
         usual = _usual_levels(observations)
         levels = self.levels or usual
         finer = usual if levels <= usual // 2 else 1 << levels.bit_length()

@@ -18,7 +18,7 @@ from jfilter.model import Model
 from jfilter.observations.signals import Signals, check_columns
 from jfilter.results import Evidence, FilterResult, failing, judge
 from jfilter.simulation import HiddenPath, Simulation, sample_dates
-from jfilter.status import InputError, Status
+from jfilter.status import Causes, InputError, Status
 
 MAX_STATES, MAX_COLUMNS = 64, 1000
 
@@ -67,7 +67,7 @@ class KalmanModel(Model):
         states, columns = self.dimensions()
         return columns > states and not self.sequential
 
-    def refined(self, observations: Any) -> Self | None:
+    def refined(self, observations: Any, causes: Causes = ()) -> Self | None:
         return replace(self, sequential=True) if self.collapses() else None
 
     def state_size(self, observations: Any) -> int:

@@ -19,7 +19,7 @@ from jfilter.engines.particle.tangents import forwards
 from jfilter.observations.events import Events
 from jfilter.observations.signals import Signals, check_columns
 from jfilter.results import Evidence, FilterResult, judge
-from jfilter.status import InputError, Status
+from jfilter.status import Causes, InputError, Status
 
 MAX_PARTICLES, MAX_SUBSTEPS = 2**22, 2**16
 _MOST_CHANGE = 0.25  # the model's pace times a substep
@@ -65,7 +65,7 @@ class ParticleModel(DrawnModel):
         elif self.columns():
             raise InputError(f"this {type(self).__name__} needs Signals, got Events")
 
-    def refined(self, observations: Any) -> Self | None:
+    def refined(self, observations: Any, causes: Causes = ()) -> Self | None:
         finer = min(4 * self.substeps, MAX_SUBSTEPS)
         return None if finer == self.substeps else replace(self, substeps=finer)
 

@@ -19,7 +19,7 @@ from jfilter.engines.forecasting import Moments, Residuals, compared
 from jfilter.model import Model
 from jfilter.observations.signals import Signals, refuse_samples
 from jfilter.results import Evidence, FilterResult, judge, target, tolerance, with_errors
-from jfilter.status import InputError, Status
+from jfilter.status import Causes, InputError, Status
 
 MAX_POINTS = 512
 
@@ -91,7 +91,7 @@ class PassageModel(Firm, Model):
             early[:, 0] |= ~begun[:, -1]
             refuse_samples(observations, early, "before any report, so the model needs `assets`")
 
-    def refined(self, observations: Any) -> Self | None:
+    def refined(self, observations: Any, causes: Causes = ()) -> Self | None:
         points = min(self.points * 3 // 2, MAX_POINTS)
         return (
             None if points == self.points else replace(self, points=points, reach=self.reach * 1.12)

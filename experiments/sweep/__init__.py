@@ -1,0 +1,1 @@
+"""Every model at random, realistic parameters: is each result within its reported error?"""

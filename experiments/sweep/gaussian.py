@@ -1,0 +1,3 @@
+from experiments.sweep.draws import Drawer
+
+DRAWERS: dict[str, Drawer] = {}
