@@ -14,8 +14,9 @@ from jax import Array, lax
 from calibration.fitting import em_chain, em_kalman
 from calibration.fitting.loop import Limits, Phase, State
 from calibration.fitting.objective import Objective, Value
-from jfilter import GaussianYields, InputError, Model
+from jfilter import InputError, Model
 from jfilter.engines.chain.regimes import RegimeModel
+from jfilter.engines.kalman.engine import KalmanModel
 from jfilter.results import target
 
 _INNER_STEPS = 30
@@ -23,12 +24,12 @@ _SLACK = 100  # EM closes in slowly, so it rests at a larger gradient; the Hessi
 
 
 def check(model: Model) -> None:
-    if not isinstance(model, RegimeModel | GaussianYields):
+    if not isinstance(model, RegimeModel | KalmanModel):
         raise InputError(
-            f"EM is for regime models and yields, and {type(model).__name__} is not one"
+            f"EM is for regime models and Kalman models, and {type(model).__name__} is not one"
         )
-    if isinstance(model, GaussianYields) and (model.wander is not None or not np.all(model.noise)):
-        raise InputError("EM cannot move a model with exact or wandering yields; use the default")
+    if isinstance(model, KalmanModel) and (obstacle := model.em_obstacle()):
+        raise InputError(f"EM cannot move a model with {obstacle}; use the default optimiser")
 
 
 def advance(

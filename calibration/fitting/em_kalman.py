@@ -6,39 +6,48 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jfilter.arrays import take
 from jfilter.engines import small
-from jfilter.engines.kalman import recursion
+from jfilter.engines.kalman import diffuse
 
 
 def expectation(model: Any, data: Any) -> tuple[Any, Callable[[Any], Array]]:
     """The evidence, and the expected complete log-likelihood of another model, up to a constant."""
-    system, values = model.system(data), model.values(data)
-    evidence, rows, out = model.sweep(system, data)
-    law, steps = recursion.backward(system, rows, out), system.steps
+    problem = model.problem(data)
+    system, values = problem.system, problem.values
+    evidence, rows, _ = model.sweep(problem)
+    run = diffuse.augmented(system, rows)
+    law, pull = diffuse.smoothed(run, rows)
+    steps, covariance = take(system.steps, slice(1, None)), law.covariance()
     move, shock = steps.transition, steps.covariance
-    filtered = recursion.earlier(system.covariance, out.covariance)
-    carried = small.product(filtered, small.transposed(move))
-    mean = recursion.earlier(system.mean, out.mean) + small.apply(carried, law.pull)
-    before = filtered - small.sandwich(carried, law.stiffness)
+    mean, before = law.mean[:-1], covariance[:-1]  # the first step has no length
     # Each shock's own moments. Those of the states alone would cancel over a short gap.
-    pushed, spread = small.apply(shock, law.pull), shock - small.sandwich(shock, law.stiffness)
-    linked = -small.product(small.product(carried, law.stiffness), shock)
-    seen, moving = ~jnp.isnan(values), (data.gaps > 0).T
+    pushed = small.apply(shock, pull.mean[1:])
+    spread = shock + small.sandwich(shock, pull.covariance()[1:])
+    linked = small.product(run.columns.covariance[:-1], small.transposed(move))
+    linked = small.product(linked, pull.inner[1:])
+    linked += small.outer(law.deviations[:, :-1], pull.deviations[:, 1:]).sum(axis=0)
+    linked = small.product(linked, shock)
+    # Running sums are states: they have no noise of their own, and no variance at the start.
+    seen, moving = ~jnp.isnan(values) & (system.variance > 0)[None], (data.gaps > 0).T
+    known = small.identity(system.covariance) * (system.covariance == 0)
 
     def expected(other: Any) -> Array:
-        new = other.system(data)
-        change = move - new.steps.transition
-        miss = pushed + small.apply(change, mean) + steps.offset - new.steps.offset
+        changed = other.problem(data)
+        new, later = changed.system, take(changed.system.steps, slice(1, None))
+        change = move - later.transition
+        miss = pushed + small.apply(change, mean) + steps.offset - later.offset
         cross = small.product(change, linked)
         square = spread + small.sandwich(change, before) + cross + small.transposed(cross)
-        size = jnp.where(moving[:, None, None], new.steps.covariance, small.identity(shock))
+        size = jnp.where(moving[:, None, None], later.covariance, small.identity(shock))
         total = jnp.where(moving, _deviance(size, square + small.outer(miss, miss)), 0).sum()
         first = mean[0] - new.mean
-        total += _deviance(new.covariance, before[0] + small.outer(first, first)).sum()
-        design, variance = new.design[None], new.variance[None]
+        total += _deviance(new.covariance + known, before[0] + small.outer(first, first)).sum()
+        design, variance = new.design[None], jnp.where(seen, new.variance[None], 1)
         miss = jnp.nan_to_num(values) - new.intercept[None] - small.apply(design, law.mean)
-        square = miss**2 + small.dot(small.product(design, law.covariance), design)
-        return -(total + jnp.where(seen, square / variance + jnp.log(variance), 0).sum()) / 2
+        square = miss**2 + small.dot(small.product(design, covariance), design)
+        total += jnp.where(seen, square / variance + jnp.log(variance), 0).sum()
+        return -total / 2 - other.conditioned_on(changed)[0].sum()
 
     return evidence, expected
 

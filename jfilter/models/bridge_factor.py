@@ -13,6 +13,7 @@ from jax.scipy.special import ndtr, ndtri
 from jfilter.arrays import concrete, larger, series_last
 from jfilter.constraints import Given, Positive, Real
 from jfilter.engines import small
+from jfilter.engines.initial import initial_values
 from jfilter.engines.kalman.engine import KalmanModel
 from jfilter.engines.kalman.system import Steps, System, covariance_of, discretised
 from jfilter.observations.signals import Signals, refuse_samples
@@ -33,6 +34,8 @@ class BridgeFactor(KalmanModel):
     X, that integral and the bridge. The filter is exact for a Brownian bridge, and the best linear
     one for any other Lévy bridge of finite variance. Default is X at maturity below the level that
     gives it the chance `default_probability` at time zero.
+
+    A window that starts later is conditional on the observations' `initial`, if they have one.
 
     Attributes:
         information_rate: alpha.
@@ -70,9 +73,18 @@ class BridgeFactor(KalmanModel):
             seen = ~np.isnan(observations.values[..., 0])
             late = seen & (times > np.reshape(maturity, (-1, 1)).astype(times.dtype))
             refuse_samples(observations, late, "after the maturity")
+            if (observations.start < 0).any():
+                raise InputError("the bridge begins at time zero, so no window can start before")
+            initial = np.where(observations.start[:, None] == 0, initial_values(observations), 0)
+            opening = np.where(times <= 0, observations.values[..., 0], seen * initial)
+            cause = "the signal is zero at time zero, so take its first value off the data"
+            refuse_samples(observations, np.nan_to_num(opening) != 0, cause)
 
-    def origin(self, observations: Signals) -> Array:
-        return jnp.zeros_like(observations.start)
+    def accumulates(self) -> bool:
+        return True
+
+    def em_obstacle(self) -> str:
+        return "a signal that its states fix exactly"
 
     def system(self, observations: Signals) -> System:
         zero, one = jnp.zeros_like(self.kappa), jnp.ones_like(self.kappa)

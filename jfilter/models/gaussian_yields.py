@@ -112,6 +112,9 @@ class GaussianYields(KalmanModel, TermStructure):
         variance = jnp.broadcast_to(self.noise.T**2, intercept.shape)
         return System(mean, initial, steps, design, intercept, variance)
 
+    def em_obstacle(self) -> str | None:
+        return None if self.wander is None and np.all(self.noise) else "exact or wandering yields"
+
     def _push(self) -> Array:
         return jnp.pad(self.drift[None], ((0, self.states - 1), (0, 0)))
 

@@ -16,16 +16,20 @@ from jfilter.engines.kalman.system import System, covariance_of, discretised, st
 from jfilter.observations.signals import Signals
 from jfilter.status import InputError
 
+_VAGUE = 1e4  # a start of this many times the noise costs the plain filter half its digits
+
 
 class LinearGaussian(KalmanModel):
     """`dx = (drift x + offset) dt + sigma dW`, seen as `design x + intercept + noise e`.
 
-    If `cumulative`, the columns are instead a signal from zero at the window's start,
+    If `cumulative`, the columns are instead a signal
 
         dy = (design x + intercept) dt + noise dV,
 
-    and V may be correlated with W (Frey and Runggaldier, 20 and 30). Many parameters give the same
-    data, so a fit must hold some.
+    and V may be correlated with W (Frey and Runggaldier, 20 and 30). It starts from the
+    observations' `initial`, from a sample at the window's start, or else from zero.
+
+    Many parameters give the same data, so a fit must hold some.
 
     Attributes:
         drift, sigma: [N, N] and [N].
@@ -84,6 +88,11 @@ class LinearGaussian(KalmanModel):
             raise InputError(
                 "this drift has no stationary law, so give initial_mean and initial_sd"
             )
+        spread = None if self.initial_sd is None else concrete(self.initial_sd)
+        noise = concrete(self.noise)
+        least = 0.1 if noise is None or not noise.any() else noise[noise > 0].min()
+        if spread is not None and spread.max() >= _VAGUE * least:
+            object.__setattr__(self, "diffuse", True)
         super().check_shapes()
 
     def system(self, observations: Signals) -> System:
@@ -115,5 +124,14 @@ class LinearGaussian(KalmanModel):
             return self.initial_mean.T, covariance_of(self.initial_sd, None)
         return stationary(drift, offset, covariance)
 
-    def origin(self, observations: Signals) -> Array | None:
-        return observations.start if self.cumulative else None
+    def accumulates(self) -> bool:
+        return self.cumulative
+
+    def started(self, system: System, levels: Array) -> System:
+        return system._replace(mean=system.mean.at[-len(levels) :].set(jnp.nan_to_num(levels)))
+
+    def em_obstacle(self) -> str | None:
+        if self.noise_correlation is not None:
+            return "correlated noise"
+        scales = self.sigma, self.noise, 1 if self.initial_sd is None else self.initial_sd
+        return None if all(map(np.all, scales)) else "a sigma, noise or initial_sd of zero"

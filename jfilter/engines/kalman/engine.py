@@ -11,12 +11,14 @@ from jax import Array, lax, random
 from jfilter.arrays import concrete, replace, series_last, take, take_steps
 from jfilter.engines import small
 from jfilter.engines.forecasting import Residuals
-from jfilter.engines.kalman import likelihood, recursion
+from jfilter.engines.kalman import diffuse, likelihood, opening, rounding
+from jfilter.engines.kalman.opening import Problem
 from jfilter.engines.kalman.posterior import Gaussian
+from jfilter.engines.kalman.recursion import Laws, Rows
 from jfilter.engines.kalman.system import System
 from jfilter.model import Model
 from jfilter.observations.signals import Signals, check_columns
-from jfilter.results import Evidence, FilterResult, failing, judge
+from jfilter.results import Evidence, FilterResult, failing, judge, target
 from jfilter.simulation import HiddenPath, Simulation, sample_dates
 from jfilter.status import Causes, InputError, Status
 
@@ -27,9 +29,15 @@ class KalmanModel(Model):
     """`sequential` takes the columns one by one instead of collapsing them, which is slower.
 
     It is on if any `noise` is zero, and outside `jit` it turns on where rounding calls for it.
+    `diffuse` also keeps the start's variance apart, so that it may be of any size beside the
+    noise. That is slower again, and turns on in the same way, or for a large `initial_sd`.
+
+    The observations' `initial` values count as seen at the start, and the likelihood is
+    conditional on them. A `prior` has seen them already.
     """
 
     sequential: bool = eqx.field(default=False, static=True, kw_only=True)
+    diffuse: bool = eqx.field(default=False, static=True, kw_only=True)
     observes: ClassVar[type[Signals]] = Signals
 
     def system(self, observations: Signals) -> System:
@@ -39,17 +47,13 @@ class KalmanModel(Model):
         """States and columns."""
         raise NotImplementedError
 
-    def origin(self, observations: Signals) -> Array | None:
-        """[B] the time at which the columns are zero by definition, if there is one."""
-        return None
+    def accumulates(self) -> bool:
+        """Whether the columns are running sums without noise, which a start may know exactly."""
+        return False
 
-    def values(self, observations: Signals) -> Array:
-        """[S, D, B]. A zero at the origin says nothing; any other value there is a status."""
-        values = observations.values
-        if (origin := self.origin(observations)) is not None:
-            known = (observations.times <= origin[:, None])[..., None] & (values == 0)
-            values = jnp.where(known, jnp.nan, values)
-        return series_last(values)
+    def started(self, system: System, levels: Array) -> System:
+        """The system whose running sums start from `levels` [D, B], NaN where none is given."""
+        return system
 
     def check_shapes(self) -> None:
         states, columns = self.dimensions()
@@ -62,63 +66,121 @@ class KalmanModel(Model):
     def check(self, observations: Any) -> None:
         super().check(observations)
         check_columns(observations, self.dimensions()[1], has_events=False)
+        if observations.covariates is not None:
+            raise InputError(f"the data have covariates, but {type(self).__name__} takes none")
 
     def collapses(self) -> bool:
         states, columns = self.dimensions()
-        return columns > states and not self.sequential
+        return columns > states and not (self.sequential or self.diffuse)
 
     def refined(self, observations: Any, causes: Causes = ()) -> Self | None:
-        return replace(self, sequential=True) if self.collapses() else None
+        if self.collapses():
+            return replace(self, sequential=True)
+        return None if self.diffuse else replace(self, diffuse=True)
+
+    def target(self, observations: Signals) -> Any:
+        dtype = jax.dtypes.canonicalize_dtype(observations.dtype)
+        return 10 * target(dtype) * (1 + _dates(observations) / 2)
+
+    def audited(self, observations: Signals, result: Any, at: Any, prior: Any) -> Evidence:
+        """The absolute error. That of `evidence` is beside the size of the sum."""
+        size = rounding.scale(
+            result.log_likelihood, _dates(observations).astype(result.error.dtype)
+        )
+        error = jnp.where(jnp.isfinite(size), result.error * size, result.error)
+        return Evidence(result.log_likelihood, error, result.status)
 
     def state_size(self, observations: Any) -> int:
         states, columns = self.dimensions()
-        return 6 * states**2 + 2 * columns
+        return (12 if self.diffuse else 6) * states**2 + 2 * columns
 
-    def evidence(self, observations: Signals) -> Evidence:
-        route = likelihood.fastest if self.collapses() else likelihood.sequential
-        return self._judged(*route(self.system(observations), self.values(observations))[:2])
-
-    def forward(self, observations: Signals, at: Array | None, prior: Any) -> FilterResult:
-        data, index = (observations, None) if at is None else observations.stopping_at(at)
-        system = self.system(data)
+    def problem(self, observations: Signals, prior: Any = None) -> Problem:
+        data = opening.opened(observations)
+        system, values = self.system(data), series_last(data.values)
         if prior is not None:
             if not isinstance(prior, Gaussian) or prior.mean.shape != system.mean.T.shape:
                 raise InputError("the prior has another number of states than the model")
             system = system._replace(mean=prior.mean.T, covariance=series_last(prior.covariance))
-        evidence, _, out = self.sweep(system, data)
-        return FilterResult(*evidence, _posterior(out, index, data))
+        impossible = (observations.marks >= 0).any(axis=1)
+        if self.accumulates():
+            at_start = (data.times <= data.start[:, None]).T[:, None]
+            if prior is None:
+                system = self.started(system, opening.first_seen(values, at_start))
+            values, contradicted = opening.without_known(system, values, at_start)
+            impossible |= contradicted
+        elif prior is not None:
+            values = values.at[0].set(jnp.nan)
+        return Problem(system, values, _dates(observations).astype(values.dtype), impossible)
+
+    def evidence(self, observations: Signals) -> Evidence:
+        problem = self.problem(observations)
+        if self.collapses():
+            return self._judged(problem, *likelihood.fastest(*problem[:2]))
+        return self.sweep(problem)[0]
+
+    def forward(self, observations: Signals, at: Array | None, prior: Any) -> FilterResult:
+        data, index = (observations, None) if at is None else observations.stopping_at(at)
+        evidence, _, laws = self.sweep(self.problem(data, prior))
+        return FilterResult(*evidence, _posterior(laws, index, data))
 
     def backward(self, observations: Signals, at: Array) -> FilterResult:
         data, index = observations.stopping_at(at)
-        system = self.system(data)
-        evidence, rows, out = self.sweep(system, data)
-        return FilterResult(
-            *evidence, _posterior(recursion.backward(system, rows, out), index, data)
+        problem = self.problem(data)
+        evidence, rows, _ = self.sweep(problem)
+        # A smoother loses twice the digits that a filter does, so it always keeps the start apart.
+        laws = diffuse.smoothed(diffuse.augmented(problem.system, rows), rows)[0]
+        return FilterResult(*evidence, _posterior(laws, index, data))
+
+    def sweep(self, problem: Problem) -> tuple[Evidence, Rows, Laws]:
+        """The evidence, the rows that it was taken from, and the filtered laws."""
+        route = likelihood.collapsed if self.collapses() else likelihood.sequential
+        if self.diffuse:
+            value, error, rows, run = diffuse.log_likelihood(*problem[:2])
+            return self._judged(problem, value, error), rows, diffuse.filtered(run)
+        value, error, rows, out = route(*problem[:2])
+        laws = Laws(out.mean, out.covariance, out.mean[None][:0])
+        return self._judged(problem, value, error), rows, laws
+
+    def conditioned_on(self, problem: Problem) -> tuple[Array, Array]:
+        """Log-likelihood and rounding error of the `initial` values alone."""
+        route = diffuse.log_likelihood if self.diffuse else likelihood.sequential
+        first = problem.system._replace(steps=take(problem.system.steps, slice(1)))
+        nothing = jnp.zeros_like(problem.dates)
+        return lax.cond(
+            jnp.isnan(problem.values[0]).all(),
+            lambda: (nothing, nothing),
+            jax.checkpoint(lambda: route(first, problem.values[:1])[:2]),
         )
 
-    def sweep(self, system: System, data: Signals) -> tuple[Evidence, Any, recursion.Filtered]:
-        route = likelihood.collapsed if self.collapses() else likelihood.sequential
-        value, error, rows, out = route(system, self.values(data))
-        return self._judged(value, error), rows, out
-
-    def _judged(self, value: Array, error: Array) -> Evidence:
+    def _judged(self, problem: Problem, value: Array, error: Array) -> Evidence:
+        given, more = self.conditioned_on(problem)
+        value -= given
+        error = (error + more) / rounding.scale(value, problem.dates)
         broken = ~jnp.isfinite(value + error)
         evidence = judge(value, error, Status.ROUNDING)
         status = jnp.where(broken, int(Status.ROUNDING), evidence.status)
         evidence = Evidence(value, jnp.where(broken, 1, error), status)
+        evidence = failing(evidence, problem.impossible, Status.IMPOSSIBLE)
         # A search keeps each correlation in range, but not the matrix of them.
         return failing(evidence, ~self.valid(), Status.INVALID_PARAMETERS)
 
     def residuals(self, observations: Signals) -> Residuals:
-        system, values = self.system(observations), self.values(observations)
-        out, steps, design = self.sweep(system, observations)[2], system.steps, system.design[None]
-        mean, covariance = steps.predicted(*map(recursion.earlier, system[:2], out[:2]))
+        problem = self.problem(observations)
+        system, values, laws = problem.system, problem.values[1:], self.sweep(problem)[2]
+        steps, design = take(system.steps, slice(1, None)), system.design[None]
+        mean, covariance = steps.predicted(laws.mean[:-1], laws.inner[:-1])
         variance = small.dot(small.product(design, covariance), design)
+        for deviation in laws.deviations:
+            variance += small.apply(design, small.apply(steps.transition, deviation[:-1])) ** 2
         errors, surprises = (
-            values - system.intercept[None] - small.apply(design, x) for x in (out.mean, mean)
+            values - system.intercept[None] - small.apply(design, x) for x in (laws.mean[1:], mean)
         )
         surprises /= jnp.sqrt(variance + system.variance[None])
         return Residuals(*(jnp.moveaxis(x, -1, 0) for x in (errors, surprises)))
+
+    def em_obstacle(self) -> str | None:
+        """Why EM cannot move this model: it needs a density for the states and for the data."""
+        return None
 
     def caution(self, observations: Any) -> str | None:
         values = np.moveaxis(np.asarray(observations.values), -1, 0)
@@ -143,8 +205,14 @@ class KalmanModel(Model):
         return Simulation(data, HiddenPath(dates, states))
 
 
-def _posterior(moments: Any, index: Array | None, data: Signals) -> Gaussian:
-    law = Gaussian(data.times, *(jnp.moveaxis(x, -1, 0) for x in moments[:2]))
+def _dates(observations: Signals) -> Any:
+    """[B] steps that see something."""
+    return (observations.values == observations.values).any(axis=-1).sum(axis=-1)
+
+
+def _posterior(laws: Laws, index: Array | None, data: Signals) -> Gaussian:
+    moments = laws.mean, laws.covariance()
+    law = Gaussian(data.times, *(jnp.moveaxis(x[1:], -1, 0) for x in moments))
     if index is None:
         return take(law, (slice(None), -1))
     return jax.tree.map(lambda x: take_steps(x, index), law)

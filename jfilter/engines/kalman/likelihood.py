@@ -9,22 +9,29 @@ from jax import Array, lax
 
 from jfilter.arrays import sum_log
 from jfilter.engines import small
-from jfilter.engines.kalman import recursion
+from jfilter.engines.kalman import recursion, rounding
 from jfilter.engines.kalman.recursion import Filtered, Rows
 from jfilter.engines.kalman.system import Steps, System
 
 
-def sequential(system: System, values: Array) -> tuple[Array, Array, Rows, Filtered]:
-    """Log-likelihood and rounding error [B] of `values` [S, D, B], which are NaN if missing."""
+def columns(system: System, values: Array) -> Rows:
+    """`values` [S, D, B] as they are. They are NaN if missing."""
     seen = ~jnp.isnan(values)
-    rows = Rows(
+    return Rows(
         jnp.where(seen[:, :, None], system.design[None], 0),
         _centred(system, values),
         jnp.where(seen, system.variance[None], 1),
     )
+
+
+def sequential(system: System, values: Array) -> tuple[Array, Array, Rows, Filtered]:
+    """Log-likelihood and rounding error [B]."""
+    seen, rows = ~jnp.isnan(values), columns(system, values)
     out = recursion.forward(system, rows)
     terms = out.innovations**2 / out.variances + jnp.log(2 * np.pi * out.variances)
-    return -jnp.where(seen, terms, 0).sum(axis=(0, 1)) / 2, _rounding(rows, out), rows, out
+    error = rounding.of_filter(system, rows, out)
+    error += shifting(system, out.innovations / out.variances)
+    return -jnp.where(seen, terms, 0).sum(axis=(0, 1)) / 2, error, rows, out
 
 
 def collapsed(system: System, values: Array) -> tuple[Array, Array, Rows, Filtered]:
@@ -44,26 +51,20 @@ def collapsed(system: System, values: Array) -> tuple[Array, Array, Rows, Filter
     terms = small.total(weights * misses**2 + logs, axis=1)
     terms += small.total(out.innovations**2 / out.variances - explained**2, axis=1)
     value = terms.sum(axis=0) + sum_log(out.variances.reshape(-1, terms.shape[1]))
-    return -value / 2, _rounding(rows, out), rows, out
+    # Misses that no state explains are as exact as the values that they were taken from.
+    error = lax.stop_gradient(small.total(abs(weighted * misses), axis=1).sum(axis=0))
+    error = 2 * jnp.finfo(error.dtype).eps * error + shifting(system, weights * misses)
+    return -value / 2, error + rounding.of_filter(system, rows, out), rows, out
 
 
 def _centred(system: System, values: Array) -> Array:
     return jnp.where(jnp.isnan(values), 0, jnp.nan_to_num(values) - system.intercept[None])
 
 
-def _rounding(rows: Rows, out: Filtered) -> Array:
-    """[B] estimated rounding error beside the size of a date's term, from how much cancelled."""
-    rows, out = lax.stop_gradient((rows, out))
-    squares = rows.design**2
-    lost = small.apply(squares, out.predicted) + jnp.abs(rows.values * out.innovations)
-    lost /= jnp.abs(out.variances)
-    if rows.variance is None:
-        lost += small.apply(squares, jnp.abs(small.diagonal(out.covariance)))
-    each, surprise = (
-        small.total(x, axis=1) for x in (lost, out.innovations**2 / abs(out.variances))
-    )
-    size = jnp.where(each > 0, jnp.sqrt(1 + surprise / lost.shape[1]), 0).sum(axis=0) / 2
-    return jnp.finfo(each.dtype).eps * each.sum(axis=0) / (1 + size)
+def shifting(system: System, slopes: Array) -> Array:
+    """[B] the error from the intercept's rounding, given the slopes in the values [S, D, B]."""
+    each = lax.stop_gradient(abs(slopes).sum(axis=0) * abs(system.intercept))
+    return jnp.finfo(each.dtype).eps * each.sum(axis=0)
 
 
 @jax.custom_jvp

@@ -38,7 +38,18 @@ class Smoothed(NamedTuple):
     stiffness: Array  # [S, N, N, B]
 
 
-def _over_rows(update: Any, carry: Any, rows: Any, reverse: bool = False) -> Any:
+class Laws(NamedTuple):
+    """Normal laws whose covariance is `inner` plus the squares of any `deviations`."""
+
+    mean: Array  # [S, N, B]
+    inner: Array  # [S, N, N, B]
+    deviations: Array  # [C, S, N, B]
+
+    def covariance(self) -> Array:
+        return sum((small.outer(x, x) for x in self.deviations), self.inner)
+
+
+def over_rows(update: Any, carry: Any, rows: Any, reverse: bool = False) -> Any:
     return lax.scan(update, carry, rows, reverse=reverse, unroll=len(rows[0]) <= _UNROLLED)
 
 
@@ -54,7 +65,7 @@ def forward(system: System, rows: Rows) -> Filtered:
     def step(law: tuple[Array, Array], inputs: tuple[Steps, Rows]) -> Any:
         move, seen = inputs
         mean, covariance = move.predicted(*law)
-        law, terms = _over_rows(update, (mean, covariance), seen)
+        law, terms = over_rows(update, (mean, covariance), seen)
         law = law[0], (law[1] + small.transposed(law[1])) / 2
         return law, (*law, *terms, small.diagonal(covariance))
 
@@ -76,7 +87,7 @@ def backward(system: System, rows: Rows, filtered: Filtered) -> Smoothed:
         move, seen, mean, covariance = stored(inputs)
         smoothed = mean + small.apply(covariance, after[0])
         spread = covariance - small.sandwich(covariance, after[1])
-        pull, stiffness = _over_rows(update, after, seen, reverse=True)[0]
+        pull, stiffness = over_rows(update, after, seen, reverse=True)[0]
         back = small.transposed(move)
         before = small.apply(back, pull), small.sandwich(back, stiffness)
         return before, (smoothed, spread, pull, stiffness)
