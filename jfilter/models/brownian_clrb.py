@@ -8,24 +8,24 @@ import numpy as np
 from jax import Array
 
 from jfilter.constraints import Band, Positive, Probability, Real
-from jfilter.engines.bridge import half_line, lattice
+from jfilter.engines.bridge import half_line, interval, lattice
 from jfilter.engines.bridge.banded import BandModel
-from jfilter.engines.bridge.cells import Cells, fractions
 
 
 class BrownianCLRB(BandModel):
     """Brownian motion from zero that defaults once it has spent `threshold` of time in a band.
 
     It is reweighted so that default by `maturity` has `default_probability`, and is otherwise
-    unchanged. A half-line has a closed form; a finite band or a `weight` uses the grid.
+    unchanged. A half-line has a closed form, and a finite band a Laplace transform; a `weight`
+    uses the grid.
 
     Attributes:
         volatility: per square root of time.
         band: `[low, high]`, with None for an open side.
         weight, coefficients: optional; `weight(value, occupation, coefficients)` multiplies the law
             of the end point, which gives any joint prior. `default_probability` may then be None.
-        steps, points: of the grid, and of the lattice for a hidden occupation. `grid_error`
-            estimates what they cost.
+        steps, points: of the grid or the inverse transform, and of the lattice for a hidden
+            occupation. Outside `jit` they grow by themselves, and `error` is what they cost.
     """
 
     volatility: Any
@@ -44,37 +44,39 @@ class BrownianCLRB(BandModel):
     def needs_path(self, observations: Any) -> bool:
         return observations.values.shape[-1] == 1
 
-    def on_grid(self) -> bool:
-        return all(self.closed) or self.weight is not None
+    def has_closed_form(self) -> bool:
+        return not all(self.closed)
 
-    def grid(
-        self, start: Array, end: Array | None, length: Array, steps: int, whole: bool
-    ) -> lattice.Lattice:
-        return lattice.brownian(start, end, self.volatility * jnp.sqrt(length), self.edges(), steps)
+    def grid(self, start: Array, length: Array) -> lattice.Lattice:
+        return lattice.brownian(start, self.volatility * jnp.sqrt(length), self.edges(), self.steps)
 
-    def _distance(self, position: Array, length: Array) -> Array:
+    def _scaled(self, position: Array, length: Array) -> Array:
+        """In the stretch's deviations: out of a half-line, or above a finite band's lower edge."""
         low, high = self.edges()
-        return (position - high if low is None else low - position) / (
-            self.volatility * jnp.sqrt(length)
-        )
+        distance = low - position if high is None else position - (high if low is None else low)
+        return distance / (self.volatility * jnp.sqrt(length))
 
-    def gain(self, start: Array, end: Array | None, length: Array, count: int) -> Cells:
-        if all(self.closed):
-            return super().gain(start, end, length, count)
-        first = self._distance(start, length)
+    def above(
+        self, start: Array, end: Array | None, length: Array, span: Array, count: int
+    ) -> Array:
+        first, share = self._scaled(start, length), span / length
         if end is None:
-            masses = half_line.free_masses(first, count)
-        else:
-            masses = half_line.pinned_masses(first, self._distance(end, length), count)
-        return Cells(length * fractions(count, start.dtype)[0], masses)
+            if self.has_closed_form():
+                return half_line.free_above(first, share, count)
+            return self.between_nodes(lambda x: self.tails(start, length, x)[0], span, count)
+        last = self._scaled(end, length)
+        if self.has_closed_form():
+            return half_line.pinned_above(first, last, share, count)
+        width = self._scaled(self.band[1], length)
+        return interval.pinned_above(first, last, width, share, count, self.steps)
 
     def tails(self, start: Array, length: Array, amount: Array) -> tuple[Array, Array]:
-        if all(self.closed):
-            return super().tails(start, length, amount)
-        possible = amount < length
-        more, less = half_line.tails(
-            self._distance(start, length), jnp.where(possible, amount / length, 0.5)
-        )
+        (possible, share), first = self.share_of(length, amount), self._scaled(start, length)
+        if self.has_closed_form():
+            more, less = half_line.tails(first, share)
+        else:
+            nodes = interval.nodes_for(self.steps, share.dtype)
+            more, less = interval.tails(first, self._scaled(self.band[1], length), share, nodes)
         return jnp.where(possible, more, 0), jnp.where(possible, less, 1)
 
     def draw_steps(self, rng: Any, paths: int, lengths: np.ndarray) -> np.ndarray:

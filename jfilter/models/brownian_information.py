@@ -12,6 +12,7 @@ from jax import Array
 from jfilter.arrays import concrete, replace
 from jfilter.constraints import Given, Positive, Real, Simplex
 from jfilter.engines.bridge import pinned
+from jfilter.engines.bridge.base import initial_values
 from jfilter.engines.bridge.information import InformationModel
 from jfilter.results import tolerance
 from jfilter.status import InputError
@@ -62,6 +63,9 @@ class BrownianInformation(InformationModel):
 
     def needs_path(self, observations: Any) -> bool:
         return self.price_rate is not None
+
+    def integrates(self) -> bool:
+        return False
 
     def spread_out(self, time: Array, left: Array, position: Array) -> tuple[Array, Array, Array]:
         """Normal priors are conjugate; the nodes only carry each posterior component."""
@@ -114,13 +118,17 @@ class BrownianInformation(InformationModel):
 
         prices, odds = path.values[:, 0], jnp.log(self.prior[1] / self.prior[0])
         opening = ~jnp.isnan(prices) & (path.times == 0)
-        odds = jnp.where(opening.any(), invert(prices, path.times, odds)[2][opening.argmax()], odds)
+        earlier, then = path.previous[:, 0], path.times - path.spans[:, 0]
+        initial = earlier[(~jnp.isnan(prices)).argmax()]
+        first = jnp.where(path.start == 0, initial, jnp.nan)
+        first = jnp.where(opening.any(), prices[opening.argmax()], first)
+        odds = jnp.where(jnp.isnan(first), odds, invert(first, 0 * path.start, odds)[2])
         if prior is not None:  # the odds at time zero, whichever way that run found them
             chances, time = prior.probabilities, prior.observed
             seen = self.sigma * gap * (prior.position - self.sigma * time * (low + high) / 2)
             odds = jnp.log(chances[1] / chances[0]) - seen * self.maturity / (self.maturity - time)
         values, log_jacobian, _ = invert(prices, path.times, odds)
-        previous = invert(path.previous[:, 0], path.times - path.spans[:, 0], odds)[0]
+        previous = invert(earlier, then, odds)[0]
         total = jnp.where(jnp.isnan(prices) | opening, 0, log_jacobian).sum()
         model = replace(self, prior=jax.nn.softmax(jnp.stack([0 * odds, odds])))
         return model, replace(path, values=values[:, None], previous=previous[:, None]), total
@@ -143,6 +151,8 @@ class BrownianInformation(InformationModel):
 
     def unidentified(self, observations: Any) -> dict[str, str]:
         opening = (observations.times == 0) & ~np.isnan(observations.values[..., 0])
+        given = ~np.isnan(initial_values(observations)[..., 0])
+        opening = opening | (given & (observations.start == 0)[:, None])
         if self.price_rate is not None and opening.any(axis=1).all():
             return {"prior": "each series' price at time zero takes its place"}
         return {}

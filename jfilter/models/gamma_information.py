@@ -22,6 +22,7 @@ class GammaInformation(InformationModel):
 
     increasing: ClassVar[bool] = True
     has_ties: ClassVar[bool] = True
+    has_spikes: ClassVar[bool] = True
     constraints: ClassVar[Mapping[str, Real]] = {
         "activity": Positive(),
         "payoffs": Given(1),

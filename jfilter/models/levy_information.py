@@ -31,6 +31,7 @@ class LevyInformation(InformationModel):
     rises: bool = eqx.field(default=False, static=True)
     sampler: Callable[..., np.ndarray] | None = eqx.field(default=None, static=True)
 
+    has_spikes: ClassVar[bool] = True
     constraints: ClassVar[Mapping[str, Real]] = {
         "coefficients": Real(1),
         "payoffs": Given(1),
@@ -43,10 +44,23 @@ class LevyInformation(InformationModel):
         return self.rises
 
     def log_density(self, size: Array, log_size: Array, time: Array) -> Array:
-        if self.rises:  # quadrature asks for sizes that underflow
-            size = jnp.where(size > 0, size, jnp.finfo(size.dtype).tiny ** 0.25)
+        """Quadrature asks for sizes that underflow. There the density goes on as a power."""
         each = jnp.vectorize(lambda y, t: self.density(y, t, self.coefficients))
-        return each(*jnp.broadcast_arrays(size, time)).astype(size.dtype)
+
+        def given(size: Array) -> Array:
+            return each(*jnp.broadcast_arrays(size, time)).astype(size.dtype)
+
+        floor = float(np.log(jnp.finfo(size.dtype).tiny)) / 4
+        small, least = log_size < floor, jnp.exp(jnp.full_like(time, floor))
+        sides = [jnp.stack([given(x * least), given(x * least * np.e)]) for x in self._signs()]
+        edge, inner = (jnp.where(jnp.signbit(size), sides[-1][i], sides[0][i]) for i in (0, 1))
+        # A density that vanishes faster than any power is nothing at the floor already.
+        slope = jnp.where(jnp.isfinite(edge), inner - edge, 0)
+        below = edge + slope * jnp.where(small, log_size - floor, 0)
+        return jnp.where(small, below, given(jnp.where(small, 1, size)))
+
+    def _signs(self) -> tuple[int, ...]:
+        return (1,) if self.rises else (1, -1)
 
     def draw_bridge(self, rng: Any, terminal: np.ndarray, dates: np.ndarray) -> np.ndarray:
         if self.sampler is None:

@@ -9,11 +9,11 @@ from jax import Array
 from jax.scipy.special import erf, erfc
 
 from jfilter.constraints import Positive, Probability, Real
-from jfilter.engines.bridge.cells import Cells
+from jfilter.engines.bridge.cells import fractions
 from jfilter.engines.bridge.compound import CompoundModel
 from jfilter.status import InputError
 
-_REACH = 7.0  # standard deviations
+_REACH, _WHOLE_REACH = 9.0, 7.0  # standard deviations: of a stretch, and of the whole life
 
 
 class LocalTimeCLRB(CompoundModel):
@@ -44,23 +44,25 @@ class LocalTimeCLRB(CompoundModel):
     def needs_path(self, observations: Any) -> bool:
         return observations.values.shape[-1] == 1
 
-    def extent(self) -> Any:
-        return _REACH * self.volatility * self.maturity**0.5
+    def most_gain(self, length: Array) -> Array:
+        return _REACH * self.volatility * jnp.sqrt(length)
+
+    def whole_range(self) -> Array:
+        return _WHOLE_REACH * self.volatility * self.maturity**0.5
 
     def tails(self, start: Array, length: Array, amount: Array) -> tuple[Array, Array]:
         score = (abs(start - self.level) + amount) / (self.volatility * jnp.sqrt(2 * length))
         return erfc(score), erf(score)
 
-    def gain(self, start: Array, end: Array | None, length: Array, count: int) -> Cells:
-        scale = self.volatility * jnp.sqrt(length)
-        amounts = scale * _REACH * np.linspace(0, 1, count, dtype=start.dtype) ** 2
+    def above(
+        self, start: Array, end: Array | None, length: Array, span: Array, count: int
+    ) -> Array:
+        amounts = span * fractions(count, start.dtype)[0][1:-2]
         if end is None:
-            above = self.tails(start, length, amounts)[0]
-        else:
-            detour = abs(start - self.level) + abs(end - self.level) + amounts
-            above = jnp.exp(((end - start) ** 2 - detour**2) / (2 * scale**2))
-        masses = -jnp.diff(jnp.pad(above[:-1], 1, constant_values=(1, 0)))
-        return Cells(jnp.pad(amounts, (1, 0)), masses)
+            return jnp.pad(self.tails(start, length, amounts)[0], (0, 1))
+        detour = abs(start - self.level) + abs(end - self.level) + amounts
+        logs = ((end - start) ** 2 - detour**2) / (2 * self.volatility**2 * length)
+        return jnp.pad(jnp.exp(logs), (0, 1))
 
     def kinks(self, posterior: Any) -> np.ndarray:
         return np.zeros(0)

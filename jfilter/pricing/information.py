@@ -1,5 +1,7 @@
 """Bonds whose cash flow an information process reveals, and options on them."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,13 +12,16 @@ from jax.scipy.special import ndtr
 
 from jfilter.arrays import as_floats, concrete, larger, trailing
 from jfilter.engines.bridge.information import InformationModel
+from jfilter.engines.bridge.posterior import CashFlowLaw
 from jfilter.models.brownian_information import BrownianInformation
 from jfilter.pricing.curves import each
 from jfilter.pricing.discount import DiscountCurve, as_discount
+from jfilter.pricing.refining import resolved
 from jfilter.status import InputError
 
-_NODES = 2001
-_MASS_LOST = 1e-5
+_NODES = 2001, 8001, 32001
+_TARGET, _TOLERANCE = 1e-5, 1e-4  # of the cash flow's size
+_REACH, _SPIKED_REACH = 4.0, 14.0  # the second holds a gamma step of shape 1e-5
 
 
 def cash_flow_price(model: Any, posterior: Any, discount: Any = 0.0) -> Array:
@@ -42,7 +47,8 @@ def option_price(
     """European `"call"` or `"put"` on that price at the time `expiry`; the strikes' axes come last.
 
     Brownian information with exact payoffs has the closed form (2.38, 2.40). The rest is a
-    quadrature, good to about 1e-5, and NaN if it loses more probability than that.
+    quadrature, which outside `jit` refines itself to 1e-5 of the cash flow. It is NaN where its
+    error stays above 1e-4.
     """
     _check(model)
     now = concrete(posterior.time)
@@ -53,12 +59,18 @@ def option_price(
             f"expiry must be after the posterior's time, and before {model.maturity:g}"
         )
     strikes, discount = as_floats(strikes, "strikes"), as_discount(discount)
-    puts = _puts(model, posterior, strikes.reshape(-1), float(expiry), discount)
+    puts = resolved(
+        lambda rule: _puts(*rule, posterior, strikes.reshape(-1), float(expiry), discount),
+        _rules(model.matching(posterior)),
+        _TARGET,
+        _TOLERANCE,
+    )
     until = trailing(discount.factor(expiry) / discount.factor(posterior.time), puts.ndim)
     prices = until * puts
     if kind == "call":
         prices += cash_flow_price(model, posterior, discount)[..., None]
         prices -= until * jnp.broadcast_to(strikes.reshape(-1), puts.shape)
+        prices = larger(prices, 0)
     return prices.reshape(posterior.time.shape + strikes.shape).astype(puts.dtype)
 
 
@@ -67,17 +79,27 @@ def _check(model: Any) -> None:
         raise InputError(f"{type(model).__name__} is not a model of information about a cash flow")
 
 
-@jax.jit
+def _rules(model: InformationModel) -> Iterator[tuple[InformationModel, int]]:
+    for nodes in _NODES:
+        yield model, nodes
+        if nodes == _NODES[0]:  # the later posteriors are sharper than the present one
+            model = model.refined(None) or model
+
+
+@partial(jax.jit, static_argnums=1)
 def _puts(
-    model: Any, posterior: Any, strikes: Array, expiry: Array, discount: DiscountCurve
-) -> Array:
+    model: Any, nodes: int, posterior: Any, strikes: Array, expiry: Array, discount: DiscountCurve
+) -> tuple[Array, Array]:
     dtype = posterior.time.dtype
     factor = (discount.factor(model.maturity) / discount.factor(expiry)).astype(dtype)
     exact = isinstance(model, BrownianInformation) and model.widths is None
 
-    def one(model: Any, law: Any) -> Array:
-        put = _brownian_put if exact else _integrated_put
-        return factor * put(model, law, strikes.astype(dtype) / factor, jnp.asarray(expiry, dtype))
+    def one(model: Any, law: CashFlowLaw) -> tuple[Array, Array]:
+        terms = model, law, strikes.astype(dtype) / factor, jnp.asarray(expiry, dtype)
+        if exact:
+            return factor * _brownian_put(*terms), jnp.zeros_like(strikes, dtype)
+        puts, errors = _integrated_put(*terms, nodes)
+        return factor * puts, errors
 
     return each(one, model, posterior, alone=not exact)
 
@@ -104,32 +126,91 @@ def _brownian_put(model: Any, law: Any, strikes: Array, expiry: Array) -> Array:
     return jax.vmap(put)(strikes)
 
 
-def _integrated_put(model: Any, law: Any, strikes: Array, expiry: Array) -> Array:
-    """Over the free increment, by double-exponential rules between the points where it spikes."""
-    marks = jnp.append(model.payoffs * model.terminal_scale() - law.position, 0)
-    marks = jnp.sort(larger(marks, 0) if model.increasing else marks)
-    grid = np.linspace(-3.7, 3.7, _NODES, dtype=strikes.dtype)
-    inner, slope = np.pi * np.sinh(grid), np.pi * np.cosh(grid) * (grid[1] - grid[0])
-    width, share = jnp.diff(marks)[:, None], jax.nn.sigmoid(inner)[None]
-    far = (marks[-1] - marks[0] + 1e-3) * jnp.exp(inner / 2)
-    sizes = [(marks[:-1, None] + width * share).ravel(), marks[-1] + far, marks[0] - far]
-    steps = [
-        (width * (share * jax.nn.sigmoid(-inner)[None] * slope[None])).ravel(),
-        far * slope / 2,
-        far * slope / 2,
+def _integrated_put(
+    model: InformationModel, law: CashFlowLaw, strikes: Array, expiry: Array, nodes: int
+) -> tuple[Array, Array]:
+    """Puts and their relative errors, by an integral over the increment until the expiry.
+
+    Its density can spike at zero and at each payoff, with most of its mass at distances that
+    underflow. So each node is such a mark, and the logarithm of an offset from it.
+    """
+    span, left = expiry - law.observed, model.maturity - expiry
+    ahead = model.untied(model.payoffs * model.terminal_scale() - law.position, law.position)
+    marks = jnp.sort(jnp.append(larger(ahead, 0) if model.increasing else ahead, 0))
+    mark, sign, log_offset, step = _rule(model, marks, nodes)
+
+    def spike(place: Array, direction: Array) -> tuple[Array, Array, Array]:
+        """The size at that offset from a place, its logarithm, and whether it can occur."""
+        size = place + direction * jnp.exp(log_offset)
+        possible = jnp.where(place == 0, direction > 0, size > 0) | (not model.increasing)
+        plain = jnp.log(jnp.where(possible & (place != 0) & (size != 0), abs(size), 1))
+        log_size = jnp.where(possible & (place == 0), log_offset, plain)
+        return jnp.where(possible, size, 1), log_size, possible
+
+    size, log_size, _ = spike(mark, sign)
+    first = model.log_size_density(size, log_size, span)
+
+    def towards(end: Array, chance: Array) -> Array:
+        """The nodes' masses together with one exact payoff."""
+        rest, log_rest, possible = spike(end - mark, -sign)
+        # The offset may be huge, and must meet the logarithm that equals it before any other.
+        small = log_size < log_rest
+        logs = log_offset - jnp.where(small, log_size, log_rest)
+        logs += first + model.log_size_density(rest, log_rest, left)
+        logs -= jnp.where(small, log_rest, log_size)
+        logs -= model.increment(jnp.where(chance > 0, end, 1), span + left)
+        return chance * step * jnp.exp(jnp.where(possible & (chance > 0), logs, -jnp.inf))
+
+    if model.widths is None:
+        joint = jax.vmap(towards)(ahead, law.probabilities)
+        masses, values = joint.sum(axis=0), jnp.tensordot(model.payoffs, joint, 1)
+        inherited = jnp.zeros_like(span)
+    else:
+
+        def later(size: Array) -> tuple[Array, Array, Array]:
+            found, error = model.law_at(expiry, law.position + size)
+            return found.log_weight, found.mean, error
+
+        log_weights, means, errors = (
+            x.reshape(size.shape) for x in lax.map(later, size.ravel(), batch_size=64)
+        )
+        masses = step * jnp.exp(first + (log_offset - log_size) + log_weights - law.log_weight)
+        masses, means = (jnp.where(jnp.isfinite(masses * means), x, 0) for x in (masses, means))
+        values, inherited = masses * means, (masses * errors).sum()
+
+    payments = larger(strikes[:, None, None] * masses[None] - values[None], 0)
+    puts, coarse = payments.sum(axis=(1, 2)), 2 * payments[..., ::2].sum(axis=(1, 2))
+    scale = jnp.sqrt(law.variance + law.mean**2) + abs(strikes) + jnp.finfo(span.dtype).tiny
+    # The rule must also give back the whole probability, and the martingale's present value.
+    errors = (abs(puts - coarse) + abs(values.sum() - law.mean)) / scale
+    return puts, lax.stop_gradient(errors + abs(masses.sum() - 1) + inherited)
+
+
+def _rule(model: InformationModel, marks: Array, nodes: int) -> tuple[Array, Array, Array, Array]:
+    """Double-exponential rules between the marks and beyond them.
+
+    Returns each node's nearer mark, direction, log-offset, and weight per unit of that: [R, nodes].
+    """
+    reach = _SPIKED_REACH if model.has_spikes else _REACH
+    grid = np.linspace(-reach, reach, nodes)[None]
+    inner, slope = (
+        (np.pi * x).astype(marks.dtype)
+        for x in (np.sinh(grid), np.cosh(grid) * 2 * reach / (nodes - 1))
+    )
+    width, lower = jnp.diff(marks)[:, None], inner < 0
+    pieces = [
+        (
+            jnp.where(lower, marks[:-1, None], marks[1:, None]),
+            np.where(lower, 1, -1).astype(marks.dtype),
+            jnp.log(jnp.where(width > 0, width, 1)) + jax.nn.log_sigmoid(-abs(inner)),
+            jnp.where(width > 0, slope * jax.nn.sigmoid(abs(inner)), 0),
+        )
     ]
-
-    def at(size: Array) -> tuple[Array, Array]:
-        later = model.law_at(expiry, law.position + size)[0]
-        log_mass = model.increment(size, expiry - law.observed) + later.log_weight - law.log_weight
-        return jnp.exp(log_mass), later.mean
-
-    masses, prices = lax.map(at, jnp.concatenate(sizes), batch_size=256)
-    masses, prices = (
-        jnp.where(jnp.isfinite(masses * prices), x, 0)
-        for x in (masses * jnp.concatenate(steps), prices)
-    )
-    puts = larger(strikes[:, None] - prices[None], 0) @ masses
-    return jnp.where(
-        abs(masses.sum() - 1) < _MASS_LOST + 1e3 * jnp.finfo(masses.dtype).eps, puts, jnp.nan
-    )
+    log_far = jnp.log(marks[-1] - marks[0] + 1e-3) + np.minimum(inner, 20)
+    for end, direction in ((marks[-1], 1), (marks[0], -1))[: 1 if model.increasing else 2]:
+        pieces.append(
+            (end, np.full_like(inner, direction), log_far, jnp.where(inner < 20, slope, 0))
+        )
+    columns = zip(*(jnp.broadcast_arrays(*piece) for piece in pieces), strict=True)
+    mark, sign, log_offset, step = map(jnp.concatenate, columns)
+    return mark, sign, log_offset, step

@@ -1,25 +1,34 @@
 """Claims on a compound bridge's occupation and position (Ikpe, 4.3 and 4.4).
 
-They are priced at the latest sample, and discount curves count from there.
+They are priced at the latest sample, and discount curves count from there. Outside `jit` the
+model's `steps` double until a price changes by less than 0.2% of the payments. One that still
+changes by 2% is NaN.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jfilter.arrays import as_floats, larger
-from jfilter.engines.bridge.banded import BandModel
+from jfilter.arrays import as_floats, larger, replace
+from jfilter.engines.bridge import accuracy
+from jfilter.engines.bridge.banded import MOST_SWEPT, BandModel
+from jfilter.engines.bridge.cells import fractions
+from jfilter.engines.bridge.posterior import OccupationLaw
 from jfilter.pricing.curves import each, not_negative
-from jfilter.pricing.discount import as_discount
+from jfilter.pricing.discount import DiscountCurve, as_discount
 from jfilter.pricing.instruments import paid_at_default
+from jfilter.pricing.refining import resolved
 from jfilter.status import InputError
 
 Payment = Callable[[Array], Array] | float
+Pricer = Callable[[BandModel, OccupationLaw], tuple[Array, Array]]  # prices, and their size
+
+_TARGET, _TOLERANCE = 2e-3, 2e-2
 
 
 def corridor_price(
@@ -32,13 +41,21 @@ def corridor_price(
     """
     _check(model)
     strike = not_negative(strike, "strike")
-    values = _corridor(model, posterior, strike.reshape(-1), as_discount(discount), digital)
+    terms = strike.reshape(-1), as_discount(discount), digital
+    values = resolved(
+        lambda model: _corridor(model, posterior, *terms),
+        _doubled(model.matching(posterior)),
+        _TARGET,
+        _TOLERANCE,
+    )
     return values.reshape(posterior.time.shape + strike.shape)
 
 
 @partial(jax.jit, static_argnums=4)
-def _corridor(model: Any, posterior: Any, strikes: Array, discount: Any, digital: bool) -> Array:
-    def one(model: Any, law: Any) -> Array:
+def _corridor(
+    model: BandModel, posterior: Any, strikes: Array, discount: DiscountCurve, digital: bool
+) -> tuple[Array, Array]:
+    def one(model: BandModel, law: OccupationLaw) -> tuple[Array, Array]:
         cells, left = model.further_gain(law), model.maturity - law.observed
 
         def value(strike: Array) -> Array:
@@ -46,11 +63,24 @@ def _corridor(model: Any, posterior: Any, strikes: Array, discount: Any, digital
             excess = (cells.edges[1:] + larger(cells.edges[:-1], strike)) / 2 - strike
             return cells.masses @ (share if digital else share * excess / left)
 
-        return discount.factor(left).astype(left.dtype) * jax.vmap(value)(
-            strikes.astype(left.dtype)
-        )
+        factor = discount.factor(left).astype(left.dtype)
+        return factor * jax.vmap(value)(strikes.astype(left.dtype)), factor
 
-    return each(one, model, posterior)
+    return each(partial(_compared, one), model, posterior)
+
+
+def _doubled(model: BandModel) -> Iterator[BandModel]:
+    yield model
+    while 2 * model.steps <= MOST_SWEPT:
+        yield (model := replace(model, steps=2 * model.steps))
+
+
+def _compared(price: Pricer, model: BandModel, law: OccupationLaw) -> tuple[Array, Array]:
+    """Prices, and their change at half the resolution as a share of the payments."""
+    prices, size = price(model, law)
+    change = abs(prices - price(model.coarser(), law)[0]) / jnp.where(size > 0, size, 1)
+    trusted = model.resolves_threshold(len(law.lattice) > 1)
+    return prices, lax.stop_gradient(jnp.where(trusted, change, jnp.inf))
 
 
 def claim_price(
@@ -64,11 +94,14 @@ def claim_price(
     coupon_times: Any = (),
     coupons: Any = 0.0,
 ) -> Array:
-    """The general cash flow (4.10), given no default so far, on the model's grid.
+    """The general cash flow (4.10), given no default so far.
 
     `promised` is paid at maturity without default, and `recovery` at `"default"` or `"maturity"`
     with it. Each is a number, or a function of the position at that time. `coupons` are paid at
-    `coupon_times`, on the path's clock, until default. `bond_price` is better for fixed amounts.
+    `coupon_times`, on the path's clock, until default.
+
+    The chances are those of the survival curve. The model's grid gives only the mean payment in
+    each event.
     """
     _check(model)
     times = np.ravel(not_negative(coupon_times, "coupon_times"))
@@ -82,23 +115,51 @@ def claim_price(
     def paid(payment: Payment, positions: Array) -> Array:
         return jax.vmap(payment)(positions) if callable(payment) else payment + 0 * positions
 
-    def one(model: Any, law: Any) -> Array:
-        flows = model.flows(law)[0]
-        final, recovered = (
-            discount.factor(model.maturity - law.observed),
-            paid(recovery, flows.positions),
-        )
-        value = final * flows.survivors @ paid(promised, flows.positions)
-        if paid_at_default(recovery_at):
-            value += discount.factor(flows.times) @ flows.defaults @ recovered
-        else:
-            value += final * flows.failures @ recovered
-        ahead = times - law.observed
-        alive, living = flows.alive(ahead)
-        value += jnp.where(ahead > 0, amounts * discount.factor(ahead) * living, 0).sum()
-        return jnp.where(alive > 0, value / jnp.where(alive > 0, alive, 1), 0)
+    at_default = paid_at_default(recovery_at)
 
-    return each(one, model, posterior)
+    def mean_payments(model: BandModel, law: OccupationLaw, when: Array) -> tuple[Array, Array]:
+        """Without default, and with one at each time; beside each, the mean of its size."""
+        if not callable(promised) and not callable(recovery):
+            return jnp.array([promised, abs(promised)]), jnp.array([[recovery, abs(recovery)]])
+        flows = model.flows(law, model.past_of(law))[0]
+        kept, recovered = (paid(x, flows.positions) for x in (promised, recovery))
+        kept, recovered = (jnp.stack([x, abs(x)], axis=1) for x in (kept, recovered))
+        # Where the grid has no mass for an event, the nearest wider event stands in.
+        anywhere = _law(flows.survivors + flows.failures, jnp.ones_like(flows.positions))
+        final = _law(flows.survivors, anywhere) @ kept
+        if not at_default:
+            return final, (_law(flows.failures, anywhere) @ recovered)[None]
+        usual = _law(flows.defaults.sum(axis=0), anywhere)
+        means = jax.vmap(_law, (0, None))(flows.defaults, usual) @ recovered
+        return final, jax.vmap(jnp.interp, (None, None, 1), 1)(when, flows.times, means)
+
+    def one(model: BandModel, law: OccupationLaw) -> tuple[Array, Array]:
+        left, ahead = model.maturity - law.observed, (times - law.observed).astype(law.time.dtype)
+        edges, middles = (left * x for x in fractions(2 * model.steps, left.dtype))
+        horizons = jnp.concatenate([edges[2:-1], larger(ahead, 0)])
+        curve, now = model.curve(replace(law, time=law.observed), model.past_of(law), horizons)
+        alive, living = jnp.split(curve, [len(middles)])
+        final, recovered = mean_payments(model, law, middles)
+        factors = discount.factor(middles if at_default else left + 0 * middles)
+        lost = -jnp.diff(jnp.pad(alive, (1, 0), constant_values=1)) * factors
+        value = discount.factor(left) * alive[-1] * final + (lost[:, None] * recovered).sum(axis=0)
+        due = jnp.where(ahead > 0, discount.factor(ahead) * living, 0)
+        value += jnp.stack([amounts, abs(amounts)]) @ due
+        gone = accuracy.has_defaulted(model.past_of(law), model.threshold) | (now <= 0)
+        value = jnp.where(gone, 0, value).astype(left.dtype)
+        return value[0], value[1] + abs(discount.factor(left) * (final[1] + recovered[-1, 1]))
+
+    return resolved(
+        lambda model: each(partial(_compared, one), model, posterior),
+        _doubled(model.matching(posterior)),
+        _TARGET,
+        _TOLERANCE,
+    )
+
+
+def _law(masses: Array, otherwise: Array) -> Array:
+    masses = larger(masses, 0) + jnp.finfo(masses.dtype).tiny ** 0.25 * otherwise
+    return masses / masses.sum()
 
 
 def _check(model: Any) -> None:

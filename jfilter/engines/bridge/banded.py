@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.arrays import concrete, replace
+from jfilter.arrays import concrete, larger, replace
 from jfilter.engines.bridge import lattice
-from jfilter.engines.bridge.cells import Cells, fractions, unit_clip
+from jfilter.engines.bridge.cells import Cells, interpolated, open_edges, smaller, unit_clip
 from jfilter.engines.bridge.compound import CompoundModel
 from jfilter.engines.bridge.hidden import Past
+from jfilter.engines.bridge.posterior import OccupationLaw
 from jfilter.status import InputError
 
-MAX_STEPS, _FINE = 512, 4096
-_COARSE_PAST = 32  # amounts of a hidden occupation at which a weight function is evaluated
+STEPS, MAX_STEPS, _FINE = 64, 512, 4096
+MOST_SWEPT = 256  # steps that the grid grows to by itself; its cost is at least cubic in them
 
 _SLACK = 1e-6  # of the maturity: files round their figures
 
@@ -43,13 +44,14 @@ class BandModel(CompoundModel):
 
     `weight(value, occupation, coefficients)` makes the prior a general joint law: the Lévy law of
     the end point times this. A `default_probability` of None leaves it at that; a number also
-    rescales default and survival. `steps` sets the grid, where there is no closed form.
+    rescales default and survival. `steps` sets the grid for a weight, and the quadratures where
+    there is no closed form.
     """
 
     band: Any = eqx.field(kw_only=True)
     weight: Callable[..., Array] | None = eqx.field(default=None, static=True, kw_only=True)
     coefficients: Any = eqx.field(default=None, kw_only=True)
-    steps: int = eqx.field(default=64, static=True, kw_only=True)
+    steps: int = eqx.field(default=STEPS, static=True, kw_only=True)
     closed: tuple[bool, bool] = eqx.field(default=(True, True), static=True, init=False, repr=False)
 
     place: ClassVar[str] = "band"
@@ -112,59 +114,62 @@ class BandModel(CompoundModel):
         return super().valid() & (jnp.isfinite(self.band) == np.array([self.closed])).all(axis=1)
 
     def least_chance(self) -> float:
-        return 1e-12 * self.on_grid()  # it ends some five deviations out
+        return 1e-12 * (self.weight is not None)  # the grid ends some five deviations out
 
     def edges(self) -> tuple[Any, Any]:
         return (self.band[0] if self.closed[0] else None, self.band[1] if self.closed[1] else None)
 
-    def grid(
-        self, start: Array, end: Array | None, length: Array, steps: int, whole: bool
-    ) -> lattice.Lattice:
+    def grid(self, start: Array, length: Array) -> lattice.Lattice:
         raise NotImplementedError
 
     def draw_steps(self, rng: Any, paths: int, lengths: np.ndarray) -> np.ndarray:
         """[B, n] free increments."""
         raise NotImplementedError
 
-    def on_grid(self) -> bool:
-        return True
+    def has_closed_form(self) -> bool:
+        return False
+
+    def uses_steps(self) -> bool:
+        return self.weight is not None or not self.has_closed_form()
 
     def state_size(self, observations: Any) -> int:
-        return self.steps**2 if self.on_grid() else super().state_size(observations)
+        return max(self.steps**2 * self.uses_steps(), super().state_size(observations))
+
+    def extent(self) -> Array:
+        return super().extent() if self.weight is None else self.whole_range()
+
+    def is_exact(self, hides: bool) -> bool:
+        return super().is_exact(hides) and not self.uses_steps()
+
+    def is_usual(self) -> bool:
+        return super().is_usual() and self.steps == STEPS
+
+    def resolves_threshold(self, hides: bool) -> Array:
+        count = min(self.steps, self.points // 2) if hides else self.steps
+        return (self.threshold * count >= 2 * self.maturity) | (self.weight is None)
 
     def coarser(self) -> Self:
         return replace(super().coarser(), steps=self.steps // 2)
 
-    def _cells(self, masses: Array, start: Array, length: Array) -> Cells:
+    def finer(self, hides: bool) -> Self | None:
+        model, most = super().finer(hides), MAX_STEPS if self.weight is None else MOST_SWEPT
+        if not self.uses_steps() or self.steps >= most:
+            return model
+        return replace(model or self, steps=min(2 * self.steps, most))
+
+    def holds(self, position: Array) -> Array:
         low, high = self.edges()
-        inside = (low is None or start > low) & (high is None or start < high)
-        return lattice.count_cells(masses, length, jnp.asarray(inside))
+        return jnp.asarray((low is None or position >= low) & (high is None or position < high))
 
-    def gain(self, start: Array, end: Array | None, length: Array, count: int) -> Cells:
-        steps = self.steps if end is None else max(self.steps // 4, 4)
-        grid = self.grid(start, end, length, steps, whole=False)
-        joint = lattice.sweep(grid)[0]
-        masses = joint.sum(axis=1) if grid.last is None else joint[:, grid.last]
-        cells = self._cells(masses / masses.sum(), start, length)
-        # The hidden filter wants cells as fine as its own lattice.
-        edges = length * fractions(count, start.dtype)[0]
-        above = jax.vmap(lambda x: cells.masses @ cells.beyond(x))(edges[2:-2])
-        above = jnp.concatenate(
-            [
-                jnp.stack([1, 1 - cells.masses[0]]),
-                above,
-                cells.masses[-1:] * np.array([1, 0], start.dtype),
-            ]
-        )
-        return Cells(edges, -jnp.diff(above))
+    def between_nodes(self, above: Callable[[Array], Array], span: Array, count: int) -> Array:
+        """`above` for a costly function of the amount, from its values at `steps` + 1 of them."""
+        values = jax.vmap(above)(span * open_edges(min(self.steps, count), span.dtype))
+        return interpolated(values, jnp.linspace(0, len(values) - 1, count + 1, dtype=span.dtype))
 
-    def tails(self, start: Array, length: Array, amount: Array) -> tuple[Array, Array]:
-        masses = lattice.sweep(self.grid(start, None, length, self.steps, whole=False))[0].sum(
-            axis=1
-        )
-        cells = self._cells(masses / masses.sum(), start, length)
-        share = cells.beyond(amount)
-        return cells.masses @ share, cells.masses @ (1 - share)
+    def share_of(self, length: Array, amount: Array) -> tuple[Array, Array]:
+        """Whether a stretch can gain the amount, and as what share of it, short of one."""
+        most = 1 - 4 * jnp.finfo(amount.dtype).eps
+        return amount <= length, jnp.where(amount <= length, smaller(amount / length, most), 0.5)
 
     # A general joint law, and payments that depend on the position.
 
@@ -188,18 +193,29 @@ class BandModel(CompoundModel):
         """The mean of a function of the occupation so far."""
         if len(past.masses) == 1:
             return function(past.lowest)
-        group = -(-len(past.masses) // _COARSE_PAST)
-        masses, amounts = (
-            jnp.pad(x, (0, -len(x) % group)).reshape(-1, group) for x in (past.masses, past.amounts)
-        )
-        total, floor = masses.sum(axis=1), 1e3 * jnp.finfo(masses.dtype).eps
-        means = ((masses + floor) * amounts).sum(axis=1) / (total + group * floor)
-        return jax.tree.map(lambda x: jnp.tensordot(total, x, 1), lax.map(function, means))
+        # The function jumps at the threshold, so each side has its own nodes.
+        count, zero = max(self.steps // 4, 2), jnp.zeros_like(self.threshold)
+        ranges = (zero, self.threshold), (self.threshold, zero + self.maturity)
+        amounts, masses = jnp.append(past.amounts, past.elapsed), past.masses
+        share = unit_clip((past.amounts - self.threshold) / past.spacing + 0.5)
+        share = jnp.append(share, (past.elapsed >= self.threshold).astype(share.dtype))
+        masses, nodes, weights = jnp.append(masses, past.throughout), [], []
+        for (low, high), part in zip(ranges, (1 - share, share), strict=True):
+            edges = open_edges(count, zero.dtype)
+            nodes.append(low + (high - low) * edges)
+            place = (amounts - low) / (high - low)
+            index = jnp.searchsorted(edges[1:-1], lax.stop_gradient(place))
+            ends = jnp.asarray(edges)[index], jnp.asarray(edges)[index + 1]
+            upper = masses * part * (place - ends[0]) / (ends[1] - ends[0])
+            total = jnp.zeros_like(edges).at[index].add(masses * part - upper)
+            weights.append(total.at[index + 1].add(upper))
+        values = lax.map(function, jnp.concatenate(nodes))
+        return jax.tree.map(lambda x: jnp.tensordot(jnp.concatenate(weights), x, 1), values)
 
     def outcomes(self, past: Past, position: Array, left: Array) -> tuple[Array, Array, Array]:
         if self.weight is None:
             return super().outcomes(past, position, left)
-        grid = self.grid(position, None, left, self.steps, whole=True)
+        grid = self.grid(position, left)
         joint = lattice.sweep(grid)[0]
 
         def given(amount: Array) -> tuple[Array, Array, Array]:
@@ -207,12 +223,13 @@ class BandModel(CompoundModel):
             masses = (joint * weights).sum(axis=1) / joint.sum()
             return masses @ share, masses @ (1 - share), masses.sum() * share[0]
 
-        return self._over_past(given, past)
+        more, less, already = self._over_past(given, past)
+        return larger(more, 0), larger(less, 0), already
 
-    def flows(self, law: Any) -> tuple[Flows, Array]:
+    def flows(self, law: OccupationLaw, past: Past) -> tuple[Flows, Array]:
         """What is to come, and the posterior [n + 1] of the steps still to be spent inside."""
         left = self.maturity - law.observed
-        grid = self.grid(law.position, None, left, self.steps, whole=True)
+        grid = self.grid(law.position, left)
         (joint, history), (on_default, on_survival) = lattice.sweep(grid), self.multipliers()
 
         def given(amount: Array) -> tuple[Array, Array, Array, Array]:
@@ -226,21 +243,22 @@ class BandModel(CompoundModel):
             ends = (joint * alive).sum(axis=0), (joint * failed).sum(axis=0) * (1 - share[0])
             return crossing.sum(axis=1) * grid.inside, *ends, (joint * (failed + alive)).sum(axis=1)
 
-        *parts, counts = self._over_past(given, self.past_of(law))
+        *parts, counts = self._over_past(given, past)
         times = left * (jnp.arange(self.steps, dtype=left.dtype) + 0.5) / self.steps
         return Flows(
             times, grid.positions, *(x / counts.sum() for x in parts)
         ), counts / counts.sum()
 
-    def defaulted(self, law: Any, lengths: Array) -> Array:
+    def alive(self, law: OccupationLaw, past: Past, lengths: Array) -> Array:
         if self.weight is None:
-            return super().defaulted(law, lengths)
-        return 1 - self.flows(law)[0].alive(lengths)[1]
+            return super().alive(law, past, lengths)
+        return self.flows(law, past)[0].alive(lengths)[1]
 
-    def further_gain(self, law: Any) -> Cells:
+    def further_gain(self, law: OccupationLaw) -> Cells:
         if self.weight is None:
             return super().further_gain(law)
-        return self._cells(self.flows(law)[1], law.position, self.maturity - law.observed)
+        counts, left = self.flows(law, self.past_of(law))[1], self.maturity - law.observed
+        return lattice.count_cells(counts, left, self.holds(law.position))
 
     # Simulation.
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfilter.arrays import as_floats, replace, sum_log
+from jfilter.arrays import as_floats, concrete, replace, sum_log
 from jfilter.engines.bridge import residuals
 from jfilter.engines.forecasting import Residuals
 from jfilter.model import Model
@@ -16,6 +16,8 @@ from jfilter.observations.signals import Signals, Summary, refuse_samples
 from jfilter.results import Evidence, FilterResult, failing, judge, tolerance
 from jfilter.simulation import generator_from, sample_dates
 from jfilter.status import REFINABLE, InputError, Status
+
+_ROUNDINGS = 8  # that a term of the log-likelihood goes through
 
 
 class Point(NamedTuple):
@@ -113,12 +115,26 @@ class BridgeModel(Model):
             for cause, wrong in self.faults(observations).items():
                 refuse_samples(observations, wrong & seen, cause)
 
+    def check_departure(self, observations: Signals, prior: Any) -> None:
+        """An `initial` value must be where the path is known to be, since no other is used."""
+        times = observations.start, 0.0 if prior is None else prior.observed
+        start, known = map(concrete, times)
+        if isinstance(observations.values, np.ndarray) and start is not None and known is not None:
+            cause = (
+                "it follows an `initial` value at a time with no known position: give that value "
+                "as a sample, or pass the `prior` that ends with it"
+            )
+            given = ~np.isnan(initial_values(observations)).all(axis=-1)
+            refuse_samples(observations, given & ~np.isclose(start, known)[..., None], cause)
+
     def faults(self, data: Any) -> dict[str, np.ndarray]:
         """Each thing that can be wrong with a sample, and where [B, S] it is."""
         values, opening = data.values[..., 0], data.times == 0
         late = f"a time at or past the maturity {self.maturity:g}"
         faults = {late: data.times >= self.maturity, "a time before zero": data.times < 0}
         faults["the start, where paths must be zero"] = opening & (values != 0)
+        moved = (np.nan_to_num(initial_values(data)) != 0).any(axis=-1) & (data.start == 0)[:, None]
+        faults["after an `initial` value at time zero, where paths must be zero"] = moved
         if self.increasing:
             rise = values - np.nan_to_num(data.previous[..., 0])
             faults["a point where the path falls, but it must rise"] = rise < 0
@@ -147,11 +163,27 @@ class BridgeModel(Model):
         return 32 if self.needs_path(observations) else 4
 
     def evidence(self, observations: Signals) -> Evidence:
-        if not self.needs_path(observations):
-            return self._judged(
-                observations, *jax.vmap(type(self)._summarised)(self, observations.summary)
-            )
-        return super().evidence(observations)
+        if self.needs_path(observations):
+            return super().evidence(observations)
+        value, error = jax.vmap(type(self)._summarised)(self, observations.summary)
+        # Only the first step is read, since the summary is there to spare a pass over the others.
+        initial = observations.previous[:, 0]
+        moved = ~jnp.isnan(initial) & ((initial != 0) | (observations.start != 0)[:, None])
+        return self._judged(observations, jnp.where(moved.any(axis=1), -jnp.inf, value), error)
+
+    def audited(
+        self, observations: Signals, result: Evidence | FilterResult, at: Array | None, prior: Any
+    ) -> Evidence:
+        terms = abs(result.log_likelihood) + observations.summary.samples + 1
+        terms += jax.vmap(type(self).cancelled)(self)
+        rounding = _ROUNDINGS * jnp.finfo(terms.dtype).eps * terms
+        lost = ~(rounding <= 0.1 + 1e-3 * observations.summary.samples)
+        status = jnp.where(lost, jnp.int32(Status.ROUNDING), result.status)
+        return Evidence(result.log_likelihood, result.error + rounding, status)
+
+    def cancelled(self) -> Array | float:
+        """The size of terms that the log-weight adds and takes away again."""
+        return 0.0
 
     def forward(self, observations: Signals, at: Array | None, prior: Any) -> FilterResult:
         value, error, posterior = jax.vmap(type(self)._path)(self, observations, at, prior)
@@ -204,7 +236,9 @@ class BridgeModel(Model):
         points = Point(latest(path.times, origin.time), latest(values, origin.position), given)
         laws, errors = model.conclude(points, moves, upto, prior)
         value = model.log_increments(moves) + log_jacobian + laws.log_weight[-1]
-        value = jnp.where(points.time[-1] < self.maturity, value, -jnp.inf)
+        value = jnp.where(
+            (points.time[-1] < self.maturity) & _departs(path, origin), value, -jnp.inf
+        )
         value -= 0 if prior is None else prior.log_weight
         laws = jax.tree.map(lambda x: x[-1] if at is None else x[:-1], laws)
         return value, jax.lax.stop_gradient(errors).max(), laws
@@ -235,6 +269,22 @@ def _moves(path: Signals, origin: Point) -> Moves:
     seen = ~jnp.isnan(values) & (spans > 0)
     before = jnp.where(seen, jnp.where(jnp.isnan(previous), origin.position, previous), 0)
     return Moves(seen, before, jnp.where(seen, values, 1), jnp.where(seen, spans, 1))
+
+
+def initial_values(data: Signals) -> np.ndarray:
+    """[B, S, D] each column's `initial` value at its first sample, and NaN elsewhere."""
+    seen = ~np.isnan(data.values)
+    return np.where(seen & (seen.cumsum(axis=-2) == 1), data.previous, np.nan)
+
+
+def _departs(path: Signals, origin: Point) -> Array:
+    """Whether any `initial` value is the origin, to within the rounding of a price's inverse."""
+    initial = path.previous[(~jnp.isnan(path.values[:, 0])).argmax()]
+    known = jnp.stack([origin.position, origin.occupation][: len(initial)])
+    slack = jnp.finfo(path.dtype).eps ** 0.5
+    apart = abs(initial - known) > slack * (1 + abs(known))
+    apart |= ~jnp.isnan(initial) & (abs(path.start - origin.time) > slack * path.start)
+    return ~apart.any()
 
 
 def _gaussian(count: Array, squares: Array, log_spans: Array, volatility: Any) -> Array:

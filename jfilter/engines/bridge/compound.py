@@ -7,38 +7,47 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jfilter.arrays import larger, replace
-from jfilter.engines.bridge import hidden
-from jfilter.engines.bridge.base import BridgeModel, Point
-from jfilter.engines.bridge.cells import Cells, unit_clip
+from jfilter.arrays import replace
+from jfilter.engines import resolution
+from jfilter.engines.bridge import accuracy, hidden, rejection
+from jfilter.engines.bridge.base import BridgeModel, Moves, Point
+from jfilter.engines.bridge.cells import Cells, open_edges, smaller, unit_clip
 from jfilter.engines.bridge.hidden import Past
 from jfilter.engines.bridge.posterior import OccupationLaw
 from jfilter.observations.signals import Signals
-from jfilter.simulation import HiddenPath, Simulation
-from jfilter.status import InputError, Status
+from jfilter.results import Evidence, FilterResult
+from jfilter.simulation import Simulation
+from jfilter.status import Causes, InputError, Status
 
-MAX_POINTS, _MOST_DRAWS = 2**14, 3_000_000
+POINTS, MAX_POINTS = 512, 2**14
+_WHOLE_RANGE = 1.2  # times the most occupation: what a lattice without a `spacing` spans
 
 
 class CompoundModel(BridgeModel):
     """Default is the occupation reaching `threshold`; by maturity it has `default_probability`.
 
     Data with a second column give the occupation. Otherwise it is hidden, and filtered on a lattice
-    of `points` amounts. Until `Inference`, the methods describe the Lévy process for one path.
+    of `points` amounts up to the threshold, which grow by themselves outside `jit`. Until
+    `Inference`, the methods describe the Lévy process for one path.
     """
 
     threshold: Any = eqx.field(kw_only=True)
     default_probability: Any = eqx.field(kw_only=True)
-    points: int = eqx.field(default=512, static=True, kw_only=True)
+    points: int = eqx.field(default=POINTS, static=True, kw_only=True)
 
     most_columns: ClassVar[int] = 2
     excess: ClassVar[Status] = Status.UNRESOLVED
     place: ClassVar[str]  # the parameter that says where occupation is counted
 
-    def gain(self, start: Array, end: Array | None, length: Array, count: int) -> Cells:
-        """Law of the occupation gained over a stretch, free or pinned, on about `count` cells."""
+    def above(
+        self, start: Array, end: Array | None, length: Array, span: Array, count: int
+    ) -> Array:
+        """[count + 1] chances that a stretch, free or pinned, gains more than each amount.
+
+        The amounts are `span` times the `open_edges`.
+        """
         raise NotImplementedError
 
     def tails(self, start: Array, length: Array, amount: Array) -> tuple[Array, Array]:
@@ -49,9 +58,24 @@ class CompoundModel(BridgeModel):
         """Absolute error of a very small chance from `tails`."""
         return 0.0
 
-    def extent(self) -> Any:
-        """The most occupation that the lattice must hold."""
-        return self.maturity
+    def most_gain(self, length: Array) -> Array:
+        return length
+
+    def extent(self) -> Array:
+        """The occupation beyond which amounts need not be told apart."""
+        return self.threshold
+
+    def gain(
+        self, start: Array, end: Array | None, length: Array, room: Array, count: int
+    ) -> Cells:
+        """Law of a stretch's occupation on `count` cells; any beyond `room` counts as just that."""
+        span = smaller(self.most_gain(length), room)
+        return Cells.from_tails(span, self.above(start, end, length, span, count))
+
+    def parts(self, moves: Moves, room: Array, count: int) -> Cells:
+        """[S, ...] the `gain` of each gap, given its ends."""
+        gain = partial(self.gain, room=room, count=count)
+        return jax.vmap(gain)(moves.before, moves.after, moves.spans)
 
     def draw_free(self, rng: Any, paths: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Positions and occupations [B, M] of the Lévy process, on the host."""
@@ -102,122 +126,197 @@ class CompoundModel(BridgeModel):
             super().state_size(observations) if observations.values.shape[-1] > 1 else self.points
         )
 
+    def prices_together(self) -> int:
+        return 4
+
+    # Resolution.
+
+    def is_exact(self, hides: bool) -> bool:
+        """Whether no setting affects the result, with the occupation hidden or given."""
+        return not hides
+
+    def is_usual(self) -> bool:
+        """Whether the settings are those that the constructor chooses."""
+        return self.points == POINTS
+
+    def resolves_threshold(self, hides: bool) -> Array:
+        """Whether comparing with a coarser run can show the error at all."""
+        return jnp.ones_like(self.threshold, bool)
+
     def coarser(self) -> Self:
         return replace(self, points=max(self.points // 2, 16))
+
+    def finer(self, hides: bool) -> Self | None:
+        points = min(4 * self.points, MAX_POINTS)
+        return replace(self, points=points) if hides and points > self.points else None
 
     def grid_order(self) -> int:
         return 1
 
-    def prices_together(self) -> int:
-        return 4
+    def target(self, observations: Signals) -> Array:
+        return resolution.target(observations, chosen=not self.is_usual())
+
+    def refined(self, observations: Signals, causes: Causes = ()) -> Self | None:
+        return self.finer(_hides(observations)) if Status.COARSE in causes else None
+
+    def matching(self, posterior: OccupationLaw) -> Self:
+        if not isinstance(posterior, OccupationLaw):
+            raise InputError(f"{type(self).__name__} needs the posterior of a compound bridge")
+        model = self
+        while model.points < posterior.lattice.shape[-1] and (finer := model.finer(True)):
+            model = finer
+        return model
+
+    def audited(
+        self,
+        observations: Signals,
+        result: Evidence | FilterResult,
+        at: Array | None,
+        prior: OccupationLaw | None,
+    ) -> Evidence:
+        evidence, hides = super().audited(observations, result, at, prior), _hides(observations)
+        if self.is_exact(hides):
+            return evidence
+        error = accuracy.of_filter(self, observations, result, at, prior)
+        error = jnp.where(self.resolves_threshold(hides), error, jnp.inf)
+        return resolution.judged(evidence, error, observations)
 
     # Inference.
 
-    def past_of(self, law: Any) -> Past:
-        return Past(law.occupation, law.lattice, self._spacing())
+    def past_of(self, law: OccupationLaw) -> Past:
+        if len(law.lattice) == 1:
+            return Past.known(law.occupation)
+        if law.spacing is None or law.throughout is None:
+            spacing = self.whole_range() * _WHOLE_RANGE / len(law.lattice)
+            return Past(law.occupation, law.lattice, spacing, 0 * spacing, law.observed)
+        return Past(law.occupation, law.lattice, law.spacing, law.throughout, law.observed)
 
-    def _spacing(self) -> Any:
-        return self.extent() * (1 + 2 * hidden.MARGIN) / self.points
+    def whole_range(self) -> Array:
+        """The most occupation that there can be at maturity."""
+        return jnp.full_like(self.threshold, self.maturity)
 
     def chances(self, past: Past, position: Array, length: Array) -> tuple[Array, Array]:
         """Under the Lévy law, those of default within `length`, and of none."""
-        needed = self.threshold - past.lowest
+        known = len(past.masses) == 1
+        needed = self.threshold - (past.lowest if known else past.elapsed)
+        more, less = self.tails(position, length, jnp.where(needed > 0, needed, 1))
+        more, less = jnp.where(needed > 0, more, 1), jnp.where(needed > 0, less, 0)
+        if known:
+            return more, less
+        cells = self.gain(position, None, length, self._room(past), self.points)
+        reached, short = (
+            x.mean(0) @ cells.masses for x in past.split(self.threshold - cells.nodes)
+        )
+        return unit_clip(reached + past.throughout * more), unit_clip(
+            short + past.throughout * less
+        )
+
+    def _room(self, past: Past) -> Array:
+        """The further occupation with which every node reaches the threshold."""
+        return self.threshold - past.lowest + past.spacing
+
+    def reached(self, past: Past, gains: Array) -> Array:
+        """Chances of default with each of these further occupations."""
         if len(past.masses) == 1:
-            more, less = self.tails(position, length, jnp.where(needed > 0, needed, 1))
-            return jnp.where(needed > 0, more, 1), jnp.where(needed > 0, less, 0)
-        cells = self.gain(position, None, length, 2 * self.points)
-        more = cells.masses @ past.reaches(self.threshold - cells.middles)
-        return unit_clip(more), unit_clip(1 - more)
+            return (past.lowest + gains >= self.threshold).astype(gains.dtype)
+        atom = jnp.where(past.elapsed + gains >= self.threshold, past.throughout, 0)
+        return unit_clip(past.split(self.threshold - gains)[0] + atom)
 
     def outcomes(self, past: Past, position: Array, left: Array) -> tuple[Array, Array, Array]:
         """Unnormalised weights of default by maturity, of none, and of default already."""
-        already = (
-            past.reaches(self.threshold) if len(past.masses) > 1 else past.lowest >= self.threshold
-        )
-        return *self.chances(past, position, left), already.astype(left.dtype)
+        return *self.chances(past, position, left), self.reached(past, jnp.zeros_like(left))
 
     def multipliers(self) -> tuple[Array, Array]:
         """d nu / dP on default, and on survival."""
         zero = jnp.zeros_like(self.threshold)
-        more, less, _ = self.outcomes(
-            Past(zero, jnp.ones(1, zero.dtype), 0), zero, zero + self.maturity
-        )
+        more, less, _ = self.outcomes(Past.known(zero), zero, zero + self.maturity)
         if self.default_probability is None:
             return 1 / (more + less), 1 / (more + less)
         return self.default_probability / more, (1 - self.default_probability) / less
 
     def conclude(self, points: Point, moves: Any, upto: Array, prior: Any) -> tuple[Any, Array]:
-        size = self.points if points.occupation is None else 1
-        if prior is not None and len(prior.lattice) != size:
+        if prior is not None and (len(prior.lattice) > 1) != (points.occupation is None):
             raise InputError("the prior and these data must both have the occupation, or both not")
-        lowest, masses = points.occupation, jnp.ones((len(upto), 1), points.time.dtype)
-        if lowest is None:
-            start = Past(
-                0 * self.threshold, jnp.zeros(size, masses.dtype).at[0].set(1), self._spacing()
-            )
-            parts = jax.vmap(partial(self.gain, count=size // 2))(
-                moves.before, moves.after, moves.spans
-            )
-            before = start if prior is None else self.past_of(prior)
-            lowest, masses = hidden.accumulate(before, parts, moves.seen, upto)
-        on_default, on_survival = self.multipliers()
-
-        def law(time: Array, position: Array, lowest: Array, masses: Array) -> OccupationLaw:
-            left = jnp.where(time < self.maturity, self.maturity - time, 1)
-            more, less, already = self.outcomes(
-                Past(lowest, masses, self._spacing()), position, left
-            )
-            weight = on_default * more + on_survival * less
-            chance, survival = (
-                on_default * more / weight,
-                unit_clip(1 - on_default * already / weight),
-            )
-            return OccupationLaw(
-                time, time, position, jnp.log(weight), chance, survival, lowest, masses
-            )
-
-        laws = jax.vmap(law)(points.time, points.position, lowest, masses)
+        if points.occupation is None:
+            before = Past.empty(self.extent(), self.points)
+            before = before if prior is None else self.past_of(prior).moved_to(before)
+            parts = self.parts(moves, before.room, self.points // 2)
+            pasts = hidden.accumulate(before, parts, moves.spans, moves.seen, upto)
+            pasts = pasts._replace(elapsed=points.time)  # free of the sum's rounding
+        else:
+            pasts = jax.vmap(Past.known)(points.occupation)
+        multipliers = self.multipliers()
+        laws = jax.vmap(partial(self.law_of, multipliers))(pasts, points.time, points.position)
         # The prior magnifies whatever a chance of default is uncertain by.
-        error = jnp.full_like(lowest, self.least_chance() * (on_default + on_survival))
-        if size > 1:
-            rounding = 10 * jnp.finfo(error.dtype).eps * (on_default + on_survival)
-            error += rounding / jnp.exp(laws.log_weight) + (
-                self.threshold < 2 * self._spacing()
-            ).astype(error.dtype)
+        error = jnp.full_like(points.time, self.least_chance() * sum(multipliers))
+        if points.occupation is None:
+            error += 10 * jnp.finfo(error.dtype).eps * sum(multipliers) / jnp.exp(laws.log_weight)
         return laws, error
+
+    def law_of(
+        self, multipliers: tuple[Array, Array], past: Past, time: Array, position: Array
+    ) -> OccupationLaw:
+        left = jnp.where(time < self.maturity, self.maturity - time, 1)
+        more, less, already = self.outcomes(past, position, left)
+        on_default, on_survival = multipliers
+        weight = on_default * more + on_survival * less
+        chance = on_default * more / weight
+        survival = 1 - smaller(unit_clip(on_default * already / weight), chance)
+        lattice = (past.spacing, past.throughout) if len(past.masses) > 1 else ()
+        return OccupationLaw(
+            time, time, position, jnp.log(weight), chance, survival, *past[:2], *lattice
+        )
 
     # Prediction, from one posterior.
 
-    def defaulted(self, law: OccupationLaw, lengths: Array) -> Array:
-        """[H] probability of default within each length of the latest sample, or before it."""
-        chance = jax.vmap(lambda length: self.chances(self.past_of(law), law.position, length)[0])
-        more, less = self.chances(self.past_of(law), law.position, self.maturity - law.observed)
+    def alive(self, law: OccupationLaw, past: Past, lengths: Array) -> Array:
+        """[H] probability of no default within each length of the latest sample, or before it."""
+        lengths = jnp.append(lengths, self.maturity - law.observed)
+        chances = partial(self.chances, past, law.position)
+        known = len(past.masses) == 1  # else each length has work enough, and takes memory
+        more, less = jax.vmap(chances)(lengths) if known else lax.map(chances, lengths)
         on_default, on_survival = self.multipliers()
-        return on_default * chance(lengths) / (on_default * more + on_survival * less)
+        later = jnp.where(less[:-1] < 0.5, less[:-1] - less[-1], more[-1] - more[:-1])
+        spared = on_survival * less[-1]
+        return (spared + on_default * later) / (spared + on_default * more[-1])
+
+    def curve(self, law: OccupationLaw, past: Past, horizons: Array) -> tuple[Array, Array]:
+        """Survival given none of default by the law's time, and the probability of that."""
+        tick = self.maturity * float(jnp.finfo(horizons.dtype).eps) * 16
+        lengths = law.time - law.observed + jnp.pad(horizons, (1, 0)) + tick
+        alive = self.alive(law, past, lengths)
+        possible = (alive[0] > 0) & ~accuracy.has_defaulted(past, self.threshold)
+        ratio = jnp.where(possible, alive[1:] / jnp.where(possible, alive[0], 1), 0)
+        defined = (law.time + horizons <= self.maturity * (1 + 1e-6)) & (lengths[0] > 0)
+        return jnp.where(defined, accuracy.falling(ratio, horizons), jnp.nan), alive[0]
 
     def survival(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
-        """Given no default by the posterior's time. It is NaN past the maturity."""
-        tick = self.maturity * float(jnp.finfo(horizons.dtype).eps) * 16
-        lengths = posterior.time - posterior.observed + jnp.pad(horizons, (1, 0)) + tick
-        alive = larger(1 - self.defaulted(posterior, lengths), 0)
-        alive = jnp.where(
-            alive[0] > 100 * jnp.finfo(alive.dtype).eps,
-            alive[1:] / jnp.where(alive[0] > 0, alive[0], 1),
-            0,
-        )
-        defined = (posterior.time + horizons <= self.maturity * (1 + 1e-6)) & (lengths[0] > 0)
-        return jnp.where(defined, alive, jnp.nan)
+        """Given no default by the posterior's time; zero after one, and NaN past the maturity."""
+        return self.curve(posterior, self.past_of(posterior), horizons)[0]
+
+    def survival_error(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
+        return accuracy.of_curve(self, posterior, horizons)
 
     def further_gain(self, law: OccupationLaw) -> Cells:
-        """The posterior law of the occupation still to come."""
-        cells, past = (
-            self.gain(law.position, None, self.maturity - law.observed, 4 * self.points),
-            self.past_of(law),
+        """The posterior law of the occupation still to come.
+
+        One set of cells ends where default is sure, and another takes the rest.
+        """
+        past, left = self.past_of(law), self.maturity - law.observed
+        known, most = len(past.masses) == 1, self.most_gain(left)
+        needed = self.threshold - (past.lowest if known else past.elapsed)
+        room = jnp.where(needed > 0, needed, most / 2) if known else self._room(past)
+        near = self.gain(law.position, None, left, room, 2 * self.points)
+        rest = near.edges[-1] + (most - near.edges[-1]) * open_edges(self.points // 2, left.dtype)
+        beyond = jax.vmap(partial(self.tails, law.position, left))(smaller(rest, most))[0]
+        masses = -jnp.diff(jnp.concatenate([near.masses[-1:], beyond[1:], 0 * beyond[:1]]))
+        cells = Cells(
+            jnp.concatenate([near.edges[:-1], rest[1:], most[None]]),
+            jnp.concatenate([near.masses[:-1], masses]),
         )
-        if len(past.masses) == 1:
-            share = cells.beyond(self.threshold - past.lowest)
-        else:
-            share = past.reaches(self.threshold - cells.middles)
+        share = cells.beyond(needed)
+        if not known:
+            share = past.throughout * share + past.split(self.threshold - cells.nodes)[0].mean(0)
         on_default, on_survival = self.multipliers()
         masses = cells.masses * (on_default * share + on_survival * (1 - share))
         return Cells(cells.edges, masses / masses.sum())
@@ -261,28 +360,8 @@ class CompoundModel(BridgeModel):
         dates `at`, and `hidden.outcome` holds the position and occupation at maturity.
         """
         dates, rng, model = self.dates(key, start, end, at)
-        chance = model.default_probability
-        wanted = np.zeros(paths, bool) if chance is None else rng.random(paths) < chance
-        pool: list[Any] = []
-        while True:
-            positions, amounts = model.draw_free(rng, 1024, np.append(dates, self.maturity))
-            weights = model.draw_weights(positions[:, -1], amounts[:, -1])
-            kinds = (amounts[:, -1] >= model.threshold) & (chance is not None)
-            pool.append((np.stack([positions, amounts], axis=-1), kinds, weights, rng.random(1024)))
-            kinds, weights, tickets = (np.concatenate([x[i] for x in pool]) for i in (1, 2, 3))
-            accepted = [
-                np.flatnonzero(
-                    (kinds == kind) & (tickets * weights[kinds == kind].max(initial=0) < weights)
-                )
-                for kind in (False, True)
-            ]
-            if all(len(rows) >= np.sum(wanted == kind) for kind, rows in enumerate(accepted)):
-                break
-            if len(kinds) * len(dates) > 100 * _MOST_DRAWS or len(kinds) > _MOST_DRAWS:
-                raise InputError("the prior wants outcomes that the free process almost never has")
-        rows = np.empty(paths, int)
-        for kind, found in enumerate(accepted):
-            rows[wanted == kind] = found[: np.sum(wanted == kind)]
-        drawn = np.concatenate([x[0] for x in pool])[rows]
-        data = Signals.from_samples([dates] * paths, drawn[:, :-1, : 1 + occupation], end=end)
-        return Simulation(data, HiddenPath(dates, drawn[:, :-1, 1], outcome=drawn[:, -1]))
+        return rejection.simulate(model, rng, dates, end, paths, occupation)
+
+
+def _hides(observations: Signals) -> bool:
+    return observations.values.shape[-1] == 1

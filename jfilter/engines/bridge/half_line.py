@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erf, erfc, erfcx
 
-from jfilter.arrays import larger
-from jfilter.engines.bridge.cells import fractions
+from jfilter.engines.bridge.cells import Cells, fractions
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 
@@ -57,31 +56,78 @@ def _from_outside_jvp(primals: Any, tangents: Any) -> Any:
     return _from_outside(depth, odds), (-change, change)
 
 
-def free_masses(start: Array, count: int) -> Array:
-    """[count + 2] law of A on the cells of `fractions`."""
-    inside, centres = start < 0, fractions(count, start.dtype)[1]
+def free_above(start: Array, share: Array, count: int) -> Array:
+    """[count + 1] chances that A passes `share` times each edge of the `fractions`.
+
+    With a = sin(v)^2 the density is nearly flat in v, and is summed at the cells' middles. The
+    outer cells are exact: from near the barrier, they hold a layer that no rule would resolve.
+    """
+    inside, edges = start < 0, fractions(count, start.dtype)[0][2:-2]
     depth = jnp.where(inside, -start, start)
-    spread = jax.nn.softmax(-(depth**2) / (2 * centres[::-1])) * erfc(depth / 2**0.5)
-    masses = jnp.concatenate([erf(depth / 2**0.5)[None], spread, jnp.zeros_like(spread[:1])])
-    return jnp.where(inside, masses[::-1], masses)
+    within, without = share * edges, 1 - share + share * edges[::-1]
+    # From inside the time outside has the law, so the roles change.
+    gained, rest = jnp.where(inside, without, within), jnp.where(inside, within, without)
+    outer = jnp.array([0, -1])
+    ends = jax.vmap(_from_outside, (None, 0))(depth, gained[outer] / rest[outer])[0]
+    angles = jnp.arctan(jnp.sqrt(rest / gained))
+    middles = (angles[1:] + angles[:-1]) / 2
+    spread = jax.nn.softmax(-((depth / jnp.sin(middles)) ** 2) / 2) * jnp.diff(angles)
+    later = jnp.pad(jnp.cumsum(spread[::-1])[::-1], (0, 1))
+    passed = ends[1] + (ends[0] - ends[1]) * later / later[0]
+    first, last = jnp.where(inside, 1, erfc(depth / 2**0.5)), erf(depth / 2**0.5)
+    return jnp.concatenate(
+        [first[None], jnp.where(inside, 1 - passed, passed), jnp.where(inside, last, 0)[None]]
+    )
+
+
+def pinned_above(start: Array, end: Array, share: Array, count: int) -> Array:
+    """The same given the end point: equation 4.29 of the thesis, derived afresh and integrated.
+
+    A path that touches the barrier is two first passages, one made of its time inside and one of
+    its time outside, each lengthened by its local time. With the ends' total depth p inside and q
+    outside, b = 1 - a and Mills' ratio M, such a path has
+
+        P(A > a) = N(-t) - 2 N'(t) [(q - p) sqrt(a b) + c M(s)]
+        s, t = (q a + p b, q a - p b) / sqrt(a b)      c = (1 - (q - p)^2) a - 1/2 - (q - p) p
+    """
+    p, q = (
+        jnp.where((start < 0) == side, sign * start, 0)
+        + jnp.where((end < 0) == side, sign * end, 0)
+        for side, sign in ((True, -1), (False, 1))
+    )
+    edges = fractions(count, start.dtype)[0][2:-2]
+    a, b = share * edges, 1 - share + share * edges[::-1]
+    root = jnp.sqrt(a * b)
+    s, t = (q * a + p * b) / root, (q * a - p * b) / root
+    front = (q - p) * root + ((1 - (q - p) ** 2) * a - 0.5 - (q - p) * p) * _mills(s)
+    passed = erfc(t / 2**0.5) / 2 - (2 / np.pi) ** 0.5 * jnp.exp(-(t**2) / 2) * front
+    touched = jnp.exp(-2 * jnp.where((start < 0) == (end < 0), start * end, 0))
+    stays = jnp.where(start < 0, 1 - touched, 0)
+    return stays + touched * jnp.pad(passed, 1, constant_values=(1, 0))
 
 
 def pinned_masses(start: Array, end: Array, count: int) -> Array:
-    """The same given the end point: equation 4.29 of the thesis, derived afresh.
+    """[count + 2] law of A on the cells of `fractions`, given the end point."""
+    whole = jnp.ones((), jnp.result_type(start))
+    return Cells.from_tails(whole, pinned_above(start, end, whole, count)).masses
 
-    A path that touches the barrier is two first passages, one made of its time inside and one of
-    its time outside, each lengthened by its local time, which is integrated out.
-    """
-    p, q = (
-        sum(jnp.where((x < 0) == side, sign * x, 0) for x in (start, end))
-        for side, sign in ((True, -1), (False, 1))
-    )
-    a = fractions(count, start.dtype)[1]
-    b = a[::-1]
-    root = np.sqrt(a * b)
-    score = (p * b + q * a) / root
-    front = p * a + q * b + (1 - (p - q) ** 2) * root * (np.pi / 2) ** 0.5 * erfcx(score / 2**0.5)
-    spread = larger(front, jnp.finfo(a.dtype).tiny ** 0.25) * jax.nn.softmax(-(score**2) / 2)
-    touched = jnp.exp(-2 * jnp.where((start < 0) == (end < 0), start * end, 0))
-    atoms = ((1 - touched) * jnp.stack([start >= 0, start < 0]).astype(a.dtype))[:, None]
-    return jnp.concatenate([atoms[0], touched * spread / spread.sum(), atoms[1]])
+
+def pinned_mean(start: Array, end: Array) -> Array:
+    """Of A given the end point: the mean local time, integrated over the levels inside."""
+    mirrored = start + end < 0  # then the time outside is the one without cancellation
+    low, high = (jnp.where(mirrored, -x, x) for x in (start, end))
+    low, high = jnp.where(low < high, low, high), jnp.where(low < high, high, low)
+    depth = jnp.where(low < 0, -low, 0)
+    way = low + high + 2 * depth
+    mean = (1 + (2 * depth - way) * _mills(way)) / 2 * jnp.exp(-2 * (low + depth) * high)
+    return jnp.where(mirrored, 1 - mean, mean)
+
+
+def _mills(score: Array) -> Array:
+    """N(-score) / N'(score). JAX's `erfcx` is zero just short of where it changes its formula."""
+    far = score > 10
+    near = (np.pi / 2) ** 0.5 * erfcx(jnp.where(far, 0, score) / 2**0.5)
+    large = fraction = jnp.where(far, score, 10)
+    for term in range(10, 0, -1):
+        fraction = large + term / fraction
+    return jnp.where(far, 1 / fraction, near)

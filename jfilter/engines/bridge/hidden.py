@@ -1,70 +1,148 @@
 """Occupation hidden between samples: given them, a sum of independent parts, one for each gap."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jfilter.engines.bridge.cells import Cells, unit_clip
+from jfilter.engines.bridge.cells import Cells, interpolated, unit_clip
 
-MARGIN = 0.1  # of the range, on either side, for the blur that the lattice adds
+_BELOW = 2  # nodes under zero that a part's weights reach
+# A cubic B-spline adds a third of a squared spacing to the variance, and this takes it away.
+_SHARPEN = np.array([-1, 8, -1]) / 6
 
 
 class Past(NamedTuple):
-    """The occupation so far is `lowest + k * spacing` with probability `masses[k]`."""
+    """The occupation so far is `lowest + k * spacing` with probability `masses[k]`.
+
+    Apart from those, it is all of the time `elapsed` with probability `throughout`. No lattice
+    could tell on which side of the threshold that atom lies.
+    """
 
     lowest: Array
     masses: Array
-    spacing: float
+    spacing: Array
+    throughout: Array
+    elapsed: Array
+
+    @classmethod
+    def known(cls, amount: Array) -> Self:
+        zero = jnp.zeros_like(amount)
+        return cls(amount, jnp.ones(1, amount.dtype), zero, zero, zero)
+
+    @classmethod
+    def empty(cls, extent: Array, size: int) -> Self:
+        """At time zero, on `size` nodes from a margin below zero to a margin above `extent`."""
+        margin, zero = max(size // 16, 4), jnp.zeros_like(extent)
+        spacing = extent / (size - 1 - 2 * margin)
+        return cls(-margin * spacing, jnp.zeros(size, extent.dtype), spacing, zero + 1, zero)
 
     @property
     def amounts(self) -> Array:
         return self.lowest + self.spacing * jnp.arange(len(self.masses), dtype=self.masses.dtype)
 
-    def reaches(self, level: Array) -> Array:
-        """P(occupation >= level). Each mass is a triangle, so this is smooth in `level`."""
+    @property
+    def room(self) -> Array:
+        """A part of this size takes the occupation past the extent, wherever it was."""
+        return self.lowest + (len(self.masses) - 1) * self.spacing
+
+    def split(self, level: Array) -> tuple[Array, Array]:
+        """The lattice's mass at or above `level`, and below it, each without cancellation.
+
+        Each mass is a triangle, so both are smooth in `level`.
+        """
         place = (level - self.lowest) / self.spacing + 2
         masses = jnp.pad(self.masses, 2)
-        above = jnp.cumsum(masses[::-1])[::-1]
+        above, below = jnp.cumsum(masses[::-1])[::-1], jnp.cumsum(masses)
         index = jnp.clip(jnp.floor(lax.stop_gradient(place)), 0, len(masses) - 2).astype(jnp.int32)
         part = unit_clip(place - index.astype(place.dtype))
-        return (
-            above[index + 1] + (masses[index] * (1 - part) ** 2 - masses[index + 1] * part**2) / 2
-        )
+        shift = (masses[index] * (1 - part) ** 2 - masses[index + 1] * part**2) / 2
+        return above[index + 1] + shift, below[index] - shift
+
+    def moved_to(self, other: Self) -> Self:
+        """The same law on another's nodes. On its own it is unchanged."""
+        places = (other.amounts[:-1] + other.spacing / 2 - self.lowest) / self.spacing + 0.5
+        below = jnp.pad(jnp.cumsum(self.masses), (1, 0))
+        below = jnp.concatenate([below[:1], interpolated(below, places), below[-1:]])
+        return self._replace(lowest=other.lowest, masses=jnp.diff(below), spacing=other.spacing)
+
+    def blurred(self, reach: int) -> Self:
+        """With a variance of `reach` / 2 squared spacings added, to see what such errors cost."""
+        masses = self.masses
+        for _ in range(reach):
+            padded = jnp.pad(masses, 1, mode="edge")
+            masses = (padded[:-2] + 2 * masses + padded[2:]) / 4
+        return self._replace(masses=masses)
 
 
-def accumulate(before: Past, parts: Cells, seen: Array, upto: Array) -> tuple[Array, Array]:
-    """`lowest` [M] and `masses` [M, K] after the steps `upto`, from each step's part [S, J].
+def accumulate(before: Past, parts: Cells, spans: Array, seen: Array, upto: Array) -> Past:
+    """The laws [M, ...] after the steps `upto`, from each step's part [S, J]:
 
-    Each part's mean is added exactly, and only its deviations go on the lattice. Gaps that are
-    surely inside or outside the band therefore add no blur.
+        masses'[k] = sum over j of masses[k - j] part[j]
+
+    Occupation never falls, so the last node keeps all that would pass it, and the lattice need not
+    reach beyond the threshold. A part's weights on the nodes keep its first three moments.
     """
-    size, middles = len(before.masses), (parts.edges[:, 1:] + parts.edges[:, :-1]) / 2
-    means = (parts.masses * middles).sum(axis=1)
-    place = (middles - means[:, None]) / before.spacing
-    below = jnp.floor(lax.stop_gradient(place))
-    index, rows = below.astype(jnp.int32), jnp.arange(len(place))[:, None]
-    laws, t = jnp.zeros((len(place), size), place.dtype), place - below
-    # Catmull-Rom weights keep each part's variance, and keep gradients continuous.
-    weights = (
-        -t * (1 - t) ** 2,
-        2 + t**2 * (3 * t - 5),
-        t * (1 + t * (4 - 3 * t)),
-        -(t**2) * (1 - t),
+    size, spacing = len(before.masses), before.spacing
+    turns = np.exp(-1j * np.pi * np.arange(size + 1) / size)
+    sharpen, still = _SHARPEN[1] + 2 * _SHARPEN[0] * turns.real, turns**_BELOW
+
+    def spectrum(part: Cells) -> Array:
+        index, weights = _spline(part.nodes[:, 1:] / spacing + _BELOW)
+        law = (
+            jnp.zeros(2 * size, weights.dtype).at[index].add(weights * part.masses[None, 1:, None])
+        )
+        moving = jnp.fft.rfft(law / 2)
+        # A gap that stays outside the band must leave the lattice as it is.
+        atom = part.masses[0].astype(moving.dtype) * still.astype(moving.dtype)
+        return moving * sharpen.astype(moving.dtype) + atom
+
+    def step(law: tuple[Array, Array], gap: tuple[Array, ...]) -> tuple[tuple[Array, Array], ...]:
+        (masses, throughout), (part, stays, index, weights, images, image, counts) = law, gap
+        whole = jnp.fft.rfft(masses.at[index].add(throughout * weights), 2 * size)
+        total = jnp.fft.irfft(whole * part, 2 * size)
+        first, last = _BELOW + 1, _BELOW + size - 1
+        masses = jnp.concatenate(
+            [total[:first].sum()[None], total[first:last], total[last:].sum()[None]]
+        )
+        # The atom went through the convolution with the rest, and is taken out again.
+        later = masses.at[images].add(-throughout * stays * image), throughout * stays
+        return jax.tree.map(lambda new, old: jnp.where(counts, new, old), later, law), law
+
+    elapsed = before.elapsed + jnp.pad(jnp.cumsum(jnp.where(seen, spans, 0)), (1, 0))
+    index, weights = _sharp((elapsed[:-1] - before.lowest) / spacing)
+    index, (offsets, shares) = index.clip(0, size - 1), _sharp(parts.edges[:, -1] / spacing)
+    images = (index[:, :, None] + offsets[:, None]).clip(0, size - 1)
+    stays = jnp.where(parts.edges[:, -1] < spans, 0, parts.masses[:, -1])
+    gaps = jax.vmap(spectrum)(parts), stays, index, weights, images
+    last, earlier = lax.scan(
+        step,
+        (before.masses, before.throughout),
+        (*gaps, weights[:, :, None] * shares[:, None], seen),
     )
-    for offset, weight in enumerate(weights, start=-1):
-        laws = laws.at[rows, (index + offset) % size].add(parts.masses * weight / 2)
-    spectra = jnp.where(seen[:, None], jnp.fft.rfft(laws), 1)
+    masses, throughout = (
+        final[None] if len(upto) == 1 else jnp.concatenate([history, final[None]])[upto + 1]
+        for history, final in zip(earlier, last, strict=True)
+    )
+    ones = jnp.ones_like(throughout)
+    return Past(before.lowest * ones, masses, spacing * ones, throughout, elapsed[upto + 1])
 
-    def multiply(total: Array, spectrum: Array) -> tuple[Array, Array]:
-        return total * spectrum, total
 
-    last, earlier = lax.scan(multiply, jnp.fft.rfft(before.masses), spectra)
-    totals = last[None] if len(upto) == 1 else jnp.concatenate([earlier, last[None]])[upto + 1]
-    origin = before.lowest + jnp.pad(jnp.cumsum(jnp.where(seen, means, 0)), (1, 0))[upto + 1]
-    # The sum is circular: turn it so that the lattice begins just below zero.
-    margin = size * MARGIN / (1 + 2 * MARGIN)
-    turn = jnp.floor(lax.stop_gradient(origin) / before.spacing + margin)
-    order = (jnp.arange(size, dtype=jnp.int32)[None] - turn.astype(jnp.int32)[:, None]) % size
-    masses = jnp.take_along_axis(jnp.fft.irfft(totals, size), order, axis=1)
-    return origin - turn * before.spacing, masses
+def _spline(place: Array) -> tuple[Array, Array]:
+    """Nodes [..., 4] and weights of the cubic B-spline around a fractional index."""
+    below = jnp.floor(lax.stop_gradient(place))
+    t = place - below
+    s = 1 - t
+    weights = jnp.stack([s**3, 4 - 3 * t**2 * (1 + s), 4 - 3 * s**2 * (1 + t), t**3], axis=-1) / 6
+    index = below.astype(jnp.int32)
+    return jnp.stack([index + offset for offset in range(-1, 3)], axis=-1), weights
+
+
+def _sharp(place: Array) -> tuple[Array, Array]:
+    """The same [S, 6] without the spline's own variance."""
+    index, weights = _spline(place)
+    taps = np.stack([np.convolve(row, _SHARPEN) for row in np.eye(4)]).astype(weights.dtype)
+    nodes = index[:, :1] + np.arange(-1, 5, dtype=np.int32)[None]
+    return nodes, (weights[:, :, None] * taps[None]).sum(axis=1)

@@ -1,6 +1,6 @@
 """Lévy random bridges whose end point reveals a cash flow."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jfilter.engines.bridge.base import BridgeModel, Point
 from jfilter.engines.bridge.posterior import CashFlowLaw
 from jfilter.observations.signals import Signals
 from jfilter.simulation import HiddenPath, Simulation
-from jfilter.status import Causes, InputError
+from jfilter.status import Causes, InputError, Status
 
 MAX_NODES = 2**15
 _RANGE = -45.0, 7.0  # of the stretched variable; the left end reaches sizes of exp(-1e17)
@@ -31,6 +31,8 @@ class InformationModel(BridgeModel):
     prior: Any = eqx.field(kw_only=True)
     widths: Any = eqx.field(default=None, kw_only=True)
     nodes: int = eqx.field(default=1024, static=True, kw_only=True)
+
+    has_spikes: ClassVar[bool] = False  # whether a short step's density may be infinite at zero
 
     def terminal_scale(self) -> Any:
         """The end point is this times the cash flow."""
@@ -62,9 +64,29 @@ class InformationModel(BridgeModel):
     def state_size(self, observations: Any) -> int:
         return super().state_size(observations) if self.widths is None else self.nodes
 
+    def integrates(self) -> bool:
+        """Whether the posterior is a quadrature on `nodes`."""
+        return self.widths is not None
+
+    def target(self, observations: Signals) -> Array:
+        # More nodes would not lessen the rounding, which the error includes.
+        eps = jnp.finfo(jax.dtypes.canonicalize_dtype(observations.dtype)).eps
+        return super().target(observations) + 1e3 * float(eps) * (1 + observations.summary.samples)
+
     def refined(self, observations: Any, causes: Causes = ()) -> Self | None:
         finer = min(4 * self.nodes, MAX_NODES)
-        return None if finer == self.nodes else replace(self, nodes=finer)
+        mends = self.integrates() and set(causes) != {Status.ROUNDING}
+        return replace(self, nodes=finer) if mends and finer > self.nodes else None
+
+    def matching(self, posterior: CashFlowLaw) -> Self:
+        if not isinstance(posterior, CashFlowLaw):
+            raise InputError(f"{type(self).__name__} needs the posterior of a cash flow")
+        nodes = posterior.weights.shape[-1] // (1 if self.increasing else 2)
+        return replace(self, nodes=nodes) if self.integrates() and nodes > self.nodes else self
+
+    def cancelled(self) -> Array:
+        ends = self.payoffs * self.terminal_scale()
+        return abs(self.increment(ends, jnp.full_like(ends, self.maturity))).max()
 
     def degenerate(self, names: set[str]) -> str | None:
         if "prior" in names:
@@ -75,7 +97,7 @@ class InformationModel(BridgeModel):
         return jax.vmap(self.law_at)(points.time, points.position)
 
     def law_at(self, time: Array, position: Array) -> tuple[CashFlowLaw, Array]:
-        """The posterior at one sample, and the error of its log-weight."""
+        """The posterior at one sample, and the error of its log-weight and its probabilities."""
         left = jnp.where(time < self.maturity, self.maturity - time, 1)
         if self.widths is None:
             ends = self.payoffs[:, None] * self.terminal_scale()
@@ -89,9 +111,11 @@ class InformationModel(BridgeModel):
             x + safe_log(self.prior / self.prior.sum())[:, None] for x in (logs, coarse)
         )
         total = jax.nn.logsumexp(logs)
-        error = jnp.nan_to_num(abs(total - jax.nn.logsumexp(coarse)), nan=0.0, posinf=1.0)
+        weights = jnp.exp(logs - total)
+        changes = abs(weights.sum(axis=1) - jnp.exp(coarse - total).sum(axis=1))
+        error = jnp.nan_to_num(changes.sum(), nan=0.0, posinf=1.0)
         values = ends / self.terminal_scale()
-        return CashFlowLaw(time, time, position, total, values, jnp.exp(logs - total)), error
+        return CashFlowLaw(time, time, position, total, values, weights), error
 
     def spread_out(self, time: Array, left: Array, position: Array) -> tuple[Array, Array, Array]:
         """End points [K, Q], their log-weights, and those of a rule with half the nodes.

@@ -2,10 +2,11 @@
 
 A stretch has n steps. At the middle of each, the process is counted as inside the band with the
 share of its grid cell that is. That share is smooth in the band's edges, so they have gradients.
-The error is of first order in 1 / n.
+The error is of first order in 1 / n. Only what depends on the end value needs this grid.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,57 +24,29 @@ class Lattice(NamedTuple):
     first: Array  # [N] law at the middle of the first step
     kernel: Array  # [N, N] over one step
     half: Array  # [N, N] over the last half step
-    inside: Any  # [n, N] share of each cell in the band
-    last: int | None  # where a pinned stretch ends
+    inside: Array  # [n, N] share of each cell in the band
 
 
-def brownian(start: Array, end: Array | None, scale: Array, band: tuple, steps: int) -> Lattice:
-    """`scale` is the stretch's standard deviation. A pinned one is sheared to end at zero."""
-    reach = int(np.ceil((5 if end is None else 3) * steps**0.5)) * 5 // 4
+def brownian(start: Array, scale: Array, band: tuple, steps: int) -> Lattice:
+    """`scale` is the stretch's standard deviation."""
+    reach = int(np.ceil(5 * steps**0.5)) * 5 // 4
     spacing, cells = 0.8 / steps**0.5, np.arange(-reach, reach + 1)
 
-    def kernel(time: float) -> np.ndarray:
+    def kernel(time: float) -> Array:
         weights = np.exp(-((np.subtract.outer(cells, cells) * spacing) ** 2) * steps / (2 * time))
-        return (weights / weights[reach].sum()).astype(start.dtype)
+        return jnp.asarray(weights / weights[reach].sum(), start.dtype)
 
     positions = start + scale * (spacing * cells).astype(start.dtype)
-    times = ((np.arange(steps) + 0.5) / steps).astype(start.dtype)[:, None]
-    path = positions[None] + times * (0 * start if end is None else end - start)
-    low, high = (x if x is None else ndtr((x - path) / (0.5 * spacing * scale)) for x in band)
-    inside = (1 if high is None else high) - (0 if low is None else low)
-    half = jnp.asarray(kernel(0.5))
-    return Lattice(
-        positions, half[reach], jnp.asarray(kernel(1)), half, inside, None if end is None else reach
-    )  # type: ignore[arg-type]
+    low, high = (x if x is None else ndtr((x - positions) / (0.5 * spacing * scale)) for x in band)
+    return _lattice(positions, kernel, reach, low, high, steps)
 
 
-def gamma(
-    start: Array,
-    end: Array | None,
-    shape: Array,
-    scale: Array,
-    band: tuple,
-    steps: int,
-    whole: bool,
-) -> Lattice:
-    """Negative binomial steps with the gamma process' mean and variance.
-
-    Unless the `whole` range is needed, the last cell takes everything above the band.
-    """
+def gamma(start: Array, shape: Array, scale: Array, band: tuple, steps: int) -> Lattice:
+    """Negative binomial steps with the gamma process' mean and variance."""
     size = 2 * steps + 1
     span = scale * (shape + 6 * jnp.sqrt(shape) + 8)
-    if end is not None:
-        span = end - start
-    elif not whole:
-        edge = (band[0] if band[1] is None else band[1]) - start
-        span = jnp.where((edge > 0) & (edge < span), edge * (size - 1) / (size - 1.5), span)
     spacing, cells = span / (size - 1), np.arange(size, dtype=start.dtype)
-    if end is None:
-        mean = scale**2 / (spacing * (scale + spacing))
-        count = shape * (1 + spacing / scale)
-    else:  # a Polya urn, whose scale cancels; this one keeps the weights in range
-        count = shape * (1 + shape / size)
-        mean = size / count
+    mean, count = scale**2 / (spacing * (scale + spacing)), shape * (1 + spacing / scale)
     ahead = np.subtract.outer(np.arange(size), np.arange(size)).T
 
     def kernel(time: float) -> Array:
@@ -81,23 +54,28 @@ def gamma(
         logs = gammaln(r + cells) - gammaln(r) - gammaln(cells + 1)
         weights = jnp.exp(logs - r * jnp.log1p(mean) - cells * jnp.log1p(1 / mean))
         matrix = jnp.where(ahead >= 0, weights[np.maximum(ahead, 0)], 0)
-        return (
-            matrix
-            if end is not None
-            else matrix.at[:, -1].set(larger(1 - matrix[:, :-1].sum(1), 0))
-        )
+        return matrix.at[:, -1].set(larger(1 - matrix[:, :-1].sum(1), 0))
 
-    lower = np.maximum(cells - 0.5, 0)
-    upper = cells + 0.5 if end is None else np.minimum(cells + 0.5, size - 1)
+    lower, upper = np.maximum(cells - 0.5, 0), cells + 0.5
     low, high = (
         x if x is None else unit_clip(((x - start) / spacing - lower) / (upper - lower))
         for x in band
     )
-    inside = (1 if high is None else high) - (0 if low is None else low)
-    half, inside = kernel(0.5), jnp.broadcast_to(inside, (steps, size))
-    return Lattice(
-        start + spacing * cells, half[0], kernel(1), half, inside, None if end is None else size - 1
-    )
+    return _lattice(start + spacing * cells, kernel, 0, low, high, steps)
+
+
+def _lattice(
+    positions: Array,
+    kernel: Callable[[float], Array],
+    origin: int,
+    low: Array | None,
+    high: Array | None,
+    steps: int,
+) -> Lattice:
+    """`low` and `high` are the shares of each cell that lie below the band's edges."""
+    inside, half = (1 if high is None else high) - (0 if low is None else low), kernel(0.5)
+    inside = jnp.broadcast_to(inside, (steps, len(positions)))
+    return Lattice(positions, half[origin], kernel(1), half, inside)
 
 
 def _times(left: Array, right: Array) -> Array:

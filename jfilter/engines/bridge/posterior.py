@@ -49,6 +49,9 @@ class OccupationLaw(eqx.Module):
         observed, position, log_weight: as in `CashFlowLaw`.
         occupation, lattice: the occupation so far, before the prior reweights it. If it was given,
             `lattice` is [1]; else `lattice[k]` is the chance of `occupation` plus k spacings.
+            The last node takes all that lies beyond it.
+        spacing: of a hidden occupation's lattice. None stands for one that spans the maturity.
+        throughout: the chance, apart from the lattice, that all time so far was spent in the band.
     """
 
     time: Batch
@@ -59,6 +62,8 @@ class OccupationLaw(eqx.Module):
     survival: Batch
     occupation: Batch
     lattice: Float[Array, "*batch M"]
+    spacing: Batch | None = None
+    throughout: Batch | None = None
 
     @property
     def point(self) -> Point:

@@ -6,8 +6,10 @@ from scipy import integrate, stats
 
 import calibration
 import jfilter as jf
+from jfilter.arrays import replace
 from jfilter.engines.bridge import half_line
 from jfilter.engines.bridge.cells import Cells, fractions
+from jfilter.engines.bridge.hidden import Past
 from tests.helpers import close, frequency_matches, within_sampling_error
 
 TERMS = {"maturity": 1.0, "threshold": 0.3, "default_probability": 0.25}
@@ -86,20 +88,30 @@ def test_the_posterior_and_likelihood_of_the_default_family():
     close(general, jf.bond_price(curve, 0.6, 0.05, coupon=0.1, frequency=4, **terms), 3e-3)
 
 
+def even(value, occupation, coefficients):
+    return 1.0
+
+
+def swept(model, position, left, needed):
+    """`tail` by the grid, which a weight function needs."""
+    past = Past.known(jnp.array(model.threshold - needed))
+    flat = replace(model, weight=even)
+    return float(jax.jit(type(flat).outcomes)(flat, past, jnp.array(position), jnp.array(left))[0])
+
+
 def test_the_grid_converges_to_the_closed_form_at_first_order():
-    models = [jf.BrownianCLRB(1.0, band=[-50.0, -0.2], steps=n, **TERMS) for n in (32, 64, 128)]
+    models = [jf.BrownianCLRB(1.0, band=[-50.0, -0.2], steps=n, **TERMS) for n in (32, 128)]
     cases = [(0.1, 0.6, 0.2), (-0.5, 1.0, 0.7), (0.6, 1.0, 0.1)]
-    errors = np.array([max(abs(tail(m, *x) - tail(BELOW, *x)) for x in cases) for m in models])
+    errors = np.array([max(abs(swept(m, *x) - tail(BELOW, *x)) for x in cases) for m in models])
     assert errors[-1] < 2e-3
-    assert np.log2(errors[0] / errors[2]) / 2 > 0.9
+    assert np.log2(errors[0] / errors[1]) / 2 > 0.9
 
 
-def test_the_gamma_grid_converges_to_the_passage_time():
+def test_the_gamma_process_stays_until_its_passage_time():
     exact = stats.gamma.cdf(0.5, 6 * 0.3, scale=0.2)  # still below 0.5 after 0.3
-    errors = [
-        abs(tail(jf.GammaCLRB(6.0, 0.2, band=[None, 0.5], steps=n, **TERMS), 0.0, 1.0, 0.3) - exact)
-        for n in (16, 64)
-    ]
+    models = [jf.GammaCLRB(6.0, 0.2, band=[None, 0.5], steps=n, **TERMS) for n in (16, 64)]
+    close(tail(models[1], 0.0, 1.0, 0.3), exact, 1e-12)
+    errors = [abs(swept(model, 0.0, 1.0, 0.3) - exact) for model in models]
     assert errors[1] < min(1e-3, errors[0] / 3)
 
 
@@ -228,18 +240,9 @@ def test_bad_paths_fail_under_jit_too():
     assert np.isnan(jax.jit(jf.log_likelihood)(BELOW, data)).tolist() == [False] + [True] * 4
 
 
-@pytest.mark.parametrize(
-    ("volatility", "band", "threshold", "values"),
-    [
-        (0.1, [None, -0.7], 0.5, [-0.35, -0.714, -0.42]),
-        (1.0, [None, -0.3], 1e-4, [1.0, 2.0, 3.0]),
-        (0.2, [-50.0, -0.9], 0.25, [[-0.3, 0], [-0.9, 0], [-0.72, 0.1]]),
-    ],
-    ids=["rare", "small threshold", "beyond the grid"],
-)
-def test_what_a_grid_cannot_resolve_is_a_status(volatility, band, threshold, values):
-    model = jf.BrownianCLRB(volatility, band=band, **TERMS | {"threshold": threshold})
-    result = jax.jit(jf.filter)(model, jf.Signals.from_samples(DATES, values))
+def test_a_default_that_rounding_would_swamp_is_a_status():
+    model = jf.BrownianCLRB(0.1, band=[None, -0.7], **TERMS | {"threshold": 0.5})
+    result = jax.jit(jf.filter)(model, jf.Signals.from_samples(DATES, [-0.35, -0.714, -0.42]))
     assert result.status[0] == jf.Status.UNRESOLVED
 
 
