@@ -191,6 +191,46 @@ def series_labels(names: Sequence[Any] | None, count: int) -> list[str]:
     return [f"series {name}" for name in (range(count) if names is None else names)]
 
 
+def has_mask(value: Any) -> bool:
+    """Whether a masked array, or a list of them, hides anything."""
+    if isinstance(value, list | tuple):
+        return any(map(has_mask, value)) if {*map(type, value)} - {int, float, str} else False
+    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
+
+
+def unmasked(value: Any) -> Any:
+    """With NaN for masked entries, whose hidden values NumPy would otherwise bring back."""
+    if not has_mask(value):
+        return value
+    if isinstance(value, list | tuple):
+        return [unmasked(x) for x in value]
+    return value.astype(np.float64).filled(np.nan)
+
+
+def masks(value: Any) -> Any:
+    """Shaped like `value`: which of its entries are masked."""
+    if isinstance(value, list | tuple):
+        return [masks(x) for x in value]
+    return np.ma.getmaskarray(value)
+
+
+def refuse_masks(**values: Any) -> None:
+    for name, value in values.items():
+        if has_mask(value):
+            raise InputError(f"{name} has masked entries, but cannot be missing")
+
+
+def without_masked(times: Any, rows: list[np.ndarray], name: str) -> list[np.ndarray]:
+    """Each series' `rows`, but for those whose time is masked."""
+    if not has_mask(times):
+        return rows
+    hidden = masks(times)
+    hidden = [hidden] if np.ndim(hidden[0]) == 0 else hidden
+    if [len(x) for x in hidden] != [len(x) for x in rows]:
+        raise InputError(f"{name} and times need the same lengths")
+    return [row[~np.asarray(x)] for row, x in zip(rows, hidden, strict=True)]
+
+
 def per_series(value: Any, count: int, name: str) -> list[Any]:
     """A list with one entry per series, from such a list or from one entry for all."""
     if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
@@ -202,8 +242,12 @@ def per_series(value: Any, count: int, name: str) -> list[Any]:
 
 
 def ragged(values: Any, name: str, depth: int = 1) -> list[np.ndarray]:
-    """One float64 array per series. A flat sequence of numbers is a single series."""
+    """One float64 array per series. A flat sequence of numbers is a single series.
+
+    Masked entries become NaN.
+    """
     try:
+        values = unmasked(values)
         rows = list(np.asarray(values) if isinstance(values, jax.Array) else values)
         if not rows or np.ndim(rows[0]) == 0:
             rows = [rows]

@@ -36,11 +36,18 @@ class Counts(base.Observations):
 
         Periods begin at `starts` [periods] and last `length`, a number or one each. By default
         they follow one another from 0. They may leave gaps. Use `concatenate` for ragged panels.
+        A cell that is masked in either array is not observed.
         """
+        base.refuse_masks(starts=starts, length=length)
         try:
-            at_risk, failed = (np.asarray(x, dtype=np.float64) for x in (obligors, defaults))
+            at_risk, failed = (
+                np.asarray(base.unmasked(x), dtype=np.float64) for x in (obligors, defaults)
+            )
             if at_risk.shape != failed.shape or not 1 <= at_risk.ndim <= 3 or not at_risk.size:
                 raise ValueError
+            if base.has_mask([obligors, defaults]):
+                hidden = np.logical_or(base.masks(obligors), base.masks(defaults))
+                at_risk, failed = np.where(hidden, 0.0, at_risk), np.where(hidden, 0.0, failed)
             shape = {1: (1, -1, 1), 2: (1, *at_risk.shape)}.get(at_risk.ndim, at_risk.shape)
             at_risk, failed = at_risk.reshape(shape), failed.reshape(shape)
             spans = np.broadcast_to(np.asarray(length, dtype=np.float64), at_risk.shape[1])

@@ -51,7 +51,8 @@ class Events(base.Observations):
         """Check ragged event times and pad them into a batch.
 
         Args:
-            times: sorted times for each series; a flat sequence is one series.
+            times: sorted times for each series; a flat sequence is one series. Masked entries
+                are no events, so that a masked array can hold series of different lengths.
             end, start: the window; one number, or one per series.
             exposure: events arrive at `exposure` times the intensity. A number, a `Schedule` of
                 counts at risk or a `Pool`; or a list with one of these per series. Constants that
@@ -62,7 +63,12 @@ class Events(base.Observations):
             names: what errors call each series.
             dtype: precision that filters will compute in.
         """
-        rows = base.ragged(times, "times")
+        base.refuse_masks(start=start, end=end, exposure=exposure)
+        rows = base.without_masked(times, base.ragged(times, "times"), "times")
+        if marks is not None and base.has_mask(times):
+            marks = base.without_masked(times, base.ragged(marks, "marks"), "marks")
+        else:
+            base.refuse_masks(marks=marks)
         count = len(rows)
         labels = base.series_labels(names, count)
         kinds, types = _marks(marks, rows, types, labels)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jfilter.arrays import as_floats
+from jfilter.observations.base import refuse_masks
 from jfilter.status import InputError
 
 
@@ -21,6 +22,7 @@ class Schedule:
     values: Any
 
     def __post_init__(self) -> None:
+        refuse_masks(**{"a schedule": [self.times, self.values]})
         times = np.asarray(as_floats(self.times, "a schedule's times"), dtype=np.float64)
         values = np.asarray(as_floats(self.values, "a schedule's values"), dtype=np.float64)
         if times.ndim != 1 or values.ndim not in (1, 2) or not 0 < len(times) == len(values):
@@ -57,6 +59,7 @@ class Pool:
     size: Any
 
     def __post_init__(self) -> None:
+        refuse_masks(**{"a pool's size": self.size})
         size = np.atleast_1d(np.asarray(as_floats(self.size, "a pool's size"), dtype=np.float64))
         if size.ndim != 1 or not (np.isfinite(size) & (size >= 0) & (size == size.round())).all():
             raise InputError(f"a pool's size must be a whole number, not negative; got {self.size}")

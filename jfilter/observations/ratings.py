@@ -47,6 +47,7 @@ class RatingHistories(base.Observations):
 
         An obligor is at risk from its first rating until `"NR"` (withdrawn), `"D"` (default) or
         `end`. A rating after either starts a new spell. Use `concatenate` for several populations.
+        A row with a masked entry is left out.
 
         Args:
             scale: the grades from best to worst, with `"D"` last if anyone defaults.
@@ -56,6 +57,11 @@ class RatingHistories(base.Observations):
         (when,), position = base.ragged(times, "times"), {name: i for i, name in enumerate(scale)}
         if not len(ids) == len(when) == len(ratings) > 0:
             raise InputError("ids, times and ratings need the same length, of at least one")
+        base.refuse_masks(start=start, end=end)
+        if base.has_mask([ids, times, ratings]):
+            seen = np.flatnonzero(~np.any([base.masks(x) for x in (ids, times, ratings)], axis=0))
+            rows = ([x[i] for i in seen] for x in map(list, (ids, when, ratings)))
+            return cls.from_rows(*rows, scale=scale, end=end, start=start, place=place)
         for row, (time, name) in enumerate(zip(when, ratings, strict=True)):
             if not np.isfinite(time) or (name not in position and name != WITHDRAWN):
                 raise RowError("ratings", row, f"{name!r} at time {time} is not on the scale")

@@ -66,19 +66,21 @@ class Signals(Events):
 
         Args:
             times: increasing times for each series; a flat sequence is one series.
-            values: [n] or [n, D] for each series, with NaN where missing.
+            values: [n] or [n, D] for each series, NaN or masked where missing.
             start, end: the window; by default from 0 to each series' last time.
             initial: the values at the start, [D] or [B, D]. Without them, a model of changes
                 uses each column's first sample only as its point of departure.
             events: defaults seen alongside; they bring the window. At equal times an event comes
                 before a sample.
         """
-        rows = base.ragged(times, "times")
+        base.refuse_masks(start=start, end=end)
+        rows = base.without_masked(times, base.ragged(times, "times"), "times")
         count, labels = len(rows), base.series_labels(names, len(rows))
         single = len(times) == 0 or np.ndim(times[0]) == 0
         tables = base.ragged([values] if single else values, "values", depth=2)
         if len(tables) != count:
             raise InputError(f"there are values for {len(tables)} series and times for {count}")
+        tables = base.without_masked(times, tables, "values")
         width = max(table.shape[1] if table.ndim == 2 else 1 for table in tables)
         if events is None:
             first = base.per_series(0.0 if start is None else start, count, "start")
@@ -88,7 +90,9 @@ class Signals(Events):
         elif start is not None or end is not None or len(events) != count:
             raise InputError("`events` bring their own window, and must have one series for each")
         try:
-            known = np.broadcast_to(np.asarray(initial, dtype=np.float64), (count, width))
+            known = np.broadcast_to(
+                np.asarray(base.unmasked(initial), dtype=np.float64), (count, width)
+            )
         except ValueError:
             raise InputError(f"`initial` must have shape [{width}] or [{count}, {width}]") from None
         series = [_merge(labels[i], rows[i], tables[i], known[i], events[i]) for i in range(count)]
