@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from calibration.data.firms import read_accounts, read_reports
     from calibration.data.paths import read_paths
     from calibration.data.ratings import read_ratings
-    from calibration.data.signals import read_signals
+    from calibration.data.signals import read_rates, read_signals
     from calibration.data.yields import read_spreads, read_yields
     from calibration.fitting.driver import fit
     from calibration.fitting.joint import filter_parameters
@@ -49,6 +49,7 @@ _HOMES = {
     "fit_cds": "fitting.quotes",
     "read_counts": "data.counts",
     "read_ratings": "data.ratings",
+    "read_rates": "data.signals",
     "read_signals": "data.signals",
 }
 
@@ -70,6 +71,7 @@ __all__ = [
     "read_counts",
     "read_events",
     "read_paths",
+    "read_rates",
     "read_ratings",
     "read_reports",
     "read_signals",

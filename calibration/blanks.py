@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 import jfilter as jf
-from calibration.data.curves import tenor
 from calibration.data.dataset import Dataset
+from calibration.data.tenors import tenor
 from jfilter.engines.chain.regimes import MAX_REGIMES
 
 _MOST_CATEGORIES, _MOST_FACTORS = 100, 12
@@ -110,7 +110,7 @@ def square_root_yields(data: Dataset) -> jf.Model:
 
 def spreads(data: Dataset) -> jf.Model:
     maturities, noise = _columns(data)
-    return jf.CIRSpreads(maturities, 1.0, 1.0, 1.0, noise)
+    return jf.CIRSpreads(maturities, 1.0, 1.0, 1.0, noise, recovery=data.terms.get("recovery", 0.4))
 
 
 def multi_cir(data: Dataset, states: int = 2) -> jf.Model:

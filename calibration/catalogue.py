@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Any
 
@@ -10,15 +10,18 @@ import numpy as np
 
 import jfilter as jf
 from calibration import blanks
-from calibration.data import samples
+from calibration.data import samples, wide
 from calibration.data.counts import read_counts
+from calibration.data.curve_columns import has_a_column_for_each_name
 from calibration.data.dataset import Dataset
 from calibration.data.events import read_events
 from calibration.data.firms import read_accounts, read_reports
 from calibration.data.paths import read_paths
 from calibration.data.ratings import read_ratings
-from calibration.data.signals import read_signals
+from calibration.data.signals import read_rates, read_signals
+from calibration.data.table import Table
 from calibration.data.yields import read_spreads, read_yields
+from calibration.keywords import words_errors
 from jfilter.arrays import replace
 
 
@@ -59,8 +62,11 @@ def _saved_news(options: dict[str, Any], model: Any, labels: Any) -> dict[str, A
 
 
 def _maturities(options: dict[str, Any], model: Any, labels: Any) -> dict[str, Any]:
-    simple = {"basis": "zero"} if isinstance(model, jf.HJMLibor) else {}  # as they are
-    return {"maturities": model.maturities} | simple
+    return {"maturities": model.maturities}
+
+
+def _swap_terms(options: dict[str, Any], model: Any, labels: Any) -> dict[str, Any]:
+    return {"maturities": model.maturities, "recovery": model.recovery}
 
 
 @dataclass(frozen=True)
@@ -77,6 +83,8 @@ class Form:
     draw: Callable[..., Any] | None = samples.event_rows
     # The reader's options that follow from a given model.
     expecting: Callable[[dict[str, Any], Any, Any], dict[str, Any]] = _event_types
+    # And those that hold without one.
+    implied: dict[str, Any] = field(default_factory=dict, hash=False)
 
     def accepted(self, function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
         """The options that were given, all of which `function` must take."""
@@ -95,11 +103,27 @@ class Form:
     def options(self, given: dict[str, Any], model: Any, labels: Any = None) -> dict[str, Any]:
         """The reader's options. A `model`, and the `labels` saved with it, say what to expect."""
         options = self.accepted(self.reader(model), given)
-        return options if model is None else self.expecting(options, model, labels) | options
+        expected = {} if model is None else self.expecting(options, model, labels)
+        return self.implied | expected | options
+
+    def lengthened(self, table: Table, options: dict[str, Any]) -> tuple[Table, dict[str, Any]]:
+        """A table with a series in each column as a long one, and the options that then apply."""
+        time, id, value = (options.get(name) for name in ("time", "id", "value"))
+        firms, curves = self.read in (read_reports, read_accounts), self.read in _CURVE_READERS
+        likely = not id and (
+            wide.has_tickers(table, time, value)
+            if firms
+            else curves and "maturity" in options and has_a_column_for_each_name(table, time, value)
+        )
+        table, id, value = wide.lengthen(
+            table, time, id, value, "price" if firms else "value", likely
+        )
+        return table, options | set_options({"id": id, "value": value})
 
     def shape(self, states: int | None) -> dict[str, Any]:
         return self.accepted(self.blank, {"states": states}) if self.blank else {}
 
+    @words_errors
     def guess(self, data: Dataset, **shape: Any) -> jf.Model:
         """The model at the data's best starting values."""
         if self.blank is None:
@@ -111,6 +135,18 @@ class Form:
                 model, **{k: x[0] for k, x in values.items() if k in model.parameters()}
             )
         return model
+
+
+def with_terms(model: jf.Model, data: Dataset) -> jf.Model:
+    """The model with the recovery or the maturity that came with its data."""
+    if data.terms:
+        model = replace(model, **{k: _like(getattr(model, k), x) for k, x in data.terms.items()})
+        model.__post_init__()
+    return model
+
+
+def _like(old: Any, new: float) -> Any:
+    return np.full_like(old, new) if isinstance(old, np.ndarray) else new
 
 
 def _continuous(name: str) -> Callable[[Any, Any], dict[str, Any]]:
@@ -156,13 +192,14 @@ def _libor(model: Any, posterior: Any) -> dict[str, Any]:
     return _SHORT_RATE(model, posterior) | {"risk_price": model.risk_price(posterior)}
 
 
-_PATHS = None, read_paths, samples.path_rows, _prices
+_CURVE_READERS = read_yields, read_spreads
+_PATHS = None, read_paths, samples.path_rows, _prices, {"prices": None}
 _INTENSITY = _continuous("intensity")
 _RATINGS = read_ratings, samples.rating_rows, _own_scale
 _COUNTS = read_counts, samples.count_rows, _saved_grades
 _SIGNALS = read_signals, samples.signal_rows
 _YIELDS = read_yields, samples.curve_rows, _maturities
-_SPREADS = read_spreads, samples.curve_rows, _maturities
+_SPREADS = read_spreads, samples.curve_rows, _swap_terms
 _REPORTS = read_reports, samples.firm_rows, _saved_news
 _ACCOUNTS = read_accounts, samples.firm_rows
 _FACTORS, _SHORT_RATE, _STATE, _DISTANCE = map(
@@ -183,7 +220,14 @@ FORMS = {
         Form("counts", jf.MarkovCounts, _regimes, blanks.counts, *_COUNTS),
         Form("cir-counts", jf.CIRCounts, _FACTORS, blanks.cir_counts, *_COUNTS),
         Form("signal", jf.MarkovSignal, _regimes, blanks.signal, *_SIGNALS),
-        Form("short-rate", jf.RegimeShortRate, _regimes, blanks.short_rate, *_SIGNALS),
+        Form(
+            "short-rate",
+            jf.RegimeShortRate,
+            _regimes,
+            blanks.short_rate,
+            read_rates,
+            samples.rate_rows,
+        ),
         Form("categories", jf.MarkovCategories, _regimes, blanks.categories, *_SIGNALS),
         Form("diffusion", jf.GridDiffusion, _STATE, None, None, None),
         Form("bridge", jf.BrownianInformation, _cash_flow, *_PATHS),
@@ -206,7 +250,7 @@ FORMS = {
             "quadratic-yields", jf.QuadraticYields, _SHORT_RATE, blanks.quadratic_yields, *_YIELDS
         ),
         Form("sqrt-yields", jf.SquareRootYields, _SHORT_RATE, blanks.square_root_yields, *_YIELDS),
-        Form("libor", jf.HJMLibor, _libor, None, *_YIELDS),
+        Form("libor", jf.HJMLibor, _libor, None, *_YIELDS, {"simple": True}),
         Form("structural", jf.NoisyAssets, _DISTANCE, blanks.structural, *_REPORTS),
         Form(
             "structural-regimes", jf.RegimeAssets, _regime_distance, blanks.regime_assets, *_REPORTS

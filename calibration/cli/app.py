@@ -1,8 +1,8 @@
 """Commands and their options. Nothing here imports JAX, so that help is immediate."""
 
-import inspect
 from collections.abc import Callable
 from importlib.metadata import version as installed_version
+from inspect import Parameter, signature
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -66,13 +66,14 @@ Curve = Annotated[
     Path | None,
     Option(help="Table of zero rates by maturity, or a saved fit of yields.", metavar="FILE"),
 ]
+Quotes = Annotated[bool, Option("--quotes", help="DATA is CDS spreads by maturity.")]
 Recovery = Annotated[
     float | None, Option(min=0, max=1, help="Fraction of face value; by default 0.4.")
 ]
 
 _DATA_OPTIONS: dict[str, tuple[Any, Any]] = {
     "time": (str, _data("Column of dates or times.")),
-    "id": (str, _data("Column that names each series or obligor.")),
+    "id": (str, _data("Column of series or obligors; or `columns`, if each column is a series.")),
     "value": (str, _data("Column of ratings, values, or counts of events.")),
     "type": (str, _data("Column of event types or grades.")),
     "start": (str, _data("Start of the window: date, number or column.", "WHEN")),
@@ -89,12 +90,23 @@ _DATA_OPTIONS: dict[str, tuple[Any, Any]] = {
     "covariates": (str, _data("Table of covariates by time.", "FILE")),
     "notches": (bool, Option("--notches", help="Keep A+, A and A- apart.", rich_help_panel="Data")),
     "scale": (str, _data("Your own grades, best first.", "A,B,D")),
+    "default_grades": (str, _data("Grades that count as default, as on Moody's scale.", "Ca,C")),
     "period": (float, _data("Length of a panel's periods.", "T")),
-    "default": (str, _data("A firm's date of default, or their column or table.", "WHEN")),
+    "default": (
+        str,
+        _data("Column that flags defaults; for firms also a date or table.", "COL[=VALUE]"),
+    ),
     "accounts": (str, _data("Table of firms' accounts.", "FILE")),
     "events": (str, _data("Table of the dates of firms' jumps.", "FILE")),
-    "basis": (str, _data("Of yields: par (default) or zero.", "KIND")),
-    "unit": (str, _data("Of yields or spreads: percent, bp or fraction.", "UNIT")),
+    "basis": (
+        str,
+        _data("Of yields: par, zero, annual, semiannual, discount, simple or money.", "KIND"),
+    ),
+    "unit": (str, _data("Of rates or spreads: percent, bp or fraction.", "UNIT")),
+    "tenor_unit": (str, _data("Of maturities that are bare numbers.", "days|months|years")),
+    "maturity": (str, _data("Of all quotes in the file, or of a bridge.", "5Y|DATE")),
+    "sheet": (str, _data("Of a workbook: its name, or its number from 1.", "NAME|N")),
+    "ignore": (str, _data("Columns that do not bear on what the rows mean.", "COL,COL")),
     "date_order": (str, _data("For dates like 01/02/2024.", "dmy|mdy")),
     "decimal": (str, _data("Decimal mark, for numbers like 1,234.", ".|,")),
     "encoding": (str, _data("Of text that is not Unicode, as cp1252 or gbk.", "NAME")),
@@ -103,18 +115,18 @@ _DATA_OPTIONS: dict[str, tuple[Any, Any]] = {
 
 def _reads_data(command: Callable[..., None]) -> Callable[..., None]:
     """Put the data options in place of a command's `**reading`, since typer reads signatures."""
-    signature = inspect.signature(command)
+    own = signature(command)
     options = [
-        inspect.Parameter(
+        Parameter(
             name,
-            inspect.Parameter.KEYWORD_ONLY,
+            Parameter.KEYWORD_ONLY,
             default=False if kind is bool else None,
             annotation=Annotated[kind if kind is bool else kind | None, option],
         )
         for name, (kind, option) in _DATA_OPTIONS.items()
     ]
-    parameters = [*list(signature.parameters.values())[:-1], *options]
-    command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    parameters = [*list(own.parameters.values())[:-1], *options]
+    command.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {x.name: x.annotation for x in parameters}
     return command
 
@@ -136,6 +148,26 @@ def options(
 
 @app.command()
 @_reads_data
+def inspect(
+    model: ModelName,
+    data: Data,
+    params: Annotated[
+        Path | None, Option(help="Read as for these parameters.", metavar="P.json")
+    ] = None,
+    quotes: Quotes = False,
+    rate: Rate = None,
+    curve: Curve = None,
+    recovery: Recovery = None,
+    rows: Annotated[int, Option(min=0, help="Rows to show.", metavar="N")] = 8,
+    json: Json = False,
+    **reading: Any,
+) -> None:
+    """Show how a file is understood. Nothing is fitted or compiled."""
+    run("inspect", locals())
+
+
+@app.command()
+@_reads_data
 def fit(
     model: ModelName,
     data: Data,
@@ -148,7 +180,7 @@ def fit(
     starts: Starts = 4,
     max_steps: MaxSteps = 1000,
     em: EM = False,
-    quotes: Annotated[bool, Option("--quotes", help="DATA is CDS spreads by maturity.")] = False,
+    quotes: Quotes = False,
     rate: Rate = None,
     curve: Curve = None,
     recovery: Recovery = None,
@@ -172,6 +204,7 @@ def filter(
     model: ModelName,
     data: Data,
     params: Params,
+    recovery: Recovery = None,
     out: Out = None,
     no_report: NoReport = False,
     json: Json = False,
@@ -198,6 +231,7 @@ def batch(
     pooled: Annotated[bool, Option("--pooled", help="One fit to all series.")] = False,
     params: Start = None,
     states: Annotated[int | None, Option(help="Number of regimes or factors.", metavar="N")] = None,
+    recovery: Recovery = None,
     fix: Fix = None,
     starts: Starts = 4,
     max_steps: MaxSteps = 1000,

@@ -39,8 +39,11 @@ def main(
         raise InputError(
             "batch needs MODEL, DATA and --out, on the command line or in a --job file"
         )
-    start = model if params is None else shared.read_model(form_named(model), params)[0]
+    if options["device"] == "cpu":  # the command owns its process, and so can leave a GPU alone
+        jax.config.update("jax_platforms", "cpu")
+    start, saved = (model, {}) if params is None else shared.read_model(form_named(model), params)
     options = {name: x for name, x in options.items() if x is not False and x != []}
+    options = shared.with_saved_meanings(options, saved)
     options |= {"optimizer": "em" if em else None, "dtype": np.float32 if float32 else np.float64}
     options["report"] = not no_report
     with _stoppable(out), progress("batch") as report:

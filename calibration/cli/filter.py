@@ -33,7 +33,9 @@ def main(
     form = form_named(model)
     given, source = shared.read_model(form, params)
     given = with_sampling(given, particles, seed)
-    dataset = shared.read_data(form, data, options, given, source, json)
+    options = shared.with_saved_meanings(options, source)
+    dataset, given = shared.read_data(form, data, options, given, source)
+    shared.tell(dataset.notes, json)
     observations = dataset.observations.astype(np.float32 if float32 else np.float64)
     shared.prepare_folder(out)
     with progress("filtering"):

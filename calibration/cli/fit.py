@@ -12,13 +12,12 @@ from calibration import storage
 from calibration.catalogue import Form, form_named
 from calibration.cli import shared
 from calibration.cli.session import progress
-from calibration.data.curves import read_quotes
 from calibration.fitting.layout import Layout, hold
 from calibration.fitting.quotes import fit_cds, history_like
 from calibration.fitting.selection import Comparison
 from calibration.params import plain, with_sampling
 from calibration.report.summary import columns, figure, summarise
-from jfilter import Events, InputError, Model
+from jfilter import InputError, Model
 from jfilter.arrays import replace
 
 
@@ -46,15 +45,14 @@ def main(
     given, saved = (None, {}) if params is None else shared.read_model(form, params)
     if given is not None and sizes != [None] and sizes != [getattr(given, "states", 0)]:
         raise InputError(f"--states {states} does not agree with {params}")
-    terms = {name: options.pop(name) for name in ("rate", "curve", "recovery")}
     if quotes:
         if profile or float32 or len(sizes) > 1:
             raise InputError("--quotes does not go with --profile, --float32 or several --states")
-        dataset, run = _quotes(form, data, options, json, **terms)
-    elif any(value is not None for value in terms.values()):
-        raise InputError("--rate, --curve and --recovery are for fits to --quotes")
+        dataset, run = _quotes(form, data, options, json)
     else:
-        dataset = shared.read_data(form, data, options, given, saved, json)
+        options = shared.with_saved_meanings(shared.without_discounting(options), saved)
+        dataset, given = shared.read_data(form, data, options, given, saved)
+        shared.tell(dataset.notes, json)
         run = partial(calibration.fit, data=dataset, dtype=np.float32 if float32 else np.float64)
     firsts = {size: given or _guess(form, dataset, size, quotes) for size in sizes}
     shared.prepare_folder(out)
@@ -69,6 +67,8 @@ def main(
         comparison = Comparison(fits)
         fit = comparison.best
         intervals = _profiles(fit, dataset, report) if profile and fit.converged else {}
+    if quotes:
+        fit.warnings.extend(dataset.warnings)
     text, extra = summarise(fit, warnings=False), {}
     if len(fits) > 1:
         text, extra["comparison"] = f"{comparison.summary()}\n\n{text}", plain(comparison.rows())
@@ -79,7 +79,7 @@ def main(
         ]
         text += "\n\n" + "\n".join(columns([["parameter", "95% profile interval"], *rows]))
     if out is not None:
-        fit.data["source"] = shared.remember(data, options, out)
+        fit.data["source"] = shared.remember(data, options | {"rate": None, "curve": None}, out)
         storage.write_json(storage.fit_record(fit) | extra, out / storage.FIT_FILE)
     shared.show(storage.fit_record(fit, whole=False) | extra, text, json)
     if out is not None and not no_report:
@@ -107,17 +107,13 @@ def _guess(form: Form, data: calibration.Dataset, states: int | None, quotes: bo
 
 
 def _quotes(
-    form: Form, source: str, options: dict[str, Any], as_json: bool, **terms: Any
+    form: Form, source: str, options: dict[str, Any], as_json: bool
 ) -> tuple[calibration.Dataset, Any]:
     """A history to take starting values from, and the function that fits the quotes."""
-    times, spreads, notes = read_quotes(source, **form.accepted(read_quotes, options))
-    discount, note = shared.discounting(terms["rate"], terms["curve"])
-    recovery = 0.4 if terms["recovery"] is None else terms["recovery"]
-    if form.model.observes is not Events or recovery == 1:
-        raise InputError("--quotes needs a model of events, such as cir, and a recovery below 1")
-    shared.tell([*notes, note, f"Recovery: {recovery:.0%}."], as_json)
+    (times, spreads, notes, recovery, about), discount = shared.read_curve(form, source, options)
+    shared.tell(notes, as_json)
     run = partial(fit_cds, maturities=times, spreads=spreads, discount=discount, recovery=recovery)
-    return calibration.Dataset(history_like(times, spreads, recovery)), run
+    return calibration.Dataset(history_like(times, spreads, recovery), warnings=about.warnings), run
 
 
 def _profiles(fit: calibration.Fit, data: calibration.Dataset, report: Any) -> dict[str, Any]:

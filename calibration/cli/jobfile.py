@@ -10,6 +10,7 @@ import typer
 from calibration.cli.session import BAD_INPUT, say
 
 _PATHS = ("data", "out", "params", "windows", "accounts", "events")
+_LISTS = ("scale", "default_grades", "ignore", "value")
 _MAYBE_PATHS = ("exposure", "covariates", "default")
 
 
@@ -42,6 +43,8 @@ def _defaults(path: Path, known: dict[str, Any]) -> dict[str, Any]:
         if known[name].multiple:
             pairs = [f"{k}={x}" for k, x in value.items()] if isinstance(value, dict) else value
             defaults[name] = [str(x) for x in (pairs if isinstance(pairs, list) else [pairs])]
+        elif isinstance(value, list) and name in _LISTS:
+            defaults[name] = ",".join(map(str, value))
         elif isinstance(value, dict | list):
             raise ValueError(f"{key!r} takes one value")
         elif name in _PATHS or (name in _MAYBE_PATHS and (path.parent / str(value)).is_file()):

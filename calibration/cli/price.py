@@ -13,13 +13,17 @@ from calibration import storage
 from calibration.cli import shared
 from calibration.cli.session import progress
 from calibration.data.columns import number_option
-from calibration.data.curves import tenor
 from calibration.data.table import listed
+from calibration.data.tenors import tenor
 from calibration.data.writing import write_table
 from calibration.params import plain
 from calibration.report import claims, prices
-from calibration.report.curves import grades
+from calibration.report.curves import check_defaults, grades
 from jfilter.pricing.term_structure import TermStructure
+
+_ONE_BOND = (
+    "A bridge has one bond, at its own maturity. --maturities are for options, with --strike."
+)
 
 
 def main(
@@ -87,7 +91,12 @@ def main(
         discount, note = shared.discounting(rate, curve)
         values = claims.information_prices(model, posterior, times, discount, strike)
         record |= {"terms": note, "curves": _curves(ids, None, values)}
+        record["bond_maturity"] = left = float(np.min(model.maturity) - np.max(posterior.time))
+        if strike is None:
+            record["maturities"] = [left]
+            record["warnings"] += [_ONE_BOND] * (maturities is not None)
     else:
+        check_defaults(model)
         quoted = source["data"].get("quotes", {})
         if isinstance(model, jf.CIRSpreads):
             flat = {"maturities": [1.0], "rates": [model.rate]}
@@ -194,6 +203,7 @@ def _frame(record: dict[str, Any]) -> pd.DataFrame:
     return pd.concat(
         pd.DataFrame(
             {"maturity": record["maturities"]}
+            | ({"bond_maturity": record["bond_maturity"]} if "call" in one else {})
             | {k: x for k, x in one.items() if k not in ("pool", "sensitivities")}
         )
         for one in record["curves"]

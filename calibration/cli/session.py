@@ -1,6 +1,5 @@
 """What surrounds every command: JAX's set-up, progress, and errors without tracebacks."""
 
-import os
 import re
 import sys
 import time
@@ -12,6 +11,7 @@ from typing import Any
 
 import typer
 
+from calibration.cli import cache
 from calibration.tuning import ask_for_native_loops
 
 BAD_INPUT, UNFINISHED = 2, 3
@@ -21,19 +21,21 @@ _QUIET_SECONDS = 10
 def run(command: str, options: dict[str, Any]) -> None:
     _configure()
     import jfilter as jf
+    from calibration.keywords import command_line, worded
 
     warnings.simplefilter("ignore", jf.FilterWarning)  # commands report each status themselves
     reading = options.pop("reading", {})
-    try:
-        succeeded = import_module(f"calibration.cli.{command}").main(**options, **reading)
-    except jf.InputError as error:
-        say(f"error: {error}")
-        raise typer.Exit(BAD_INPUT) from None
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        say(f"error: cannot write {error.filename or 'the result'}: {error.strerror}")
-        raise typer.Exit(BAD_INPUT) from None
+    with command_line([*options, *reading]):
+        try:
+            succeeded = import_module(f"calibration.cli.{command}").main(**options, **reading)
+        except jf.InputError as error:
+            say(f"error: {worded(str(error))}")
+            raise typer.Exit(BAD_INPUT) from None
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            say(f"error: cannot write {error.filename or 'the result'}: {error.strerror}")
+            raise typer.Exit(BAD_INPUT) from None
     raise typer.Exit(0 if succeeded else UNFINISHED)
 
 
@@ -77,14 +79,6 @@ def progress(task: str) -> Iterator[Callable[[str], None]]:
 def _configure() -> None:
     ask_for_native_loops()
     import jax
-    from platformdirs import user_cache_dir
 
     jax.config.update("jax_enable_x64", True)
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or user_cache_dir("jfilter")
-    try:
-        os.makedirs(folder, exist_ok=True)
-    except OSError:
-        return  # a read-only home only costs compilation time
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    cache.use()

@@ -6,39 +6,64 @@ from pathlib import Path
 from typing import Any
 
 from calibration import storage
-from calibration.catalogue import Form, set_options
+from calibration.catalogue import Form, set_options, with_terms
 from calibration.cli.session import printable, progress, say
 from calibration.data.columns import number_option
-from calibration.data.curves import read_discount
+from calibration.data.curves import Quotes, read_discount, read_quotes
 from calibration.data.dataset import Dataset
+from calibration.keywords import worded
 from calibration.report.summary import paragraph
-from jfilter import DiscountCurve, InputError, Model
+from jfilter import DiscountCurve, Events, InputError, Model
 from jfilter.pricing.discount import as_discount
 from jfilter.pricing.term_structure import TermStructure
 
+_FILES = ("data", "exposure", "covariates", "accounts", "events", "default")
+
 
 def read_data(
-    form: Form,
-    source: str,
-    options: dict[str, Any],
-    model: Model | None,
-    saved: dict[str, Any],
-    as_json: bool,
-) -> Dataset:
-    """A `model` from --params, and the result it was `saved` in, tell the reader its labels."""
+    form: Form, source: str, options: dict[str, Any], model: Model | None, saved: dict[str, Any]
+) -> tuple[Dataset, Any]:
+    """The data, and any `model` from --params with the terms that came with them.
+
+    That model, and the result it was `saved` in, tell the reader its labels.
+    """
     labels = saved.get("data", {}).get("labels")
     data = form.reader(model)(source, **form.options(options, model, labels))
     if model is not None:
+        model = with_terms(model, data)
         with data.locating():
             model.check(data.observations)
-    tell(data.notes, as_json)
-    return data
+    return data, model
+
+
+def with_saved_meanings(options: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
+    """Grades that counted as default in a saved fit do so wherever its parameters are used."""
+    grades = saved.get("data", {}).get("source", {}).get("options", {}).get("default_grades")
+    return options | {"default_grades": options.get("default_grades") or grades}
+
+
+def read_curve(form: Form, source: str, options: dict[str, Any]) -> tuple[Quotes, DiscountCurve]:
+    """For --quotes: the swaps, and the discount curve that the options ask for."""
+    options = dict(options)
+    discount, note = discounting(options.pop("rate"), options.pop("curve"))
+    if form.model.observes is not Events or options["recovery"] == 1:
+        raise InputError("--quotes needs a model of events, such as cir, and a recovery below 1")
+    quotes = read_quotes(source, discount=discount, **form.accepted(read_quotes, options))
+    return quotes._replace(
+        notes=[*quotes.notes, note, f"Recovery: {quotes.recovery:.0%}."]
+    ), discount
+
+
+def without_discounting(options: dict[str, Any]) -> dict[str, Any]:
+    if options["rate"] is not None or options["curve"] is not None:
+        raise InputError("--rate and --curve are for fits to --quotes")
+    return {name: x for name, x in options.items() if name not in ("rate", "curve")}
 
 
 def remember(source: str, options: dict[str, Any], folder: Path) -> dict[str, Any]:
     """How the data were read, with files named from the `folder` of the result."""
     given = set_options(options) | {"data": source}
-    files = {k: x for k, x in given.items() if isinstance(x, str) and os.path.isfile(x)}
+    files = {k: x for k, x in given.items() if k in _FILES and os.path.isfile(str(x))}
     kept = {k: x for k, x in given.items() if k not in (*files, "data")}
     try:
         return {"options": kept, "files": {k: os.path.relpath(x, folder) for k, x in files.items()}}
@@ -118,4 +143,4 @@ def prepare_folder(out: Path | None) -> None:
 def show(record: dict[str, Any], text: str, as_json: bool) -> None:
     print(json.dumps(record, allow_nan=False) if as_json else printable(text), flush=True)
     for warning in record["warnings"]:
-        say(paragraph("warning: ", warning))
+        say(paragraph("warning: ", worded(warning)))

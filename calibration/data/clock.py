@@ -103,6 +103,10 @@ class Bins:
         index = np.searchsorted(edges, times, side="right")
         return edges[index - 1], edges[index]
 
+    def just_before(self, times: np.ndarray) -> np.ndarray:
+        """So that a time on an edge falls in the bin that ends there."""
+        return times - (np.timedelta64(1, "us") if times.dtype.kind == "M" else 1e-6 * self.width)
+
     def spread(
         self, times: np.ndarray, start: Any, end: Any, clock: Clock, rng: Any = None
     ) -> np.ndarray:

@@ -8,11 +8,11 @@ import pandas as pd
 import pyarrow as pa
 
 from calibration.data import cells, scales
+from calibration.data.dataset import Ambiguity
 from calibration.data.table import Table, blocks, listed
 from jfilter import InputError
 
 TIME_NAMES = ("time", "date", "t", "year", "period", "timestamp", "datetime", "eventtime", "day")
-_EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 _SAMPLE = 200
 _READING = np.dtype(
     {
@@ -83,7 +83,7 @@ def _file_mark(table: Table, column: str, position: int) -> str:
     has_comma = "," in table.cells[column].iloc[position]
     if mark is None and (table.delimiter == ";" or (has_comma and table.delimiter != ",")):
         problem = "has a decimal mark or a thousands mark; say with --decimal"
-        raise InputError(table.complaint(position, column, problem))
+        raise Ambiguity(table.complaint(position, column, problem))
     if mark is None and has_comma:
         table.notes.append(f"Commas in {column!r} were read as thousands marks (see --decimal).")
     return mark or "."
@@ -115,11 +115,18 @@ def time_column(table: Table, chosen: str | None, option: str, taken: tuple = ()
     named = [column for column in free if cells.normalise(column) in TIME_NAMES]
     if dated:  # a `year` or `day` beside full dates is only a part of them
         rivals = [c for c in named if cells.normalise(c) in ("time", "t", "date")]
+        if len(dated) > 1 and len({tuple(_first_dates(table, c)) for c in dated}) == 1:
+            dated = dated[:1]  # the same dates, written in two ways
         candidates = dated + [c for c in rivals if c not in dated and share(table, c, "number")]
     else:
         candidates = named or [c for c in free if re.search("date|time", c, re.I)]
         candidates = candidates or numeric_columns(table, *taken)
     return table.choose(candidates or free[: len(free) == 1], "the times", option)
+
+
+def _first_dates(table: Table, column: str) -> list[Any]:
+    dates = [_reading(cell)[0] for cell in table.cells[column].head(_SAMPLE)]
+    return dates if None not in dates else [column]
 
 
 def read_times(table: Table, column: str, expect_dates: bool = False) -> Times:
@@ -129,8 +136,10 @@ def read_times(table: Table, column: str, expect_dates: bool = False) -> Times:
     values = read_numbers(table, column)
     serial = np.all(np.isnan(values) | ((values > 9999) & (values < 80000)))
     if serial and (expect_dates or "date" in column.casefold()):
-        table.notes.append(f"The numbers in {column!r} were read as Excel serial dates.")
-        return Times(_EXCEL_EPOCH + (np.round(values * 86400) * 1e6).astype("timedelta64[us]"))
+        if table.epoch is None:
+            raise InputError(f"{table.name} mixes workbooks that count days from 1900 and 1904")
+        table.note(f"The numbers in {column!r} were read as Excel serial dates.")
+        return Times(table.epoch + (np.round(values * 86400) * 1e6).astype("timedelta64[us]"))
     return Times(values)
 
 
@@ -158,7 +167,7 @@ def _read_dates(table: Table, column: str) -> Times:
     differs = given & (found[other] != found[order])
     if table.date_order is None and not fails[other].any() and differs.any():
         problem = "may have the day or the month first; say which with --date-order dmy or mdy"
-        raise InputError(table.complaint(int(differs[codes].argmax()), column, problem))
+        raise Ambiguity(table.complaint(int(differs[codes].argmax()), column, problem))
     if found["short_year"].any():
         years = found["year"][given]
         table.notes.append(
@@ -177,14 +186,7 @@ def read_ids(table: Table, column: str | None) -> tuple[np.ndarray, list[str] | 
         table, column, (table.cells[column] != "").to_numpy(), "is blank, but every row needs an id"
     )
     codes, names = pd.factorize(table.ids(column))
-    written = pd.Index(table.cells[column].unique(), dtype=str).str.normalize("NFC")
-    if len(respelt := written[~written.isin(names)]):
-        plain = respelt.str.normalize("NFKC")[0]
-        table.note(
-            f"Wide letters and symbols in {column!r} take their plain form, in "
-            f"{cells.count(len(respelt), 'id')}: {respelt[0]!r} is {plain!r}."
-        )
-    loose = names.str.casefold().str.rstrip(".")
+    loose = names.str.normalize("NFKC").str.casefold().str.rstrip(".")
     if (alike := loose.duplicated(keep=False)).any():
         table.note(f"Kept apart, though alike in {column!r}: {listed(names[alike], 6)}.")
     return codes, names.tolist()

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibration.data import columns, scales
+from calibration.data import columns, scales, splitting
 from calibration.data.cells import count
 from calibration.data.clock import Clock, boundary
-from calibration.data.dataset import Collection, Dataset, reader
+from calibration.data.dataset import Collection, reader
 from calibration.data.excerpt import Excerpt
-from calibration.data.files import read_table
+from calibration.data.files import open_table
 from calibration.data.table import Table, listed
 from jfilter import Counts, InputError, concatenate
 from jfilter.status import RowError
@@ -35,6 +35,8 @@ def read_counts(
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    sheet: str | int | None = None,
+    ignore: str | Sequence[str] | None = None,
 ) -> Collection:
     """Read a panel whose times are the beginnings of periods.
 
@@ -46,8 +48,7 @@ def read_counts(
         labels: the order of the grades. The default is from best to worst.
         period: length of each period. The default is the shortest step between times.
     """
-    table = read_table(source, decimal, date_order, encoding)
-    table.keep(where)
+    table = open_table(source, where, ignore, sheet, decimal, date_order, encoding)
     pairs = _pairs(table)
     if len(pairs) > 1:
         if labels is not None and set(labels) != set(pairs):
@@ -71,6 +72,12 @@ def read_counts(
     kinds, grades = columns.read_types(table, type if len(pairs) == 1 else None, labels)
     labels = grades or [name or "all" for name in pairs]
     cells = pd.DataFrame({"series": series, "begin": times.values[inside], "kind": kinds})
+    table.use("series", id)
+    table.use("beginnings of periods", time)
+    table.use("grades", type if len(pairs) == 1 else None)
+    for role, names in zip(_ROLES, zip(*pairs.values(), strict=True), strict=True):
+        table.use(role, *names)
+    splitting.check_series(table, series * len(labels) + kinds, times.values[inside])
     columns.require(table, time, ~cells.duplicated().to_numpy(), "appears twice for one grade")
     begins, length = _periods(times.values[inside], clock, period)
     numbers = np.array([[columns.read_numbers(table, c) for c in pair] for pair in pairs.values()])
@@ -94,8 +101,13 @@ def read_counts(
         f"Times: column {time!r}, the beginnings of periods of length {length:g}.",
         f"Grades: {', '.join(labels)}; {count(int(np.nansum(numbers[:, 1])), 'default')}.",
     ]
+    warnings = [
+        f"The column {column!r} is not used: all obligors count as at risk for the whole period."
+        for column in table.unused()
+        if re.search("withdraw|censor|exits?$", column, re.I)
+    ]
     return Collection(
-        Dataset(None, ids, clock.label(), None, labels, table.notes + notes),
+        table.about(notes, warnings, ids=ids, origin=clock.label(), labels=labels),
         np.array([len(np.unique(begins[rows])) for rows in groups]),
         lambda chosen, rng: concatenate([panel(groups[i]) for i in chosen]),
     )

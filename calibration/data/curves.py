@@ -1,101 +1,203 @@
 """Tables by maturity: CDS quotes and zero rates."""
 
 import re
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from calibration.data import columns
-from calibration.data.cells import normalise, numbers
-from calibration.data.clock import DAYS_A_YEAR
-from calibration.data.files import read_table
+from calibration.data import columns, splitting, tenors, units, upfront
+from calibration.data.bases import to_zero
+from calibration.data.cells import normalise, words
+from calibration.data.dataset import Ambiguity, Dataset, SeveralSheets
+from calibration.data.files import open_table, read_beside
+from calibration.data.headers import BASES, OTHERS, basis_in, kind_in
+from calibration.data.recovery import read_recovery
 from calibration.data.table import Table
+from calibration.data.tenors import tenor
+from calibration.keywords import words_errors
 from jfilter import DiscountCurve, InputError
-
-_UNITS = {"d": 1 / DAYS_A_YEAR, "w": 7 / DAYS_A_YEAR, "m": 1 / 12, "y": 1.0, "": 1.0}
-
-
-def tenor(text: str) -> float | None:
-    """Years, from `5`, `5Y`, `6M` or `3 Mo`."""
-    text = re.sub(r"[\d.]+[eE][+-]?\d+", lambda x: f"{numbers(x[0])[0] or 0:.12f}", text)
-    found = re.fullmatch(
-        r"([\d.,]+)\s*(d(?:ays?)?|w(?:k|eeks?)?|m(?:o|onths?)?|y(?:rs?|ears?)?)?",
-        text.strip().lower(),
-    )
-    if found is None:
-        return None
-    value = next((x for x in numbers(found[1]) if x is not None), None)
-    return value * _UNITS[(found[2] or "")[:1]] if value else None
+from jfilter.pricing.discount import as_discount
 
 
-def tenor_label(years: float) -> str:
-    """What `tenor` reads back."""
-    return f"{years * 12:.10g}M" if years < 1 else f"{years:.10g}Y"
+class Quotes(NamedTuple):
+    maturities: np.ndarray
+    spreads: np.ndarray  # par spreads, as fractions
+    notes: list[str]
+    recovery: float
+    about: Dataset  # without observations
 
 
+@words_errors
 def read_quotes(
     source: Any,
     *,
     time: str | None = None,
     value: str | None = None,
     where: Any = None,
+    unit: str | None = None,
+    tenor_unit: str | None = None,
+    recovery: float | None = None,
+    discount: DiscountCurve | float = 0.0,
+    sheet: str | int | None = None,
+    ignore: str | Sequence[str] | None = None,
     decimal: str | None = None,
-) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Maturities, par spreads as fractions, and notes. Plain numbers are basis points."""
-    table, maturities, column = _by_maturity(source, time, value, where, decimal, "spread")
-    spreads, unit = _scaled(table, column, 1e-4, "basis points")
-    columns.require(table, column, spreads > 0, "is not a positive spread")
-    if spreads.max() < 1e-4 and unit == "basis points":
-        raise InputError(f"{table.name}: spreads are in basis points, but these are all below 1")
-    order = np.argsort(maturities)
-    return maturities[order], spreads[order], [*table.notes, f"Spreads: {column!r}, in {unit}."]
+    encoding: str | None = None,
+) -> Quotes:
+    """One name's CDS curve. Upfronts beside a coupon become par spreads, by way of `discount`."""
+
+    def read(source: Any) -> Quotes:
+        table = open_table(source, where, ignore, sheet, decimal, None, encoding)
+        across, given = _maturity_column(table, time), read_recovery(table, recovery)
+        column, coupon = _quote_columns(table, value)
+        maturities = _maturities(table, across, column, tenor_unit)
+        order, lost = np.argsort(maturities), 0.4 if given is None else given
+        if coupon is None:
+            spreads = units.read_fractions(table, [column], unit, units.of_quotes)[:, 0]
+            columns.require(table, column, spreads > 0, "is not a positive spread")
+            table.use("par spreads", column)
+            table.notes.append(f"Spreads: {column!r}.")
+        else:
+            paid, running = _upfronts(table, column, unit), _coupons(table, coupon)
+            terms = maturities[order], paid[order], running[order], as_discount(discount), lost
+            spreads = upfront.par_spreads(*terms)[np.argsort(order)]
+            columns.require(table, column, spreads > 0, "is an upfront that no default rate gives")
+            table.notes.append(
+                f"Spreads: par spreads implied by {column!r}, which the buyer of protection pays "
+                f"at once, and the coupons in {coupon!r}."
+            )
+        about = table.about([], [])
+        return Quotes(maturities[order], spreads[order], about.notes, lost, about)
+
+    try:
+        return read(source)
+    except SeveralSheets as book:
+        return book.choose(read)
+
+
+def _quote_columns(table: Table, value: str | None) -> tuple[str, str | None]:
+    """Par spreads alone; or upfronts, and the coupons that go with them."""
+    numeric = columns.numeric_columns(table, *table.used)
+    numeric = [c for c in numeric if "recovery" not in words(c)]
+    upfronts = [c for c in numeric if upfront.is_upfront(c)]
+    others = [c for c in numeric if c not in upfronts]
+    named = [c for c in others if "spread" in normalise(c)]
+    chosen = value and table.column(value, "--value")
+    par = [c for c in ([chosen] if chosen else named or others) if upfront.is_par(table, c)]
+    if par or not (upfronts or chosen or any(map(upfront.is_coupon, others))):
+        mids = [c for c in par if "mid" in words(c).split()]
+        return table.choose(mids or par, "the spreads", "--value"), None
+    coupons = [c for c in others if upfront.is_coupon(c)]
+    # Beside an upfront, a spread that is one standard coupon throughout is that coupon.
+    coupons = coupons or [
+        c for c in named if {*columns.read_numbers(table, c)} in ({25}, {100}, {500}, {1000})
+    ]
+    if upfronts and not coupons:
+        raise Ambiguity(
+            f"{table.name}: {upfronts[0]!r} is paid up front, and is no spread. Head the coupons "
+            "beside it 'coupon'; or name par spreads as --value, and this column in --ignore"
+        )
+    if not upfronts:  # without an upfront, what is paid as it runs is the par spread
+        column = chosen or table.choose(named or others, "the spreads", "--value")
+        if "coupon" in words(column) and not chosen:
+            raise Ambiguity(
+                f"{table.name} has the coupons {column!r}, but no upfronts. If they are par "
+                "spreads, name the column as --value"
+            )
+        return column, None
+    paid = [c for c in upfronts if "price" not in words(c)] or upfronts
+    column = chosen if chosen in upfronts else table.choose(paid, "the upfronts", "--value")
+    return str(column), table.choose(coupons, "the coupons", "--ignore")
+
+
+def _upfronts(table: Table, column: str, unit: str | None) -> np.ndarray:
+    def guess(table: Table, values: np.ndarray) -> str:
+        if not 1 < np.abs(values).max() <= (200 if "price" in words(column) else 100):
+            raise Ambiguity(
+                f"{table.name} does not give the unit of {column!r}; say which with --unit "
+                "percent, bp or fraction"
+            )
+        return "percent"
+
+    table.use("upfronts", column)
+    table.titles = []  # a title's unit may be that of the coupons
+    values = units.read_fractions(table, [column], unit, guess)[:, 0]
+    return 1 - values if "price" in words(column) else values
+
+
+def _coupons(table: Table, column: str) -> np.ndarray:
+    def guess(table: Table, values: np.ndarray) -> str:
+        return "bp" if values.max() > 10 else "percent" if values.max() >= 0.25 else "fraction"
+
+    table.use("coupons", column)
+    columns.require(table, column, columns.read_numbers(table, column) >= 0, "is not a coupon")
+    return units.read_fractions(table, [column], None, guess)[:, 0]
 
 
 def read_discount(source: Any) -> tuple[DiscountCurve, list[str]]:
-    """Continuously compounded zero rates, as fractions unless marked as percent."""
-    table, maturities, column = _by_maturity(source, None, None, None, None, "rate")
-    rates, unit = _scaled(table, column, 1.0, "fractions")
-    columns.require(table, column, abs(rates) < 1, "is 100% or more; write 3% as 0.03 or as 3%")
-    order = np.argsort(maturities)
-    note = f"Discounting: continuously compounded zero rates from {column!r}, in {unit}."
-    return DiscountCurve(tuple(maturities[order]), rates[order]), [*table.notes, note]
+    """Zero rates: continuously compounded fractions, unless the header or the title says else."""
+    table = read_beside(source)
+    across = _maturity_column(table, None)
+    numeric = columns.numeric_columns(table, across)
+    named = [c for c in numeric if kind_in(c) == "zero"]
+    named = named or [c for c in numeric if re.search("rate|yield", c, re.I)]
+    if len(named or numeric) != 1:
+        raise InputError(f"--curve: {table.name} needs maturities and one column of zero rates")
+    (column,) = named or numeric
+    kind = kind_in(column) or basis_in(table.titles) or "zero"
+    if kind not in (*BASES, "real"):
+        raise InputError(f"--curve: {column!r} in {table.name} is {OTHERS[kind]}, not a zero rate")
+    table.use("rates", column)
+    maturities = _maturities(table, across, column, None)
+    order, values = np.argsort(maturities), columns.read_numbers(table, column)
+    if re.fullmatch(r"df|discount( factors?)?", words(column)):
+        columns.require(table, column, (values > 0) & (values < 2), "is not a discount factor")
+        rates, how = (-np.log(values) / maturities)[order], "as discount factors"
+    else:
+        rates = units.read_fractions(table, [column], None, lambda *_: "fraction")[:, 0]
+        problem = "is 100% or more, or far below zero; write 3% as 0.03 or as 3%"
+        columns.require(table, column, (rates > -0.1) & (rates < 1), problem)
+        table.notes.pop()  # that note points to --unit, which is the data's
+        rates = to_zero(maturities[order], rates[None, order], [kind] * len(order))[0]
+        how = f"in {table.units[column]}" + f", from a {kind} basis" * (kind != "zero")
+    table.account()
+    note = f"Discounting: continuously compounded zero rates from {column!r}, {how}."
+    return DiscountCurve(tuple(maturities[order]), rates), [*table.notes, note]
 
 
-def _by_maturity(
-    source: Any, time: str | None, value: str | None, where: Any, decimal: str | None, role: str
-) -> tuple[Table, np.ndarray, str]:
-    table = read_table(source, decimal)
-    table.keep(where)
+def _maturity_column(table: Table, time: str | None) -> str:
     if not len(table.cells):
         raise InputError(f"{table.name} has no rows")
-    named = [c for c in table.columns if re.match("maturit|tenor|term|time|years", normalise(c))]
+    pattern = "maturit|tenor|term|time|years|months|days"
+    named = [c for c in table.columns if re.match(pattern, normalise(c))]
+    named = [c for c in named if columns.share(table, c, "date") < 0.5] or named
     time = table.column(time, "--time") if time else table.choose(named, "maturities", "--time")
-    numeric = columns.numeric_columns(table, time)
-    named = [c for c in numeric if role in normalise(c)]
-    value = (
-        table.column(value, "--value")
-        if value
-        else table.choose(named or numeric, f"the {role}s", "--value")
-    )
-    table.drop(table.missing(value), f"with no {role}")
-    years = np.array([tenor(cell) for cell in table.cells[time]], dtype=float)
-    columns.require(table, time, years > 0, "is not a maturity such as 5, 5Y or 6M")
-    if columns.share(table, time, "number") == 1:
-        years = columns.read_numbers(table, time) / (12 if "month" in normalise(time) else 1)
+    table.use("maturities", time)
+    return time
+
+
+def _maturities(table: Table, across: str, value: str, tenor_unit: str | None) -> np.ndarray:
+    tenors.check_tenor_unit(tenor_unit)
+    table.drop(table.missing(value), f"with nothing in {value!r}")
+    if not len(table.cells):
+        raise InputError(f"{table.name} has nothing in {value!r}")
+    years = np.array([tenor(cell) for cell in table.cells[across]], dtype=float)
+    columns.require(table, across, years > 0, "is not a maturity such as 5, 5Y or 6M")
+    bare = table.cells[across].map(tenors.is_bare).to_numpy(bool)
+    if bare.all():
+        years = columns.read_numbers(table, across)
+    if bare.any():
+        years[bare] *= tenors.bare_unit(table, years[bare], across, tenor_unit)
+    one = np.zeros(len(years), int)
+    dates = [c for c in table.unused() if words(c) in ("date", "trade date", "quote date")]
+    for column in [
+        *splitting.name_columns(table),
+        *filter(splitting.is_kind, table.unused()),
+        *dates,
+    ]:
+        splitting.refuse(table, column, splitting.varies(table, column, one), "several curves")
     first = np.unique(years, return_index=True)[1]
     columns.require(
-        table, time, np.isin(np.arange(len(years)), first), "appears twice; see --where"
+        table, across, np.isin(np.arange(len(years)), first), "appears twice; see --where"
     )
-    return table, years, value
-
-
-def _scaled(table: Table, column: str, plain: float, unit: str) -> tuple[np.ndarray, str]:
-    values, marked = columns.read_numbers(table, column), table.cells[column].str.endswith("%")
-    if marked.any():
-        columns.require(table, column, marked.to_numpy(), "lacks the percent sign of the others")
-        return values, "percent"
-    if re.search("%|percent|pct", column, re.I):
-        return values / 100, "percent"
-    if re.search(r"(?<![a-z])bps?\b", column, re.I):
-        return values / 1e4, "basis points"
-    return values * plain, unit
+    return years

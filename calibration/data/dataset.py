@@ -5,15 +5,17 @@ from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, wraps
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from calibration.keywords import worded, words_errors
 from jfilter import InputError
 from jfilter.observations.base import Observations
 from jfilter.status import RowError
 
 Options = ParamSpec("Options")
+Result = TypeVar("Result")
 MAX_CELLS = 400_000_000  # series times steps, once padded
 
 
@@ -32,6 +34,9 @@ class Dataset:
         scattered: the same events at random times within their bins. Residuals are taken from
             these, since evenly spread events would fail any test of their spacing.
         locating: a context in which a model's complaint about a sample names the file's line.
+        columns, unused: what each column of the file was taken for, and the other columns.
+        units: the unit that each column of rates or spreads was read in.
+        terms: settings of the model that come with the data: a `recovery` or a `maturity`.
     """
 
     observations: Any
@@ -43,6 +48,10 @@ class Dataset:
     warnings: list[str] = field(default_factory=list)
     scattered: Any = None
     locating: Callable[[], Any] = nullcontext
+    columns: dict[str, str] = field(default_factory=dict)
+    unused: list[str] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)
+    terms: dict[str, float] = field(default_factory=dict)
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -111,6 +120,11 @@ class Collection:
             self.about, observations=self.build(series, None), ids=ids, locating=locating
         )
 
+    def worded(self) -> "Collection":
+        """With notes that name options as the caller knows them."""
+        notes, warnings = ([*map(worded, x)] for x in (self.about.notes, self.about.warnings))
+        return replace(self, about=replace(self.about, notes=notes, warnings=warnings))
+
     def whole(self) -> Dataset:
         series = np.arange(len(self.sizes))
         data = self.select(series)
@@ -128,14 +142,54 @@ class SeriesError(InputError):
         self.faults = faults
 
 
+class Ambiguity(InputError):
+    """A table that can be read in two ways, until an option says which."""
+
+
+class SeveralSheets(InputError):
+    """A workbook in which more than one sheet holds a table."""
+
+    def __init__(self, name: str, tables: dict[str, Any]) -> None:
+        super().__init__(f"{name} has the sheets {', '.join(map(repr, tables))}; give --sheet")
+        self.name, self.tables = name, tables
+
+    def first(self) -> Any:
+        return next(iter(self.tables.values()))
+
+    def choose(self, read: Callable[[Any], Result]) -> Result:
+        """Read the one sheet that fits. One with a bad cell fits too, and is not passed over."""
+        fitting: dict[str, Result | InputError] = {}
+        causes = []
+        for title, table in self.tables.items():
+            try:
+                fitting[title] = read(table)
+            except (SeriesError, Ambiguity) as error:
+                fitting[title] = error
+            except InputError as error:
+                causes.append(f"In {title!r}: {error}")
+        if not fitting:
+            raise InputError(f"no sheet of {self.name} fits (see --sheet). {'. '.join(causes)}")
+        if len(fitting) > 1:
+            raise SeveralSheets(self.name, fitting) from None
+        (result,) = fitting.values()
+        if isinstance(result, InputError):
+            raise result from None
+        return result
+
+
 def reader(scan: Callable[Options, Collection]) -> Callable[Options, Dataset]:
     """A function that reads all series at once. Jobs call the `scan` that it wraps."""
 
     @wraps(scan, assigned=("__module__", "__name__", "__qualname__", "__doc__"))
     def read(*arguments: Options.args, **options: Options.kwargs) -> Dataset:
-        return scan(*arguments, **options).whole()
+        try:
+            collection = scan(*arguments, **options)
+        except SeveralSheets as book:
+            again: Callable[..., Collection] = scan
+            collection = book.choose(lambda table: again(**options | {"source": table}))
+        return collection.worded().whole()
 
-    return read
+    return words_errors(read)
 
 
 def as_dataset(data: Any) -> Dataset:

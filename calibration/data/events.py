@@ -1,21 +1,39 @@
 """A table with one row per event, as `Events`."""
 
+import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from calibration.data import columns, schedules
-from calibration.data.cells import count
-from calibration.data.clock import choose_bins, is_date, show
-from calibration.data.dataset import Collection, Dataset, reader
+from calibration.data import columns, flags, schedules, spells, splitting
+from calibration.data.cells import count, words
+from calibration.data.clock import Bins, choose_bins, is_date, show
+from calibration.data.dataset import Ambiguity, Collection, reader
 from calibration.data.excerpt import Excerpt
-from calibration.data.files import read_table
+from calibration.data.files import open_table
 from calibration.data.table import Table
-from calibration.data.window import read_window, window_columns
+from calibration.data.window import Window, read_window, window_columns
 from jfilter import Events, InputError, Pool, Schedule
 
 MAX_EVENTS = 50_000_000
+_COUNTS = re.compile(
+    r"((n|no|num|number|count)( of)? )?(events|defaults|failures|bankruptcies)|"
+    r"((event|default|failure) )?count"
+)
+
+
+class _Rows(NamedTuple):
+    """What the rows of a table come to."""
+
+    times: np.ndarray
+    repeats: np.ndarray  # events of each row in the window
+    window: Window
+    bins: Bins | None
+    notes: list[str]
+    warnings: list[str]
+    at_risk: list[Schedule | float] | None = None  # if the rows themselves say
+    at_exit: bool = False  # whether events came up to their times, and not from them on
 
 
 @reader
@@ -39,6 +57,9 @@ def read_events(
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    default: str | None = None,
+    sheet: str | int | None = None,
+    ignore: str | Sequence[str] | None = None,
 ) -> Collection:
     """Read events from a file or a data frame. The options are those of the command line.
 
@@ -55,70 +76,95 @@ def read_events(
         covariates: a table of times and covariate values.
         date_order, decimal: `dmy` or `mdy`, and `.` or `,`, where the file leaves it open.
         encoding: of a text file that is not Unicode, in place of a guess.
+        default: the column that flags the rows with an event, or `"COLUMN=VALUE,VALUE"`. With a
+            flag, the other rows are time at risk. Usual names such as `default` are found.
+        sheet: of a workbook, by name or by number from 1. The default is the one that fits.
+        ignore: columns that do not bear on what the rows mean, as a list or with commas.
     """
     columns.check_at_risk(pool, exposure)
     if exposure is None and (exposure_time or exposure_value):
         raise InputError("--exposure-time and --exposure-value need --exposure FILE")
-    table = read_table(source, decimal, date_order, encoding)
-    table.keep(where)
+    table = open_table(source, where, ignore, sheet, decimal, date_order, encoding)
     if not len(table.cells) and (start is None or end is None or id is not None):
         raise InputError(f"{table.name} has no events: there are no rows under its header")
     limits = window_columns(table, start, end)
     id = _id_column(table, id, has_window=any(limits))
-    value = value and table.column(value, "--value")
-    type = table.column(type, "--type") if type else None
-    taken = id, value, type, *limits, schedules.exposure_column(table, exposure)
-    time = columns.time_column(table, time, "--time", taken)
-    dated = (
-        is_date(start) or is_date(end) or any(c and columns.share(table, c, "date") for c in limits)
+    value, type = value and table.column(value, "--value"), type and table.column(type, "--type")
+    time = time and table.column(time, "--time")
+    table.use("series", id)
+    table.use("types", type)
+    taken = value, time, *limits, schedules.exposure_column(table, exposure)
+    flag, value = _flag_or_count(table, default, value, taken)
+    usual = spells.limit_columns(table, *taken)
+    spell_limits = limits[0] or usual[0], limits[1] or usual[1]
+    time = time or _time_column(table, flag, spell_limits, (*taken, *table.used))
+    spell_limits = _without(spell_limits, None if flag else time)
+    dated = any(map(is_date, (start, end))) or any(
+        column and columns.share(table, column, "date") for column in spell_limits
     )
     times = columns.read_times(table, time, expect_dates=dated)
+    table.use("times", time)
     table.notes.append(f"Times: column {time!r}.")
     blank = table.missing(time)
     if blank.all() and not dated:
         times = columns.Times(np.full(len(blank), np.nan))
     series, ids = columns.read_ids(table, id)
     repeats = _repeats(table, value, blank) if value else ~blank
+    table.use("counts events", value)
+
+    counted = exposure is not None or pool is not None
+    if not value and _are_spells(table, flag, limits, spell_limits, series, blank, id):
+        names = spells.name_codes(table, series, id is not None, times)
+        if (
+            names is None
+            and not any(spell_limits)
+            and (counted or spells.is_one_record(time, times))
+        ):
+            table.notes.append("No column names who is at risk, so the rows are one record.")
+        elif names is None:
+            names = np.arange(len(series))
+            table.notes.append("Each row is taken to be a name of its own.")
+    else:
+        names = None
+    if names is None:
+        repeats = repeats & flag.marked if flag else repeats
+        rows = _listed(table, time, times, repeats, series, ids, limits, start, end, resolution)
+    else:
+        edges = spells.window_options(table, times.dated, spell_limits, start, end)
+        found = spells.read_spells(table, time, times, names, flag, spell_limits, *edges)
+        rows, repeats = _followed(table, found, times, series, resolution, *edges), found.struck
     marks, kinds = columns.read_types(table, type, labels, repeats > 0)
-
-    bins, reason, warnings = choose_bins(
-        resolution, times._replace(values=times.values[repeats > 0])
-    )
-    values = times.values
-    if bins is None and times.zones is not None:
-        values = values - times.zones
-        table.notes.append("The times have different zones, and were converted to UTC.")
-    window = read_window(table, values, series, len(ids or [0]), start, end, bins)
-    inside = (values >= window.start[series]) & (values < window.end[series])
-    notes = [*window.notes, reason]
-    if (outside := ~inside & ~blank).any():
-        notes.append(table.dropped(outside, "outside the window"))
-    # A lone row without a time is how a file lists a series that had no events.
-    lost = blank & ((np.bincount(series) > 1)[series] | (id is None))
-    if lost.any() and not (blank.all() and any(limits)):
-        warnings.append(table.dropped(lost, f"with no time in {time!r}"))
-
-    if not value and (unused := table.find("count", "n", "events", "defaults")):
-        warnings.append(f"Each row is one event. If {unused!r} counts them, give it as --value.")
-    if exposure is None and (unused := table.find("exposure")):
-        warnings.append(f"The column {unused!r} is not used; name it, or a table, as --exposure.")
+    values, repeats, window, bins, notes, warnings, alive, at_exit = rows
 
     context = schedules.Series(table, id, ids, window, series)
     at_risk: Any = [1.0 if pool is None else Pool(pool)] * len(window.end)
     if exposure is not None:
         at_risk = schedules.read_exposure(exposure, exposure_time, exposure_value, kinds, context)
+    elif unused := table.find("exposure", "obligors", "at risk"):
+        warnings.append(f"The column {unused!r} is not used; name it, or a table, as --exposure.")
+    if alive is not None and counted:
+        notes.append("The exposure that was given replaces the number of names at risk.")
+    elif alive is not None:
+        at_risk = alive
+    if not (flag or value):
+        flags.refuse_other_flags(table, series if id else None)
     factors = None if covariates is None else schedules.read_covariates(covariates, context)
     # Ties go by type, and so ignore the file's order.
-    groups = columns.group_rows(
-        series, values, len(at_risk), marks if kinds else None, repeats * inside
-    )
+    groups = columns.group_rows(series, values, len(at_risk), marks if kinds else None, repeats)
     excerpt, total = Excerpt(table, time, values), sum(map(len, groups))
     clock, (first, last) = window.clock, window.clock.years(np.stack([window.start, window.end]))
 
     def place(i: int, rng: Any) -> np.ndarray:
+        own = values[groups[i]]
         if bins is None:
-            return clock.years(values[groups[i]])
-        return bins.spread(values[groups[i]], window.start[i], window.end[i], clock, rng)
+            return clock.years(own)
+        moved = np.maximum(bins.just_before(own), window.start[i]) if at_exit else own
+        spread = bins.spread(moved, window.start[i], window.end[i], clock, rng)
+        if alive is None or not isinstance(at_risk[i], Schedule):
+            return spread
+        # A bin may reach into a time when nobody was at risk.
+        empty = at_risk[i].before(spread, first[i]).max(axis=1) <= 0
+        return np.sort(np.where(empty, clock.years(own), spread))
 
     def build(chosen: np.ndarray, rng: Any) -> Events:
         with excerpt.locating([groups[i] for i in chosen]):
@@ -134,15 +180,144 @@ def read_events(
 
     sizes = np.array([len(rows) + 1 for rows in groups])
     for tables in (at_risk, factors):
-        if tables and isinstance(tables[0], Schedule):
-            sizes += [len(x.changes(a, b, "")) for x, a, b in zip(tables, first, last, strict=True)]
+        for i, x in enumerate(tables or ()):
+            if isinstance(x, Schedule):
+                sizes[i] += len(x.changes(first[i], last[i], ""))
     if not total:
         warnings.append(f"No events from {show(window.start.min())} to {show(window.end.max())}.")
-    notes = [*table.notes, *notes, f"Read {count(total, 'event')} in {len(groups):,} series."]
-    width, warnings = bins.width if bins else None, window.warnings + warnings
-    return Collection(
-        Dataset(None, ids, clock.label(), width, kinds, notes, warnings), sizes, build
+    notes.append(f"Read {count(total, 'event')} in {len(groups):,} series.")
+    width = bins.width if bins else None
+    about = table.about(
+        [*window.notes, *notes],
+        window.warnings + warnings,
+        ids=ids,
+        origin=clock.label(),
+        resolution=width,
+        labels=kinds,
     )
+    return Collection(about, sizes, build)
+
+
+def _flag_or_count(
+    table: Table, default: str | None, value: str | None, taken: tuple[str | None, ...]
+) -> tuple[flags.Flag | None, str | None]:
+    """The column that says which rows are events, or the one that says how many each has."""
+    if default is not None and value is not None:
+        raise InputError("give --default for a flag or --value for a count, not both")
+    if default is not None:
+        return flags.chosen_flag(table, default), None
+    if value is not None:
+        named = flags.rank(value) is not None and flags.is_flag(table, value)
+        return (flags.read_flag(table, value), None) if named else (None, value)
+    free = [c for c in table.unused() if c not in taken]
+    if counts := [c for c in free if _COUNTS.fullmatch(words(c))]:
+        value = table.choose(counts, "the counts of events", "--value")
+        said = table.warnings if words(value) == "count" else table.notes
+        said.append(f"Each row has as many events as {value!r} says (see --value and --ignore).")
+        return None, value
+    flag = flags.find_flag(table, *taken)
+    if flag is None and (unclear := table.find("n")) in free:
+        raise Ambiguity(
+            f"{table.name}: if {unclear!r} counts the events of each row, give it as --value; if "
+            "each row is one event, name it in --ignore"
+        )
+    return flag, None
+
+
+def _time_column(
+    table: Table, flag: flags.Flag | None, limits: tuple[Any, Any], taken: tuple[Any, ...]
+) -> str:
+    """Beside a flag, an event may stand at its row's exit."""
+    if flag and (duration := spells.duration_column(table)):
+        return duration
+    if flag and limits[1]:
+        usual = "time", "date", "event time", "event date", "default time", "default date"
+        return table.find(*usual) or limits[1]
+    try:
+        return columns.time_column(table, None, "--time", (*taken, *limits))
+    except InputError:
+        return columns.time_column(table, None, "--time", taken)
+
+
+def _without(limits: tuple[Any, Any], column: str | None) -> tuple[Any, Any]:
+    first, last = (None if x == column else x for x in limits)
+    return first, last
+
+
+def _are_spells(
+    table: Table,
+    flag: flags.Flag | None,
+    windows: tuple[Any, Any],
+    limits: tuple[Any, Any],
+    series: np.ndarray,
+    blank: np.ndarray,
+    id: str | None,
+) -> bool:
+    """Whether rows follow names through time, and do not just list events."""
+    if flag and (not flag.marked.all() or (all(limits) and limits[1] in table.used)):
+        return True
+    if not (all(limits) or (any(limits) and blank.any())):
+        return False
+    plain = all(x in (None, *windows) or words(x) in ("start", "end") for x in limits)
+    return not plain or any(splitting.varies(table, x, series).any() for x in limits if x)
+
+
+def _listed(
+    table: Table,
+    time: str,
+    times: columns.Times,
+    repeats: np.ndarray,
+    series: np.ndarray,
+    ids: list[str] | None,
+    limits: tuple[Any, Any],
+    start: Any,
+    end: Any,
+    resolution: Any,
+) -> _Rows:
+    """Rows that list events."""
+    values, blank = times.values, times.values != times.values
+    bins, reason, warnings = choose_bins(resolution, times._replace(values=values[repeats > 0]))
+    if bins is None and times.zones is not None:
+        values = values - times.zones
+        table.notes.append("The times have different zones, and were converted to UTC.")
+    window = read_window(table, values, series, len(ids or [0]), start, end, bins)
+    inside, notes = window.holds(values, series), [reason]
+    if (outside := ~inside & ~blank).any():
+        notes.append(table.dropped(outside, "outside the window"))
+    # A lone row without a time is how a file lists a series that had no events.
+    lost = blank & ((np.bincount(series) > 1)[series] | (ids is None))
+    if lost.any() and not (blank.all() and any(limits)):
+        warnings.append(table.dropped(lost, f"with no time in {time!r}"))
+    return _Rows(values, repeats * inside, window, bins, notes, warnings)
+
+
+def _followed(
+    table: Table,
+    found: spells.Spells,
+    times: columns.Times,
+    series: np.ndarray,
+    resolution: Any,
+    start: Any,
+    end: Any,
+) -> _Rows:
+    """Rows that follow names through time."""
+    window, inside = found.window(table, series, start, end), found.struck.copy()
+    if start is not None:
+        inside &= (found.times >= start) & (found.exit > start)
+    if end is not None:
+        inside &= found.times < end
+    pooled = found.names.max() > series.max()
+    if str(resolution).strip().lower() == "auto" and (found.period or not pooled):
+        bins = choose_bins(found.period or "exact", times._replace(values=found.times[:0]))[0]
+        notes, warnings = ["Each row covers the period that it names."] * bool(found.period), []
+    else:
+        dates = times._replace(values=found.times[found.struck])
+        bins, reason, warnings = choose_bins(resolution, dates)
+        notes = [reason]
+    if (outside := found.struck & ~inside).any():
+        notes.append(table.dropped(outside, "with an event outside the window"))
+    at_risk = found.at_risk(series, window)
+    return _Rows(found.times, inside, window, bins, notes, warnings, at_risk, not found.period)
 
 
 def _id_column(table: Table, chosen: str | None, has_window: bool) -> str | None:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibration.data import columns
+from calibration.data import columns, splitting
 from calibration.data.cells import count
 from calibration.data.clock import show
-from calibration.data.dataset import Collection, Dataset, SeriesError
-from calibration.data.table import Table
+from calibration.data.dataset import Collection, SeriesError
+from calibration.data.table import Table, listed
 from calibration.data.window import read_window, window_columns
 from jfilter import Events, InputError, Signals
 from jfilter.status import RowError
@@ -38,12 +38,13 @@ def merge_firms(
     rows = rows.reindex(columns=["id", "time", "place", "mark", "0", "1", "2"])
     series, when = pd.Index(ids or [""]).get_indexer(pd.Index(rows["id"])), rows["time"].to_numpy()
     window = read_window(table, when, codes, len(ids or [0]), start, end, None)
+    splitting.check_series(table, codes)
     spans, given = rows.groupby(series)["time"], window_columns(table, start, end)
     first = spans.min().to_numpy() if start is None and not given[0] else window.start
     open_ended = end is None and not given[1]
     last = spans.max().to_numpy() if open_ended else window.end
     failed = rows["time"].where(rows["mark"] == types - 1).groupby(series).min().to_numpy()
-    inside = (when >= first[series]) & (open_ended | (when < last[series]))
+    inside = (when >= first[series]) & (open_ended | window.holds(when, series))
     empty, is_event = (
         rows[["0", "1", "2"]].isna().all(axis=1).to_numpy(),
         rows["mark"].notna().to_numpy(),
@@ -121,9 +122,14 @@ def merge_firms(
         f"{count(int(np.sum(marks == types - 1)), 'default')} and "
         f"{count(int(np.sum(marks < types - 1)), 'jump')} of {count(len(first), 'firm')}."
     )
+    if open_ended and (early := (failed != failed) & (last < np.nanmax(last))).any():
+        notes.append(
+            f"Taken to be alive, though their rows end early: {listed(np.array(ids)[early], 6)} "
+            "(see --default)."
+        )
     sizes = np.array([len(a) + len(b) + 1 for a, b in zip(groups, happened, strict=True)])
     return Collection(
-        Dataset(None, ids, window.clock.label(), None, labels, table.notes + notes),
+        table.about(notes, [], ids=ids, origin=window.clock.label(), labels=labels),
         sizes,
         build,
         locating,

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibration.data import columns, scales
+from calibration.data import columns, flags, scales, splitting, wide
 from calibration.data.cells import is_value, normalise
 from calibration.data.clock import boundary, is_date
 from calibration.data.dataset import Collection, reader
-from calibration.data.files import read_table
+from calibration.data.files import open_table, read_beside
 from calibration.data.firm_rows import merge_firms
 from calibration.data.table import Table, listed
 from calibration.data.window import window_columns
@@ -20,6 +20,7 @@ from jfilter import InputError
 _NAMES = {
     "assets": ("assets", "total assets", "report", "asset value", "firm value", "value"),
     "logs": ("log assets", "log report"),
+    "equity": ("market cap", "market capitalization", "market capitalisation", "market value"),
     "debt": ("liabilities", "total liabilities", "debt"),
     "news": ("news", "rating", "recommendation"),
     "signal": ("signal",),
@@ -31,10 +32,10 @@ _NAMES = {
         "close/last",
         "stock price",
         "price",
+        "px last",
     ),
     "factor": ("factor", "theta"),
     "jump": ("jump", "event"),
-    "default": ("default", "defaulted"),
 }
 _OPINIONS = (
     "strongsell",
@@ -46,7 +47,6 @@ _OPINIONS = (
     "buy",
     "strongbuy",
 )
-_YES, _NO = ("1", "1.0", "true", "yes", "y", "x"), ("0", "0.0", "false", "no", "n")
 
 
 @reader
@@ -65,6 +65,8 @@ def read_reports(
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    sheet: str | int | None = None,
+    ignore: str | Sequence[str] | None = None,
 ) -> Collection:
     """Read firms' `assets` (or `log assets`), `news` and `signal`, for `NoisyAssets`.
 
@@ -72,21 +74,25 @@ def read_reports(
     row to its last. The options are those of `read_signals`, and:
 
     Args:
-        value: the column of reports. Without one, a stock price stands in for the assets.
+        value: the column of reports. Without one, the assets are `market cap` plus `liabilities`,
+            or else a stock price stands in for them.
         scale: the kinds of news, from best to worst. Ratings, analysts' words and numbers have
             their own order. The result's `labels` run from worst to best.
         categories: how many kinds of news a model has. Numbers then count from 0.
         default: the date of default, a column of such dates, or a table of them. A column `default`
             may instead mark the row of a default with 1.
     """
-    table = read_table(source, decimal, date_order, encoding)
-    id, time = _opened(table, time, id, where, start, end, default)
+    table = open_table(source, where, ignore, sheet, decimal, date_order, encoding)
+    table, id, time, value = _opened(table, time, id, value, start, end, default)
     value = table.column(value, "--value") if value else _find(table, "assets")
+    if not (value or _find(table, "logs")) and _find(table, "debt"):
+        value = _find(table, "equity")
     if not (value or any(_find(table, role) for role in ("logs", "news", "signal"))):
-        numeric = columns.numeric_columns(table, id, time, _find(table, "default"))
+        numeric = columns.numeric_columns(table, id, time, _default_flag(table))
         value = _find(table, "price") or table.choose(numeric, "the reports", "--value")
         table.notes.append(f"There is no column of assets, so {value!r} stands in for them.")
     news, labels = _news(table, scale, categories)
+    table.use("signal", _find(table, "signal"))
     values = [_log_assets(table, value), news, _numbers(table, _find(table, "signal"))]
     rows = _rows(table, id, time, values, start, end)
     rows.append(_defaults(table, id, time, default, rows[0]))
@@ -109,6 +115,8 @@ def read_accounts(
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    sheet: str | int | None = None,
+    ignore: str | Sequence[str] | None = None,
 ) -> Collection:
     """Read stock prices, jumps, and accounts with `assets` and `factor`, for `LinearAccounts`.
 
@@ -119,63 +127,86 @@ def read_accounts(
         accounts: a table of accounts, each at the date it is about, if `source` lacks them.
         events: a table of the jumps' dates, in place of a column `event` that marks them with 1.
     """
-    table = read_table(source, decimal, date_order, encoding)
-    id, time = _opened(table, time, id, where, start, end, default)
+    table = open_table(source, where, ignore, sheet, decimal, date_order, encoding)
+    table, id, time, value = _opened(table, time, id, value, start, end, default)
     price = table.column(value, "--value") if value else _find(table, "price")
     if price is None and accounts is None and not _find(table, "assets"):
         table.choose([], "the prices", "--value")
     table.notes += [f"Prices: column {price!r}."] * bool(price)
+    table.use("prices", price)
 
     def read(one: Table, key: Any, when: str, price: str | None) -> list[pd.DataFrame]:
         assets, factor = _log_assets(one, _find(one, "assets")), _numbers(one, _find(one, "factor"))
+        one.use("factor", _find(one, "factor"))
         return _rows(one, key, when, [_logs(one, price), assets, factor], start, end)
 
     rows, flag = read(table, id, time, price), _find(table, "jump")
     if flag:
-        rows.append(rows[0][_flags(table, flag)][["id", "time", "place"]].assign(mark=0))
+        rows.append(
+            rows[0][flags.read_flag(table, flag).marked][["id", "time", "place"]].assign(mark=0)
+        )
     if accounts is not None:
-        rows += read(*_beside(accounts, table, id), None)
+        beside = _beside(accounts, table, id)
+        rows += read(*beside, None)
+        beside[0].account()
     if events is not None:
-        rows.append(_rows(*_beside(events, table, id), [], start, end)[0].assign(mark=0))
+        rows.append(_dates_beside(events, table, id, start, end).assign(mark=0))
     rows.append(_defaults(table, id, time, default, rows[0]).assign(mark=1))
     return merge_firms(table, id, rows, start, end, 2, None, bool(flag) or events is not None)
 
 
-def _opened(table: Table, time: Any, id: Any, where: Any, *options: Any) -> tuple[Any, str]:
-    """The columns of the firm and of the time, once the table is down to its rows."""
+def _opened(
+    table: Table, time: Any, id: Any, value: Any, *options: Any
+) -> tuple[Table, Any, str, Any]:
+    """The table with a row for each firm and date, and its columns of firms, times and values."""
     start, end, default = options
-    first = table.cells.iloc[:2, 0].str.casefold().tolist()
-    if first[:1] == ["ticker"]:  # yfinance writes three rows of headers
-        table.cells = table.cells[1 + (first[1:] in (["date"], ["datetime"])) :]
-        table.cells = table.cells.rename(columns={table.columns[0]: "Date"})
-    table.keep(where)
     if not len(table.cells):
         raise InputError(f"{table.name} has no rows under its header")
-    id = table.column(id, "--id") if id else table.find("id", "firm", "series", "ticker", "symbol")
+    likely = not id and wide.has_tickers(table, time, value)
+    table, id, value = wide.lengthen(table, time, id, value, "price", likely)
+    id = splitting.series_column(table, id, "firm", "series", "ticker", "symbol")
     named = table.find(default) if isinstance(default, str) else None
     taken = id, named, table.find("default date"), *window_columns(table, start, end)
-    time = columns.time_column(table, time, "--time", (*taken, _find(table, "default")))
+    time = columns.time_column(table, time, "--time", (*taken, _default_flag(table)))
     table.drop(table.missing(time), f"with no time in {time!r}")
+    table.use("firms", id)
+    table.use("times", time)
     table.notes.append(f"Times: column {time!r}.")
-    return id, time
+    return table, id, time, value
 
 
 def _beside(source: Any, main: Table, id: str | None) -> tuple[Table, str | None, str]:
-    table = read_table(source, main.decimal, main.date_order, main.encoding)
+    table = read_beside(source, main)
     table.key = key = id and table.find(id)
     if id and not key and main.cells[id].nunique() > 1:
         raise InputError(f"{table.name} needs the column {id!r}, to say which firm a row is of")
     if id and key:
-        table.drop(
-            ~table.cells[key].isin(main.cells[id]).to_numpy(), f"of {table.name}, for other firms"
-        )
+        known = main.ids(id).unique().tolist()
+        table.cells = table.cells.assign(**{key: table.ids(key, known)})
+        table.drop(~table.cells[key].isin(known).to_numpy(), f"of {table.name}, for other firms")
     elif id:
         table.cells, key = table.cells.assign(**{id: main.cells[id].iloc[0]}), id
     time = columns.time_column(table, None, "a column named date", (key,))
     table.drop(table.missing(time), f"of {table.name} with no time")
+    table.use("times and firms", time, key)
     main.notes += table.notes
-    table.notes = main.notes
+    table.notes, table.warnings = main.notes, main.warnings
     return table, key, time
+
+
+def _dates_beside(source: Any, main: Table, id: str | None, *window: Any) -> pd.DataFrame:
+    """The dates in a table of events: all of them, or those that its flag marks."""
+    table, key, time = _beside(source, main, id)
+    rows, flag = _rows(table, key, time, [], *window)[0], flags.find_flag(table)
+    table.account()
+    return rows[flag.marked] if flag else rows
+
+
+def _default_flag(table: Table) -> str | None:
+    """The column `default`, under any of its usual names."""
+    named = [c for c in table.columns if flags.rank(c) == 0]
+    named = named or [c for c in table.columns if flags.rank(c) == 2 and flags.is_flag(table, c)]
+    return table.choose(named, "the defaults", "--default") if named else None
 
 
 def _find(table: Table, role: str) -> str | None:
@@ -199,18 +230,22 @@ def _logs(table: Table, column: str | None) -> np.ndarray:
 def _log_assets(table: Table, column: str | None) -> np.ndarray:
     logs, debt = _find(table, "logs"), _find(table, "debt")
     values = _numbers(table, logs) if column in (None, logs) else _logs(table, column)
+    equity = debt and column and column == _find(table, "equity")
     if column or logs:
-        table.notes.append(
-            f"Assets: column {column or logs!r}{f', over {debt!r}' if debt else ''}."
-        )
+        table.use("equity" if equity else "assets", column or logs)
+        table.use("liabilities", debt)
+        over = f"{f' plus {debt!r}' if equity else ''}, over {debt!r}" if debt else ""
+        table.notes.append(f"Assets: column {column or logs!r}{over}.")
     if debt:
         columns.require(table, debt, np.isnan(values) | ~table.missing(debt), "is missing")
-    return values - (_logs(table, debt) if debt else 0)
+    ratio = values - (_logs(table, debt) if debt else 0)
+    return np.log1p(np.exp(ratio)) if equity else ratio
 
 
 def _news(table: Table, scale: Any, categories: int) -> tuple[np.ndarray, list[str] | None]:
     if (column := _find(table, "news")) is None:
         return _numbers(table, None), None
+    table.use("news", column)
     given = ~table.missing(column)
     words = table.cells[column].where(given, "")
     found = list(dict.fromkeys(words[given]))
@@ -236,14 +271,6 @@ def _news(table: Table, scale: Any, categories: int) -> tuple[np.ndarray, list[s
     return codes.to_numpy(float), labels
 
 
-def _flags(table: Table, column: str) -> np.ndarray:
-    words = table.cells[column].str.casefold()
-    columns.require(
-        table, column, words.isin(_YES + _NO).to_numpy() | table.missing(column), "is not 0 or 1"
-    )
-    return words.isin(_YES).to_numpy()
-
-
 def _rows(table: Table, id: Any, time: str, values: list[Any], *window: Any) -> list[pd.DataFrame]:
     times = columns.read_times(table, time, expect_dates=any(map(is_date, window)))
     codes, ids = columns.read_ids(table, id)
@@ -258,21 +285,21 @@ def _rows(table: Table, id: Any, time: str, values: list[Any], *window: Any) -> 
 
 def _defaults(table: Table, id: Any, time: str, default: Any, rows: pd.DataFrame) -> pd.DataFrame:
     column = table.find(default) if isinstance(default, str) else None
-    column = column or (
-        None if default is not None else table.find("default date") or _find(table, "default")
-    )
+    if default is None:
+        column = table.find("default date") or _default_flag(table)
     rows, dated = rows[["id", "time", "place"]], rows["time"].dtype.kind == "M"
-    if (
-        column
-        and (table.cells[column].str.casefold().isin(_YES + _NO) | table.missing(column)).all()
-    ):
-        rows = rows[_flags(table, column)]
+    timed = column and max(columns.share(table, column, x) for x in ("date", "number")) > 0.5
+    if column and (flags.is_flag(table, column) or not timed):
+        rows = rows[flags.read_flag(table, column).marked]
     elif column:
+        table.use("dates of default", column)
         rows = rows.assign(time=columns.read_times(table, column, dated).values).dropna()
+    elif isinstance(default, str) and "=" in default and table.find(default.partition("=")[0]):
+        rows = rows[flags.chosen_flag(table, default).marked]
     elif default is None:
         rows = rows[:0]
     elif hasattr(default, "columns") or isinstance(default, Table) or not is_value(str(default)):
-        rows = _rows(*_beside(default, table, id), [])[0]
+        rows = _dates_beside(default, table, id)
     elif rows["id"].nunique() > 1:
         raise InputError("--default is one firm's date; for several, give a column or a table")
     else:

@@ -3,11 +3,15 @@
 import numpy as np
 
 
-def zero_yields(maturities: np.ndarray, par: np.ndarray) -> np.ndarray:
+@np.errstate(all="ignore")  # a quote that has no zero yield comes back infinite
+def zero_yields(
+    maturities: np.ndarray, par: np.ndarray, given: np.ndarray | None = None
+) -> np.ndarray:
     """Bootstrap each row of `par` [dates, D], which is NaN where missing; maturities increase.
 
     Up to half a year a yield is simple interest. Beyond, it is the coupon of a bond worth one.
     Zero yields are straight lines between a row's maturities, and flat before its first.
+    The columns under the mask `given` are zero yields already.
     """
     coupons = [x - np.arange(np.ceil(2 * x - 1e-9))[::-1] / 2 for x in maturities]
     grid = np.unique(np.concatenate(coupons))
@@ -20,14 +24,11 @@ def zero_yields(maturities: np.ndarray, par: np.ndarray) -> np.ndarray:
         share = np.where(known > 0, share, 1)
         fixed = np.where(grid <= known, curve[rows], last[rows, None] * (1 - share))
         flows = coupon[:, None] * np.diff(dates, prepend=0) + (dates == maturity)
-        zero = coupon.copy()
-        with np.errstate(all="ignore"):
-            for _ in range(12):  # Newton's method
-                values = flows * np.exp(
-                    -dates * (fixed[:, place] + share[:, place] * zero[:, None])
-                )
-                miss = values.sum(axis=1) - 1
-                zero += miss / (values * dates * share[:, place]).sum(axis=1)
+        zero, miss = coupon.copy(), np.zeros(len(rows))
+        for _ in range(12 * (given is None or not given[column])):  # Newton's method
+            values = flows * np.exp(-dates * (fixed[:, place] + share[:, place] * zero[:, None]))
+            miss = values.sum(axis=1) - 1
+            zero += miss / (values * dates * share[:, place]).sum(axis=1)
         zeros[rows, column] = last[rows] = np.where(np.abs(miss) < 1e-10, zero, np.inf)
         curve[rows], reached[rows] = fixed + share * zero[:, None], maturity
     return zeros

@@ -1,11 +1,18 @@
 """Information paths from time zero, with their occupation if the file has it."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from calibration.data import wide
+from calibration.data.clock import Clock, boundary, is_date
 from calibration.data.columns import share, time_column
 from calibration.data.dataset import Collection, reader
-from calibration.data.files import read_table
+from calibration.data.files import open_table
 from calibration.data.signals import signals_from
+from calibration.data.tenors import tenor
 from jfilter import InputError
 
 
@@ -19,20 +26,25 @@ def read_paths(
     start: Any = None,
     end: Any = None,
     where: Any = None,
-    prices: bool = False,
+    prices: bool | None = False,
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    maturity: str | float | None = None,
+    sheet: str | int | None = None,
+    ignore: str | Sequence[str] | None = None,
 ) -> Collection:
     """Read the columns `id` (optional), `time`, `value` and `occupation` (optional).
 
     Paths start at 0 at time 0, which for dates is `start`. Giving `value` as one column leaves the
-    occupation out, so that it is hidden. With `prices`, the values are a bond's, from `price`.
+    occupation out, so that it is hidden. With `prices`, the values are a bond's, from `price`;
+    None takes what the file has. A `maturity`, as a date or a time from zero such as `"5Y"`, is in
+    the result's `terms`.
     """
-    table = read_table(source, decimal, date_order, encoding)
-    table.keep(where)
+    table = open_table(source, where, ignore, sheet, decimal, date_order, encoding)
+    table, id, value = wide.lengthen(table, time, id, value, "value", False)
     if value is None:
-        found = table.find("price", "value") if prices else table.find("value")
+        found = table.find("value") if prices is False else table.find("price", "value")
         if found is None and table.find("price"):
             raise InputError(f"{table.name} holds prices, so the parameters need a price_rate")
         occupation = table.find("occupation")
@@ -46,6 +58,20 @@ def read_paths(
     elif start not in (None, 0, "0"):
         raise InputError("paths start at time 0, so --start is only for dates")
     names = value.split(",") if value else []
-    return signals_from(
-        table, time, id, names, 0 if start is None else start, end, None, None, False
-    )
+    data = signals_from(table, time, id, names, start or 0, end, None, None, False)
+    if maturity is None:
+        return data
+    years = _years_to(str(maturity), data.about.origin, date_order)
+    notes = [*data.about.notes, f"Maturity: {years:.6g} from time zero."]
+    return replace(data, about=replace(data.about, notes=notes, terms={"maturity": years}))
+
+
+def _years_to(maturity: str, origin: str | None, date_order: str | None) -> float:
+    if is_date(maturity):
+        date = boundary(maturity, origin is not None, "--maturity", date_order)
+        years = float(Clock(np.datetime64(origin, "us")).years(date))
+    else:
+        years = tenor(maturity) or 0.0
+    if years <= 0:
+        raise InputError(f"--maturity must be like 5Y, or a date after --start; got {maturity!r}")
+    return years

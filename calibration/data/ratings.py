@@ -1,23 +1,20 @@
 """Rows of `id, date, rating`, as `RatingHistories`."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calibration.data import columns, scales
-from calibration.data.cells import count, normalise
+from calibration.data import columns, rating_columns, scales, wide
+from calibration.data.cells import count
 from calibration.data.clock import choose_bins, is_date
-from calibration.data.dataset import Collection, Dataset, SeriesError, reader
-from calibration.data.files import read_table
+from calibration.data.dataset import Collection, SeriesError, reader
+from calibration.data.files import open_table
 from calibration.data.table import Table, listed
-from calibration.data.window import read_window, window_columns
+from calibration.data.window import just_after, read_window, window_columns
 from jfilter import InputError, RatingHistories, concatenate
 from jfilter.observations.ratings import DEFAULT, WITHDRAWN
-
-_ID = re.compile(r"(^id|id$|^(obligor|issuer|name|company|firm|country|entity|cusip|isin|ticker))")
 
 
 @reader
@@ -37,6 +34,9 @@ def read_ratings(
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    default_grades: str | Sequence[str] | None = None,
+    sheet: str | int | None = None,
+    ignore: str | Sequence[str] | None = None,
 ) -> Collection:
     """Read rating actions. The options are those of `read_events`, and:
 
@@ -45,21 +45,22 @@ def read_ratings(
         population: a column that divides the rows into series, each with an economy of its own.
         notches: keep A+, A and A- apart. By default they merge, and CC and C join CCC.
         scale: the grades from best to worst, as a list or with commas, for a scale of your own.
+        default_grades: grades that count as default, such as `"Ca,C"` on Moody's scale.
     """
-    table = read_table(source, decimal, date_order, encoding)
-    table.keep(where)
+    table = open_table(source, where, ignore, sheet, decimal, date_order, encoding)
     if not len(table.cells):
         raise InputError(f"{table.name} has no ratings: there are no rows under its header")
+    table, id, value = wide.lengthen(table, time, id, value, "rating", False)
     limits = window_columns(table, start, end)
     population = population and table.column(population, "--id")
-    id, time, value = _columns(table, id, time, value, (*limits, population))
-    _one_agency(table, [id, population] if population else [id])
+    id, time, value = rating_columns.choose(table, id, time, value, limits, population)
+    rating_columns.keep_long_term(table)
+    rating_columns.add_defaults(table, id, time, value)
     warnings = []
     if (blank := table.missing(time)).any():
         warnings.append(table.dropped(blank, f"with no time in {time!r}"))
         table.cells = table.cells[~blank]
-    names = [name.strip() for name in scale.split(",")] if isinstance(scale, str) else scale
-    meaning, order = scales.translate(table.cells[value].unique(), notches, names)
+    meaning, order = _meanings(table, value, notches, _listed(scale), _listed(default_grades))
     if (unknown := table.cells[value].map(meaning).isna().to_numpy()).any():
         which = f"with an unknown grade ({listed(table.cells[value][unknown].unique(), 8)})"
         if unknown.all():
@@ -70,6 +71,7 @@ def read_ratings(
     times = columns.read_times(table, time, expect_dates=is_date(start) or is_date(end))
     series, ids = columns.read_ids(table, population)
     obligors = columns.read_ids(table, id)[0] * len(ids or [0]) + series
+    rating_columns.check_histories(table, obligors, times.values, value)
     rows = pd.DataFrame({"id": obligors, "series": series, "time": times.values})
     rows = _one_a_time(rows.assign(grade=table.cells[value].map(meaning).to_numpy()), table.notes)
     before = rows.groupby("id")["grade"].shift(fill_value=WITHDRAWN)
@@ -78,6 +80,9 @@ def read_ratings(
     when = rows["time"].to_numpy()
     bins, reason, more = choose_bins(resolution, times._replace(values=when[moved]))
     window = read_window(table, times.values, series, len(ids or [0]), start, end, bins)
+    if window.closed is not None:  # an action on a population's own last day counts
+        own = series[window.holds(times.values, series) & (times.values == window.end[series])]
+        window.end[own] = just_after(window.end[own])
     series, clock = rows["series"].to_numpy(), window.clock
     first, last = window.start[series], window.end[series]
     inside = (when >= first) & (when < last)
@@ -132,46 +137,44 @@ def read_ratings(
             f"{count(int((when < first).sum()), 'row')} before the window set the grades at its "
             f"start, and {count(int((when >= last).sum()), 'row')} after it were dropped."
         )
+    if DEFAULT not in labels:
+        warnings.append(
+            f"No grade here is a default, so a fit gives migrations but no prices. If "
+            f"{labels[-1]!r} or some of its notches are, name them as --default-grades."
+        )
     width, warnings = bins.width if bins else None, warnings + window.warnings + more
     return Collection(
-        Dataset(None, ids, clock.label(), width, labels, table.notes + notes, warnings),
+        table.about(
+            notes, warnings, ids=ids, origin=clock.label(), resolution=width, labels=labels
+        ),
         np.array([changes[x].sum() + len(np.unique(when[x])) + 1 for x in groups]),
         lambda chosen, rng: concatenate([history(i, rng) for i in chosen]),
     )
 
 
-def _columns(table: Table, id: Any, time: Any, value: Any, limits: tuple) -> tuple[str, str, str]:
-    """`limits` are the columns of the window and, last, of the populations."""
-    id, value = id and table.column(id, "--id"), value and table.column(value, "--value")
-    if not value:
-        graded = [
-            column
-            for column in table.columns
-            if column != id and table.cells[column].head(500).map(scales.is_rating).mean() > 0.5
-        ]
-        named = [c for c in table.columns if normalise(c) in ("rating", "grade", "value")]
-        both = [column for column in named if column in graded]
-        graded = [column for column in graded if not _ID.search(normalise(column))]
-        value = table.choose(both or graded or named, "the ratings", "--value")
-    named = [c for c in table.columns if _ID.search(normalise(c)) and c not in (value, *limits)]
-    time = columns.time_column(table, time, "--time", (id, value, *limits, *named))
-    rest = [column for column in table.columns if column not in (time, value, *limits)]
-    exact = [column for column in named if normalise(column) == "id"]
-    option = "--obligor" if limits[-1] else "--id"
-    id = id or table.choose(exact or named or rest, "the obligors", option)
-    table.notes.append(f"Columns: obligors {id!r}, times {time!r}, ratings {value!r}.")
-    return id, time, value
+def _listed(grades: str | Sequence[str] | None) -> list[str] | None:
+    if grades is None:
+        return None
+    return [name.strip() for name in (grades.split(",") if isinstance(grades, str) else grades)]
 
 
-def _one_agency(table: Table, id: list[str]) -> None:
-    """Two agencies' views of one obligor would read as a stream of migrations."""
-    column = table.find("agency", "rating agency", "rating agency name")
-    if column is None or table.cells.groupby(id)[column].nunique().max() < 2:
-        return
-    raise InputError(
-        f"{table.name} mixes the ratings of {listed(table.cells[column].unique())}; choose one "
-        f"with --where {column}=NAME"
-    )
+def _meanings(
+    table: Table, column: str, notches: bool, scale: list[str] | None, failing: list[str] | None
+) -> tuple[dict[str, str | None], list[str]]:
+    """Each cell's grade, and all grades from best to worst."""
+    cells = table.cells[column].unique()
+    if not failing:
+        meaning, order = scales.translate(cells, notches, scale)
+        if DEFAULT in {*meaning.values(), *(scale or ())} and "Ca" in cells:
+            table.notes.append("Moody's 'Ca' and 'C' are no defaults here (see --default-grades).")
+        return meaning, order
+    if scale is not None:
+        gone = scales.meaning_default(scale, [*failing, DEFAULT], True)
+        scale = [*(name for name in scale if name not in gone), DEFAULT]
+    meaning, order = scales.translate(cells, notches, scale)
+    failed = scales.meaning_default(cells, failing, scale is not None)
+    table.notes.append(f"Counted as default: {listed(failed) or 'none of ' + listed(failing)}.")
+    return meaning | dict.fromkeys(failed, DEFAULT), order
 
 
 def _one_a_time(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pandas as pd
 from jax import Array
 
 import jfilter as jf
-from calibration.data.curves import tenor_label
+from calibration.data.tenors import tenor_label
 from jfilter.arrays import cast
 from jfilter.observations.ratings import DEFAULT
 
@@ -53,6 +53,13 @@ def signal_rows(model: Any, key: Array, end: float, paths: int, **design: Any) -
     )
     table = pd.concat([opening, table]).sort_values(["id", "time"], kind="stable")
     return table[["id", "time", *table.columns.drop(["id", "time"])]]
+
+
+def rate_rows(model: Any, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:
+    """`signal_rows` with the unit in a column, since rates may be of any size."""
+    table = signal_rows(model, key, end, paths, **design)
+    table.insert(len(table.columns) - 1, "unit", "fraction")
+    return table
 
 
 def curve_rows(model: Any, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:

@@ -1,9 +1,10 @@
-"""The rating scales of S&P, Fitch and Moody's."""
+"""The rating scales of S&P, Fitch, Moody's and DBRS."""
 
 import re
 from collections.abc import Iterable, Sequence
 
 from calibration.data.cells import NARROW
+from jfilter import InputError
 from jfilter.observations.ratings import DEFAULT, WITHDRAWN
 
 _LETTERS = "AAA AA+ AA AA- A+ A A- BBB+ BBB BBB- BB+ BB BB- B+ B B- CCC+ CCC CCC- CC C".split()  # noqa: SIM905
@@ -11,16 +12,28 @@ _MOODYS = "Aaa Aa1 Aa2 Aa3 A1 A2 A3 Baa1 Baa2 Baa3 Ba1 Ba2 Ba3 B1 B2 B3 Caa1 Caa
 _LOWEST_LETTER = _LETTERS.index("CCC")
 _NOTCH = {name.upper(): i for scale in (_LETTERS, _MOODYS) for i, name in enumerate(scale)}
 _NOTCH |= {"BAA": _NOTCH["BBB"], "BA": _NOTCH["BB"], "CAA": _NOTCH["CCC"]}
-_ENDS = dict.fromkeys(("D", "SD", "RD", "DD", "DDD", "DEFAULT"), DEFAULT)
-_ENDS |= dict.fromkeys(("NR", "WR", "WD", "WITHDRAWN"), WITHDRAWN)
-# Provisional, unsolicited and structured-finance marks, and watch flags, do not change a grade.
-_MARKS = re.compile(r"^\(P\)|(\(SF\)|SF|U|PI)?(/?\*[+-]?)?$")
+_ENDS = dict.fromkeys(("D", "SD", "RD", "DD", "DDD", "LD", "DEFAULT", "DEFAULTED"), DEFAULT)
+_ENDS |= dict.fromkeys(("NR", "WR", "WD", "WITHDRAWN", "NOTRATED", "PIF"), WITHDRAWN)
+# Provisional, expected, unsolicited, hybrid and structured-finance marks do not change a grade,
+# and nor do watch flags and outlooks.
+_MARKS = re.compile(
+    r"^\(P\)|(\((P|SF|HYB|EXP|U|CR|PI)\)|SF|U|PI|-PD|/?\*[+-]?|"
+    r"[/(,]?(WATCH|CW|RW|UR-?)?(STABLE|POS(ITIVE)?|NEG(ATIVE)?|DEV(ELOPING)?)\)?)+$"
+)
+_DBRS = re.compile(r"(AA?|BB?B?|CC?C?)(?:\(?(H|L)(?:IGH|OW)?\)?)")
 
 
 def _key(cell: str) -> str:
     text = re.sub("[\u2010-\u2015\u2212]", "-", cell.translate(NARROW))
     text = re.sub(r"\s+", "", text).upper().lstrip("'")
-    return text if text in _ENDS else _MARKS.sub("", text)
+    if text.startswith("DISC"):  # DBRS's "discontinued"
+        return "WD"
+    plain = text if text in _ENDS else _MARKS.sub("", text)
+    if plain.endswith("/LD"):  # Moody's "limited default"
+        return "LD"
+    if found := _DBRS.fullmatch(plain):
+        return found[1] + ("" if found[1] in ("CC", "C") else "+" if found[2] == "H" else "-")
+    return plain if plain in _NOTCH or plain in _ENDS else text
 
 
 def _name(notch: int, moodys: bool, notches: bool) -> str:
@@ -35,6 +48,20 @@ def is_rating(cell: str) -> bool:
 def rank(label: str) -> tuple[int, int, str]:
     """Sorts ratings from best to worst, whole numbers by size, and other labels as text."""
     return _NOTCH.get(_key(label), len(_NOTCH)), len(label) * label.isdecimal(), label
+
+
+def meaning_default(cells: Iterable[str], grades: Sequence[str], own: bool) -> list[str]:
+    """The cells that are one of `grades`. A grade without a notch stands for all of its notches."""
+    keys = {_key(grade) for grade in grades}
+    if not own and (unknown := [x for x in grades if not is_rating(x)]):
+        raise InputError(f"--default-grades: {unknown[0]!r} is on no agency's scale; see --scale")
+
+    def matches(key: str) -> bool:
+        if key in keys or key not in _NOTCH:
+            return key in keys
+        return key.rstrip("+-123") in keys or _LETTERS[_NOTCH[key]] in keys
+
+    return [cell for cell in cells if matches(_key(cell))]
 
 
 def translate(

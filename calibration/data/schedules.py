@@ -9,7 +9,7 @@ from calibration.data import columns
 from calibration.data.cells import is_value, normalise, numbers
 from calibration.data.clock import show
 from calibration.data.dataset import SeriesError
-from calibration.data.files import read_table
+from calibration.data.files import read_beside
 from calibration.data.table import Table
 from calibration.data.window import Window
 from jfilter import InputError, Schedule
@@ -43,6 +43,7 @@ def read_exposure(
     if column := exposure_column(data.table, source):
         amounts = columns.read_numbers(data.table, column)
         columns.require(data.table, column, ~(amounts <= 0), "is not positive")
+        data.table.use("exposure", column)
         data.table.notes.append(f"Exposure: column {column!r}.")
         return columns.by_series(data.table, column, data.rows, amounts).tolist()
     if not hasattr(source, "columns") and numbers(str(source)) != (None, None):
@@ -75,10 +76,11 @@ def read_covariates(source: Any, data: Series) -> list[Schedule]:
 
 
 def _open(source: Any, time: str | None, option: str, data: Series) -> tuple[Table, str, Any]:
-    table = read_table(source, data.table.decimal, data.table.date_order, data.table.encoding)
+    table = read_beside(source, data.table)
     table.key = key = table.find(data.id_column) if data.id_column else None
     if key and data.ids:  # rows for other series are not this run's concern
-        table.cells = table.cells[table.ids(key).isin(data.ids)]
+        names = table.ids(key, data.ids)
+        table.cells = table.cells.assign(**{key: names})[names.isin(data.ids)]
     return table, columns.time_column(table, time, option, (key,)), key
 
 
@@ -116,5 +118,7 @@ def _schedules(
         f"{role}: {', '.join(names)} in {table.name}, each row from its {time}{years} until the "
         f"next; the last, {show(raw.values.max())}, holds to the end."
     )
+    table.use(role, time, key, *names)
+    table.account()
     data.table.notes.extend(table.notes)
     return [built[name] for name in wanted]

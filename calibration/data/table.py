@@ -1,7 +1,9 @@
 """A table of text cells, with errors that point to their line."""
 
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, fields, replace
 from itertools import chain, islice, product
 from typing import Any, NoReturn
 
@@ -10,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from calibration.data.cells import MISSING, count, normalise
-from calibration.data.dataset import SeriesError
+from calibration.data.dataset import Dataset, SeriesError
 from jfilter import InputError
 
 # Rows that are converted at a time, so that no large column is copied whole. Arrow's allocator
@@ -18,6 +20,7 @@ from jfilter import InputError
 _BLOCK = 250_000
 # In every mix of cases, since changing a column's case would copy it.
 _MISSING = ["".join(x) for word in MISSING for x in product(*({c, c.upper()} for c in word))]
+EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 
 
 @dataclass
@@ -33,6 +36,51 @@ class Table:
     date_order: str | None = None
     encoding: str | None = None  # as asked for; it holds for the tables that go with this one
     key: str | None = None  # the column of series, if a fault is to name those it is in
+    titles: list[str] = field(default_factory=list)  # the lines around it, which may give units
+    epoch: np.datetime64 | None = EXCEL_EPOCH  # of serial dates; None if its files disagree
+    warnings: list[str] = field(default_factory=list)
+    used: dict[str, str] = field(default_factory=dict)  # what each column was taken for
+    units: dict[str, str] = field(default_factory=dict)
+    ignored: list[str] = field(default_factory=list)  # columns that were removed unused
+    made: set[str] = field(default_factory=set)  # columns from reshaping, which the file lacks
+
+    def fresh(self) -> "Table":
+        """The same cells, for a reading that leaves this table's notes as they are."""
+        own = {x.name: copy(getattr(self, x.name)) for x in fields(self) if x.name != "cells"}
+        return replace(self, **own)
+
+    def use(self, role: str, *columns: str | None) -> None:
+        self.used |= {column: role for column in columns if column}
+
+    def unused(self) -> list[str]:
+        return [c for c in self.columns if c not in self.used and c not in self.made]
+
+    def ignore(self, names: str | Iterable[str] | None) -> None:
+        """Remove columns, named in a list or with commas."""
+        if isinstance(names, str):
+            names = [names] if self.find(names) else names.split(",")
+        if found := [self.column(name, "--ignore") for name in names or ()]:
+            self.ignored += [column for column in found if column not in {*self.used, *self.made}]
+            self.cells = self.cells.drop(columns=found)
+
+    def account(self) -> list[str]:
+        """Note the columns that nothing was read from, and return them."""
+        if unused := [*self.unused(), *self.ignored]:
+            self.note(f"Unused columns of {self.name}: {listed(unused, 40)}.")
+        return unused
+
+    def about(self, notes: list[str], warnings: list[str], **known: Any) -> Dataset:
+        """All that a reader has learnt, but the observations."""
+        unused = self.account()
+        return Dataset(
+            None,
+            notes=self.notes + notes,
+            warnings=self.warnings + warnings,
+            columns={c: role for c, role in self.used.items() if c not in self.made},
+            unused=unused,
+            units=self.units,
+            **known,
+        )
 
     @property
     def columns(self) -> list[str]:
@@ -60,7 +108,7 @@ class Table:
         """The one candidate for a role, or an error that lists the choices."""
         if len(candidates) == 1:
             return candidates[0]
-        problem = "more than one column" if candidates else "no column that"
+        problem = "more than one column that" if candidates else "no column that"
         raise InputError(
             f"{self.name} has {problem} could hold {role}; choose with {option} from "
             f"{listed(candidates or self.columns)}"
@@ -88,14 +136,28 @@ class Table:
         value = self.cells[column].iloc[position]
         return f"{self.name}, {self.place(position)}: {value!r} in {column!r} {problem}"
 
-    def ids(self, column: str) -> pd.Series:
-        """A column's names, with the ways to encode one letter made the same."""
+    def ids(self, column: str, known: Sequence[str] = ()) -> pd.Series:
+        """A column's names as written. Where Unicode has two codes for a letter, the first stands.
+
+        Names that are `known` from another table take its spelling, so that the two match.
+        """
         cells = self.cells[column]
         written = pd.Index(cells.unique(), dtype=str)
-        plain = written.str.normalize("NFKC")
-        if plain.equals(written):
+        if "".join([*written.tolist(), *known]).isascii():
             return cells
-        return pd.Series(plain[pd.factorize(cells)[0]], cells.index)
+        exact, first = set(known), dict[str, str]()
+        theirs = {unicodedata.normalize("NFKC", name): name for name in exact}
+
+        def spelling(name: str) -> str:
+            match = name if name in exact else theirs.get(unicodedata.normalize("NFKC", name))
+            return match or first.setdefault(unicodedata.normalize("NFC", name), name)
+
+        names = written.map(spelling)
+        return (
+            cells
+            if names.equals(written)
+            else pd.Series(names[pd.factorize(cells)[0]], cells.index)
+        )
 
     def fail(self, rows: Any, column: str, problem: str) -> NoReturn:
         """Refuse the cells at a position, or under a mask."""
@@ -138,6 +200,7 @@ class Table:
                         f"--where: no row has {column}={value}; there are {listed(written)}"
                     )
                 matches += found
+            self.use("selects rows", column)
             kept = cells.isin(matches).to_numpy()
             self.drop(~kept, f"where {column} is not {' or '.join(values)}")
 

@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from calibration.data.cells import count, is_value, normalise
+from calibration.data.heading import unusual_header
 from jfilter import InputError
 
 Row = tuple[int, list[str]]  # line number and cells
@@ -42,6 +43,7 @@ class Body(NamedTuple):
     header: list[str]
     rows: list[Row]
     notes: list[str]
+    titles: list[str]  # the lines above and below
 
 
 def decode(data: bytes, name: str, asked: str | None = None) -> tuple[str, list[str]]:
@@ -210,7 +212,10 @@ def find_body(rows: list[Row], name: str) -> Body:
         top = first - 1  # a header with unnamed columns
 
     notes = []
-    if top is None:
+    if unusual := unusual_header([cells for _, cells in rows[:500]]):
+        skipped, begin, header = unusual
+        header = [header[0].lstrip("# "), *header[1:]]
+    elif top is None:
         begin = skipped = next(i for i in range(len(rows)) if holds_values(i))
         header = [""] * len(rows[first][1])
         notes.append(f"{name} has no header; its columns are called column1, column2 and so on.")
@@ -248,4 +253,5 @@ def find_body(rows: list[Row], name: str) -> Body:
                 f"{name}, line {line}: {len(cells)} cells under {count(len(header), 'column')}; "
                 "quote any value that contains the delimiter"
             )
-    return Body(header, body, notes)
+    titles = [" ".join(filter(None, cells)) for _, cells in rows[:skipped] + rows[end:]]
+    return Body(header, body, notes, titles)

@@ -20,6 +20,14 @@ class Window:
     clock: Clock
     notes: list[str]
     warnings: list[str]
+    # Whether each series ends at its own exit, from a column. An event at that time counts.
+    closed: np.ndarray | None = None
+
+    def holds(self, times: np.ndarray, series: np.ndarray) -> np.ndarray:
+        inside = (times >= self.start[series]) & (times < self.end[series])
+        if self.closed is not None:
+            inside |= (times == self.end[series]) & self.closed[series]
+        return inside
 
 
 def window_columns(table: Table, start: Any, end: Any) -> tuple[str | None, str | None]:
@@ -51,6 +59,7 @@ def read_window(
             raise InputError(f"{table.name} has no events, so its window needs {option}")
         else:
             limits.append(None)
+    table.use("limits the window", *sources)
     first, last = limits
     assumed = []
     if first is None:
@@ -58,7 +67,9 @@ def read_window(
         assumed.append(f"--start {show(first[0])}")
     if last is None:
         latest = np.maximum(known.max(), first.max())[None]
-        last = np.full(count, bins.locate(latest, first.min())[1][0] if bins else _after(latest[0]))
+        last = np.full(
+            count, bins.locate(latest, first.min())[1][0] if bins else just_after(latest[0])
+        )
         assumed.append(f"--end {show(last[0])}")
     if (backwards := last <= first).any():
 
@@ -70,6 +81,12 @@ def read_window(
         table.blame(
             backwards[series], lambda x: f"{table.name}, {table.place(x)}: {fault(series[x])}"
         )
+    origin, closed = first.min(), np.ones(count, bool) if sources[1] else None
+    # An option narrows the series' own windows, and never stretches them.
+    if start is not None and (own := _beside_option(table, "start", series, dated)) is not None:
+        first = np.clip(own, first, last)
+    if end is not None and (own := _beside_option(table, "end", series, dated)) is not None:
+        last, closed = np.clip(own, first, last), (own < last) & (own >= first)
     same = (first == first[0]).all() and (last == last[0]).all()
     note = (
         f"Window: {show(first.min())} to {show(last.max())}{'' if same else ', varying by series'}"
@@ -79,9 +96,21 @@ def read_window(
         f"Assumed {' and '.join(assumed)} from the data. Time without events is evidence too, so "
         "give the window that was really observed."
     )
-    return Window(
-        first, last, Clock(first.min() if dated else None), [note], [warning] * bool(assumed)
-    )
+    clock = Clock(origin if dated else None)
+    return Window(first, last, clock, [note], [warning] * bool(assumed), closed)
+
+
+def _beside_option(table: Table, name: str, series: np.ndarray, dated: bool) -> np.ndarray | None:
+    """A column `start` or `end` that has not been read, if it has one time for each series."""
+    column = table.find(name)
+    if column is None or column in table.used:
+        return None
+    try:
+        own = _per_series(table, column, series, dated)
+    except InputError:
+        return None
+    table.use("limits the window", column)
+    return own
 
 
 def _assumed_start(known: np.ndarray, bins: Bins | None) -> Any:
@@ -94,8 +123,8 @@ def _assumed_start(known: np.ndarray, bins: Bins | None) -> Any:
     return 0.0 if 0 <= first <= known.max() - first or len(known) == 1 else first
 
 
-def _after(time: Any) -> Any:
-    if isinstance(time, np.datetime64):
+def just_after(time: Any) -> Any:
+    if time.dtype.kind == "M":
         return time + np.timedelta64(1, "s")
     return np.nextafter(time, np.inf)
 

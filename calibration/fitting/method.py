@@ -10,6 +10,7 @@ from jax import Array
 import jfilter as jf
 from calibration.fitting import em
 from calibration.fitting.layout import Layout
+from calibration.keywords import words_errors
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Method:
     likelihood: Any = None  # of a model and a block of observations, in place of the filter's
     from_model: bool = True  # whether the model's own values are one of the starts
 
+    @words_errors
     def __post_init__(self) -> None:
         fixed = [self.fixed] if isinstance(self.fixed, str) else list(self.fixed)
         object.__setattr__(self, "fixed", fixed)

@@ -26,10 +26,12 @@ from calibration.jobs.intake import first_guess, natural_order, take_in
 from calibration.jobs.memory import release
 from calibration.jobs.result import Job, load_job
 from calibration.jobs.work import Work
+from calibration.keywords import words_errors
 from calibration.params import with_sampling
 from calibration.report.document import Report
 
 
+@words_errors
 def batch(
     model: str | jf.Model,
     data: Any,
@@ -105,6 +107,7 @@ def batch(
             intake = take_in(form, given, data, folder.path, options)
             release()
             first = _first_model(form, given, intake, states)
+            first = catalogue.with_terms(first, intake.collection.about)
             first = hold(first, entries, given is not None)
             first = with_sampling(first, particles, seed)
             work = Work(first, method, intake, folder, chosen, budget, chunk, say)
@@ -173,6 +176,7 @@ def _finish(work: Work, record: dict[str, Any]) -> None:
     refused = work.intake.refused
     rows = pd.concat([*work.folder.rows(), *[work.failed(refused)] * bool(refused)])
     rows = rows.drop_duplicates("id").set_index("id")
+    rows = rows[rows.index.isin([*work.intake.ids, *refused])]  # not an older spelling of an id
     rows = rows.loc[sorted(rows.index, key=natural_order)].reset_index()
     for suffix in ("parquet", "csv"):
         write_table(rows, work.folder.path / f"{RESULTS}.{suffix}")

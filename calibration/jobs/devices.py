@@ -32,8 +32,6 @@ def prepare(kind: str = "auto", count: int | None = None) -> None:
     if count is not None or not (chosen or "device_count" in os.environ.get("XLA_FLAGS", "")):
         with suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", count or cores())
-    if kind == "cpu":
-        jax.config.update("jax_platforms", "cpu")
 
 
 def choose(kind: str, count: int | None) -> list[Any]:

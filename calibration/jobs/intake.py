@@ -13,9 +13,10 @@ import numpy as np
 
 import jfilter as jf
 from calibration.catalogue import Form
-from calibration.data.dataset import Collection, Dataset, SeriesError, as_dataset
+from calibration.data.dataset import Collection, Dataset, SeriesError, SeveralSheets, as_dataset
 from calibration.data.table import Table, blocks
-from calibration.jobs.sources import open_source, with_windows
+from calibration.jobs.sources import open_beside, open_source, with_windows
+from calibration.keywords import worded
 from jfilter.observations.base import Observations
 from jfilter.status import RowError
 
@@ -54,7 +55,7 @@ class Intake:
         except (RowError, SeriesError) as error:
             if len(series) == 1:
                 cause = f"index {error.index}: {error.cause}" if type(error) is RowError else error
-                return None, {self.ids[series[0]]: str(cause)}
+                return None, {self.ids[series[0]]: worded(str(cause))}
             first, second = (self.sound(half, model)[1] for half in np.array_split(series, 2))
             rest = np.array([i for i in series if self.ids[i] not in first | second], int)
             return self.sound(rest, None)[0] if len(rest) else None, first | second
@@ -82,22 +83,47 @@ def take_in(
         return _from_arrays([as_dataset(x) for x in batches])
     if form is None:
         raise jf.InputError("a model of your own needs observations or a Dataset, not a table")
-    options, digests = dict(options), {}
-    table, digests["data"] = open_source(data, options.get("id"), out, options.get("encoding"))
+    options = dict(options)
+    reading = options.get("encoding"), options.pop("sheet", None)
+    found, digest = open_source(data, options.get("id"), out, *reading)
+
+    def read(table: Table) -> Intake:
+        return _from_table(form, model, table, out, options, {"data": digest})
+
+    return found.choose(read) if isinstance(found, SeveralSheets) else read(found)
+
+
+def _from_table(
+    form: Form,
+    model: jf.Model | None,
+    table: Table,
+    out: Path,
+    options: dict[str, Any],
+    digests: dict[str, str],
+) -> Intake:
+    table.decimal, table.date_order = options.get("decimal"), options.get("date_order")
+    options = dict(options)
+    if "windows" not in options:  # else they may name its columns
+        table.keep(options.pop("where", None))
+        table.ignore(options.pop("ignore", None))
+    table, options = form.lengthened(table, options)
     key = (
         table.column(options["id"], "--id")
         if "id" in options
         else table.find("id", "series", "firm")
     )
     if key is None:
-        raise jf.InputError("name the column of series with --id, or a folder's files: --id file")
+        raise jf.InputError(
+            "name the column of series with --id; or a folder's files, with --id file; or make "
+            "each column a series, with --id columns"
+        )
     if (source := options.pop("windows", None)) is not None:
-        windows, digests["windows"] = open_source(source, None, out, options.get("encoding"))
+        windows, digests["windows"] = open_beside(source, out, options.get("encoding"))
         table = with_windows(table, windows, key)
     for name in _TABLES:
         source = options.get(name)
         if hasattr(source, "columns") or (isinstance(source, str | Path) and Path(source).exists()):
-            options[name], digests[name] = open_source(source, None, out, options.get("encoding"))
+            options[name], digests[name] = open_beside(source, out, options.get("encoding"))
     scan = inspect.unwrap(form.reader(model))
     takes = inspect.signature(scan).parameters
     if "exposure" in takes and not {"exposure", "pool"} & set(options):
@@ -108,7 +134,7 @@ def take_in(
     table.key = key
     table.keep(options.pop("where", None))
     collection, refused = _scan(scan, table, form.options(options, model))
-    return Intake(collection, digests, refused)
+    return Intake(collection.worded(), digests, {k: worded(x) for k, x in refused.items()})
 
 
 def _scan(scan: Any, table: Table, options: dict[str, Any]) -> tuple[Collection, dict[str, str]]:

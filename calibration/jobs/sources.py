@@ -8,30 +8,45 @@ from typing import Any
 import pandas as pd
 
 from calibration.data.cells import count, normalise
+from calibration.data.dataset import SeveralSheets
 from calibration.data.files import from_bytes, read_bytes, read_table
 from calibration.data.table import Table, blocks, listed
+from calibration.data.units import named_in
 from jfilter import InputError
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq", ".xlsx")
 _FILE = "file"
 
 
-def open_source(source: Any, id: str | None, out: Path, encoding: str | None) -> tuple[Table, str]:
-    """The table, and the SHA-256 of what it was read from."""
+def open_source(
+    source: Any, id: str | None, out: Path, encoding: str | None, sheet: str | int | None = None
+) -> tuple[Table | SeveralSheets, str]:
+    """The table or the sheets to choose from, and the SHA-256 of what they were read from."""
     if not isinstance(source, str | Path):
-        table, digest = read_table(source), hashlib.sha256()
+        table, digest = read_table(source, sheet=sheet), hashlib.sha256()
         for rows in blocks(len(table.cells)):
             text = table.cells.iloc[rows].to_csv(index=False, header=rows.start == 0)
             digest.update(text.encode())
         return table, digest.hexdigest()
     if source != "-" and Path(source).is_dir():
-        return _folder(Path(source), id, out, encoding)
+        return _folder(Path(source), id, out, encoding, sheet)
     data = read_bytes(source)
     name = "standard input" if source == "-" else Path(source).name
-    return from_bytes(data, name, encoding), hashlib.sha256(data).hexdigest()
+    try:
+        return from_bytes(data, name, encoding, sheet), hashlib.sha256(data).hexdigest()
+    except SeveralSheets as book:
+        return book, hashlib.sha256(data).hexdigest()
 
 
-def _folder(folder: Path, id: str | None, out: Path, encoding: str | None) -> tuple[Table, str]:
+def open_beside(source: Any, out: Path, encoding: str | None) -> tuple[Table, str]:
+    """A table that goes with the data."""
+    found, digest = open_source(source, None, out, encoding)
+    return found.first() if isinstance(found, SeveralSheets) else found, digest
+
+
+def _folder(
+    folder: Path, id: str | None, out: Path, encoding: str | None, sheet: str | int | None
+) -> tuple[Table, str]:
     """Folders named `COLUMN=VALUE` give a column, and so do the files' names for `--id file`."""
     if folder.resolve() == out.resolve():
         raise InputError("--out must not be the folder of the data")
@@ -48,7 +63,7 @@ def _folder(folder: Path, id: str | None, out: Path, encoding: str | None) -> tu
     for path in paths:
         data = read_bytes(folder / path)
         digest.update(path.as_posix().encode() + hashlib.sha256(data).digest())
-        table = from_bytes(data, path.as_posix(), encoding)
+        table = from_bytes(data, path.as_posix(), encoding, sheet)
         given = dict(part.split("=", 1) for part in path.parts[:-1] if "=" in part)
         given |= {_FILE: path.stem} if normalise(id or "") == _FILE else {}
         if not len(table.cells) and given:  # an empty file is a series without events
@@ -68,13 +83,18 @@ def _folder(folder: Path, id: str | None, out: Path, encoding: str | None) -> tu
     notes = [f"Read {count(len(paths), 'file')}.", *[note for x in tables for note in x.notes][:20]]
     if others := [path for path in found if path.suffix.lower() not in _SUFFIXES]:
         notes.append(f"Skipped, as they are not tables: {listed(others, 5)}.")
-    return replace(first, cells=cells, name=folder.name, notes=notes), digest.hexdigest()
+    if len({named_in(*x.titles) for x in tables} - {None}) > 1:
+        raise InputError(f"the titles of the files in {folder} give different units")
+    whole = replace(first, cells=cells, name=folder.name, notes=notes)
+    whole.epoch = first.epoch if len({x.epoch for x in tables}) == 1 else None
+    whole.warnings = [warning for x in tables for warning in x.warnings][:20]
+    return whole, digest.hexdigest()
 
 
 def with_windows(table: Table, windows: Table, id: str) -> Table:
     """Join a table of one row per series. A series that it alone lists had no events."""
     key = windows.column(id, "--windows")
-    windows.cells[key] = windows.ids(key)
+    windows.cells[key] = windows.ids(key, table.ids(id).unique().tolist())
     if (repeated := windows.cells[key].duplicated().to_numpy()).any():
         windows.fail(repeated, key, "appears twice")
     if shared := [c for c in windows.columns if c != key and table.find(c)]:

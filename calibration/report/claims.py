@@ -44,7 +44,8 @@ def information_prices(
     model: Any, posterior: Any, times: np.ndarray, discount: Any, strike: float | None
 ) -> dict[str, Any]:
     """The bond, and with a strike the options that expire after each of the `times`."""
-    prices = {"bond": np.outer(jf.cash_flow_price(model, posterior, discount), np.ones(len(times)))}
+    rows = np.ones(1 if strike is None else len(times))
+    prices = {"bond": np.outer(jf.cash_flow_price(model, posterior, discount), rows)}
     if strike is not None:
         expiries = float(np.max(posterior.time)) + times
         for kind in ("call", "put"):

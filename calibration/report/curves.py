@@ -7,12 +7,23 @@ import numpy as np
 import pandas as pd
 
 import jfilter as jf
+from calibration.keywords import words_errors
 from jfilter.arrays import take
 from jfilter.observations.ratings import DEFAULT
+from jfilter.pricing.ratings import NO_DEFAULT, can_default
 from jfilter.pricing.term_structure import TermStructure
 
 _SHARES = np.arange(1, 41) / 40
 _LONGEST, _ALMOST_SURE = 10.0, 7.0  # years; minus log survival
+
+
+@words_errors
+def check_defaults(model: jf.Model) -> None:
+    if model.grade_labels() and not can_default(model):
+        raise jf.InputError(
+            f"{NO_DEFAULT}. Fit histories that have defaults, or name the grades that are as "
+            "--default-grades, such as Ca,C on Moody's scale"
+        )
 
 
 def grades(model: jf.Model, labels: list[str] | None, wanted: str | None) -> list[tuple[Any, Any]]:
@@ -45,6 +56,7 @@ def curve_table(
         return _yields(ids, horizons, prices)
     if isinstance(model, jf.BridgeFactor) or isinstance(posterior, jf.CashFlowLaw):
         return _credit(ids, None, horizons[-1:], _paid_in_full(model, posterior)[:, None])
+    check_defaults(model)
     parts: list[Any] = [(ids, model, posterior, None)]
     if model.contagious():
         parts = [

@@ -70,13 +70,20 @@ def price_text(record: dict[str, Any]) -> str:
     lines = [record["source"], record["basis"], record["terms"]]
     for curve in record["curves"][:_MOST_TABLES]:
         keys = [key for key in _SHOWN if key in curve]
+        options = "call" in keys  # then the rows are their expiries, and the bond has one price
+        keys = [key for key in keys if not (options and key == "bond")]
         rows = [
             [f"{time:g}", *(_cell(curve[key][i], *_SHOWN[key][1:]) for key in keys)]
             for i, time in enumerate(record["maturities"])
         ]
         grade = "" if curve["grade"] is None else f", grade {curve['grade']}"
         lines += ["", f"series {curve['id']}{grade}"]
-        lines += columns([["maturity", *(_SHOWN[key][0] for key in keys)], *rows])
+        if options:
+            price = _cell(curve["bond"][0], *_SHOWN["bond"][1:])
+            lines.append(f"bond that matures in {record['bond_maturity']:g}: {price}")
+        lines += columns(
+            [["expiry" if options else "maturity", *(_SHOWN[key][0] for key in keys)], *rows]
+        )
         for price, slopes in curve.get("sensitivities", {}).items():
             rows = [[name, *(_cell(x, 1, ".4g") for x in row)] for name, row in slopes.items()]
             lines += columns([[f"d {price} / d", *(f"{x:g}" for x in record["maturities"])], *rows])

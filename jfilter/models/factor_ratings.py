@@ -9,12 +9,12 @@ from jax import Array
 
 from jfilter.constraints import Generator, Real, Relative, Simplex, Transitions
 from jfilter.engines.chain.description import off_diagonal
-from jfilter.engines.chain.migration import MigrationModel
+from jfilter.models.rated import RatedModel
 from jfilter.observations.ratings import DEFAULT
 from jfilter.status import InputError
 
 
-class FactorRatings(MigrationModel):
+class FactorRatings(RatedModel):
     """`MarkovRatings` with three parameters for each further regime instead of a whole matrix.
 
     Attributes:

@@ -8,10 +8,10 @@ from jax import Array
 
 from jfilter.constraints import Generator, Real, Simplex, Transitions
 from jfilter.engines.chain.description import off_diagonal
-from jfilter.engines.chain.migration import MigrationModel
+from jfilter.models.rated import RatedModel
 
 
-class MarkovRatings(MigrationModel):
+class MarkovRatings(RatedModel):
     """In regime h, each obligor moves from grade j to grade k at the rate `rates[h, j, k]`.
 
     Attributes:

@@ -4,13 +4,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jfilter.arrays import as_floats
+from jfilter.arrays import as_floats, concrete
 from jfilter.model import Model
+from jfilter.observations.ratings import DEFAULT
 from jfilter.pricing.curves import each, kinks_of, not_negative
 from jfilter.pricing.instruments import Sums
 from jfilter.status import InputError
+
+NO_DEFAULT = "nothing defaults on this rating scale, so every grade would be priced as free of risk"
+
+
+def can_default(model: Any) -> bool:
+    """Whether a model of ratings has a default grade, and a rate into it as far as `jit` shows."""
+    if model.grade_labels()[-1] != DEFAULT:
+        return False
+    rates = concrete(model.event_rates())
+    return rates is None or bool(np.any(rates != 0))
 
 
 def transition_matrix(model: Model, posterior: Any, horizons: Any) -> Array:
@@ -49,6 +61,10 @@ def rating_bond_price(
     coupons, principals = as_floats(coupons, "coupons"), as_floats(principals, "principals")
     if not coupons.shape == principals.shape == (size,):
         raise InputError(f"coupons and principals need one value for each of {size} ratings")
+    owed = concrete(principals[: size - (DEFAULT in model.grade_labels())])
+    # Principals that differ by grade are the caller's own account of what is lost.
+    if not can_default(model) and owed is not None and np.ptp(owed) == 0:
+        raise InputError(NO_DEFAULT)
     sums = Sums(kinks_of(model, posterior), maturities, discount, frequency=2)
     matrices = jnp.moveaxis(transition_matrix(model, posterior, sums.grid.times), -3, -2)
     value = sums.total(matrices @ coupons, sums.grid.integral)

@@ -62,7 +62,7 @@ def test_news_and_default_dates_by_firm():
     close(data.observations.start * 365.25, [0, 366])
     with pytest.raises(jf.InputError, match="a second value for 2020-01-01"):
         calibration.read_reports(table.assign(assets=[5, 6, 7, 8]))
-    with pytest.raises(jf.InputError, match="--scale"):
+    with pytest.raises(jf.InputError, match="`scale`"):
         calibration.read_reports(table.assign(recommendation=["up", None, "down", "up"]))
 
 

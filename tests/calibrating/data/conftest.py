@@ -8,3 +8,9 @@ def write(tmp_path):
         return tmp_path / name
 
     return save
+
+
+@pytest.fixture
+def table(write):
+    """A file from lines that are separated by slashes."""
+    return lambda text, name="data.csv": write(text.replace(" / ", "\n") + "\n", name)

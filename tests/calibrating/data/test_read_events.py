@@ -95,7 +95,7 @@ def test_what_is_dropped_or_assumed_is_reported(write):
     said = " ".join(data.notes + data.warnings)
     for part in ("1 row where kind is not A", "1 row outside the window", "1 row with no time"):
         assert f"Dropped {part}" in said
-    assert "Assumed --start 0" in said
+    assert "Assumed `start` 0" in said
 
 
 def test_series_keep_their_names_windows_and_silences(write):
@@ -128,7 +128,7 @@ def test_quiet_series_and_unused_columns(write):
     ]
     assert read_events(write("time\n"), start=0, end=3).counts.tolist() == [0]
     warnings = read_events(write("time,count,exposure\n1,5,9\n"), start=0, end=3).warnings
-    assert ["--value" in warnings[0], "--exposure" in warnings[1]] == [True, True]
+    assert ["`value`" in warnings[0], "`exposure`" in warnings[1]] == [True, True]
 
 
 def test_types_follow_their_labels(write):
@@ -173,18 +173,18 @@ def test_an_exposure_table_by_year(write):
         ("date\nsoon\n2023-01-05\n2023-02-01\n", {}, "line 2: 'soon'"),
         ("Bank,Closed\nA,TBD\nB,2020-01-03\nC,2020-02-04\n", {}, "line 2: 'TBD'"),
         ("date\n2023-02-30\n", {}, "line 2: '2023-02-30'"),
-        ("date\n01/02/2023\n03/04/2023\n", {}, "--date-order"),
+        ("date\n01/02/2023\n03/04/2023\n", {}, "`date_order`"),
         ("date\n13/02/2023\n14/02/2023\n03/24/2023\n", {}, "line 4.*day first"),
-        ("closed,updated\n2023-01-05,2023-02-01\n", {}, "--time from 'closed', 'updated'"),
-        ("t;x\n1,234;a\n2,345;b\n", {}, "--decimal"),
+        ("closed,updated\n2023-01-05,2023-02-01\n", {}, "`time` from 'closed', 'updated'"),
+        ("t;x\n1,234;a\n2,345;b\n", {}, "`decimal`"),
         ('n,date\na,2023-01-05\n"b,2023-01-06\nc,2023-01-07\n', {}, "line 3: a quotation mark"),
         ("t,x\n1,a\n2,b,c\n3,d\n", {}, "line 3: 3 cells under 2 columns"),
-        ("t\n1\n", {"time": "when"}, "--time: .* no column 'when'"),
-        ("t\n1\n", {"start": 3, "end": 2}, "--end 2 must be after --start 3"),
-        ("t\n1\n", {"start": "2020-01-01"}, "--start is a date"),
-        ("t\n1\n", {"exposure": "-5"}, "--exposure must be positive"),
+        ("t\n1\n", {"time": "when"}, "`time`: .* no column 'when'"),
+        ("t\n1\n", {"start": 3, "end": 2}, "`end` 2 must be after `start` 3"),
+        ("t\n1\n", {"start": "2020-01-01"}, "`start` is a date"),
+        ("t\n1\n", {"exposure": "-5"}, "`exposure` must be positive"),
         ("t\n1\n2\n3\n", {"pool": 2}, "line 4: '3' in 't' is an event, but the pool is already"),
-        ("t\n1\n", {"resolution": "hourly"}, "--resolution must be"),
+        ("t\n1\n", {"resolution": "hourly"}, "`resolution` must be"),
         ("t,k\n1,a\n", {"where": "k=b"}, "no row has k=b; there are 'a'"),
     ],
 )
@@ -218,7 +218,7 @@ def test_a_short_name_in_a_code_page_is_shown_and_can_be_settled(tmp_path):
     path, text = tmp_path / "e.csv", "id,time\n中行,1\n中行,2\nb,3\n"
     path.write_bytes(text.encode("gbk"))
     guessed = read_events(path)
-    assert any("give --encoding" in note for note in guessed.notes)
+    assert any("give `encoding`" in note for note in guessed.notes)
     assert "中行" in read_events(path, encoding="gbk").ids
     with pytest.raises(jf.InputError, match="line 2: the text is not ascii"):
         read_events(path, encoding="ascii")

@@ -105,8 +105,8 @@ def test_quotes_in_any_unit(write, text):
 @pytest.mark.parametrize(
     ("read", "text", "message"),
     [
-        (read_ratings, "id,time,rating\na,0,1\na,1,2\n", "--scale"),
-        (read_ratings, "id,time,rating,agency\na,0,A,x\na,1,B,y\n", "--where agency=NAME"),
+        (read_ratings, "id,time,rating\na,0,1\na,1,2\n", "`scale`"),
+        (read_ratings, "id,time,rating,agency\na,0,A,x\na,1,B,y\n", 'where="agency=NAME"'),
         (
             read_counts,
             "year,obligors,defaults\n2000,5,1\n2001,5,6\n",
@@ -162,10 +162,20 @@ def test_two_currencies_and_powers_are_refused(write, cell, cause):
         read_signals(write(f"time,value\n1,$1\n2,{cell}\n3,$4\n"))
 
 
-def test_wide_letters_are_grades_and_a_respelt_id_is_reported(write):
+def test_wide_letters_are_grades(write):
     data = read_ratings(write("id,time,rating\n№ 5,0,A\n№ 5,1,\uff22\uff22\n"), end=2)
     assert data.labels[:2] == ["A", "BB"]
-    assert "in 1 id: '№ 5' is 'No 5'" in " ".join(data.notes)
+
+
+def test_ids_come_back_as_they_were_written(write):
+    names = ["№ 5", "No 5", "\uff21\uff22", "AB", "m²", "Ne\u0301"]
+    rows = "".join(f"{name},{time},1\n" for name in names for time in (1, 2))
+    path = write("id,time,value\n" + rows)
+    for read in (calibration.read_events, read_signals, calibration.read_reports):
+        assert read(path, end=3, value="value").ids == names
+    risk = pd.DataFrame({"id": [*names[:-1], "N\u00e9"], "time": 0, "exposure": range(1, 7)})
+    events = calibration.read_events(path, end=3, exposure=risk).observations
+    assert events.exposure.ravel().tolist() == [1, 2, 3, 4, 5, 6]
 
 
 def test_one_stray_byte_does_not_split_a_series(tmp_path):

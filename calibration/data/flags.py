@@ -1,0 +1,166 @@
+"""The column that says which rows end in an event, and which do not."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from calibration.data import splitting
+from calibration.data.cells import MISSING, is_value, numbers, words
+from calibration.data.dataset import Ambiguity
+from calibration.data.table import Table, listed
+from jfilter import InputError
+
+_FILLER = re.compile(
+    r"\b(is|has|was|in|loan|firm|company|account|obligor|flag|flg|ind|indicator|dummy|label|yn|"
+    r"y|n|0|1)\b"
+)
+_FAILURE = (
+    r"default(ed)?|dflt|def|fail|failed|failure|bankrupt(cy)?|insolven(t|cy)|charged? ?off|"
+    r"writ(e|ten) ?off|dead|death|died|bad|credit event"
+)
+_SURVIVAL = r"censored|alive|survived|active|performing"
+# From the most to the least telling.
+_HEADERS = [
+    re.compile(rf"({_FAILURE})( (status|event))?"),
+    re.compile(r"event( (observed|occurred|status))?|e"),
+    re.compile(rf"status|outcome|delta|{_SURVIVAL}"),
+]
+_FAILED = re.compile(rf"(in )?({_FAILURE}|event)")
+_SURVIVED = re.compile(
+    rf"{_SURVIVAL}|current|live|solvent|good|ok|healthy|(fully |pre ?|re)?paid( off| in full)?|"
+    rf"matured|withdrawn|(no|non|not) ?({_FAILURE}|event)"
+)
+_YES, _NO = {"true", "t", "yes", "y", "x"}, {"false", "f", "no", "n"}
+# Two-valued columns that describe a name or an event, and so cannot be meant as flags.
+_ATTRIBUTE = re.compile(
+    r"\b(id|type|kind|mark|hidden|regime|grade|class|group|sector|region|insured|secured|listed|"
+    r"public|private|rated|senior|foreign|domestic|sex|gender|exposure|weight)\b"
+)
+_SAMPLE = 200
+
+
+class Flag(NamedTuple):
+    column: str
+    marked: np.ndarray
+
+    @property
+    def recurs(self) -> bool:
+        """Whether marks in a row are several events, and not one state that lasts."""
+        return bool(_HEADERS[1].fullmatch(_core(self.column)))
+
+
+def _core(column: str) -> str:
+    return " ".join(_FILLER.sub("", words(column)).split())
+
+
+def rank(column: str) -> int | None:
+    """How surely a header names a flag, from 0; None if it does not."""
+    return next((i for i, x in enumerate(_HEADERS) if x.fullmatch(_core(column))), None)
+
+
+def _answer(cell: str) -> bool | None:
+    number = next((x for x in numbers(cell) if x is not None), None)
+    if number in (0, 1):
+        return bool(number)
+    return True if cell.casefold() in _YES else False if cell.casefold() in _NO else None
+
+
+def _state(cell: str) -> bool | None:
+    text = words(cell)
+    return True if _FAILED.fullmatch(text) else False if _SURVIVED.fullmatch(text) else None
+
+
+def _distinct(table: Table, column: str, most: int | None = None) -> list[str]:
+    return [x for x in table.cells[column].iloc[:most].unique() if x.casefold() not in MISSING]
+
+
+def is_flag(table: Table, column: str) -> bool:
+    """Whether every cell is a yes or a no, in any of their spellings."""
+    return all(
+        all(_answer(x) is not None or _state(x) is not None for x in _distinct(table, column, most))
+        for most in (_SAMPLE, None)
+    )
+
+
+def read_flag(table: Table, column: str) -> Flag:
+    """Blank cells are a no."""
+    inverse, meaning = bool(re.fullmatch(_SURVIVAL, _core(column))), {}
+    for cell in _distinct(table, column):
+        answer = _answer(cell)
+        meaning[cell] = _state(cell) if answer is None else answer != inverse
+    if unknown := [cell for cell, x in meaning.items() if x is None]:
+        table.fail(
+            table.cells[column].isin(unknown).to_numpy(),
+            column,
+            f"is not 0 or 1, nor a known word; say which of {listed(meaning, 10)} mark an event, "
+            f"as --default {_typed(column)}, or name the column in --ignore",
+        )
+    return _flag(table, column, [cell for cell, x in meaning.items() if x])
+
+
+def _typed(column: str) -> str:
+    return f'"{column}=VALUE"' if " " in column else f"{column}=VALUE"
+
+
+def _flag(table: Table, column: str, marks: list[str]) -> Flag:
+    marked = table.cells[column].isin(marks).to_numpy()
+    table.use("marks events", column)
+    table.note(f"Events: the {marked.sum():,} rows where {column!r} is {listed(marks) or 'set'}.")
+    return Flag(column, marked)
+
+
+def chosen_flag(table: Table, chosen: str) -> Flag:
+    """From `COLUMN`, or `COLUMN=VALUE,VALUE`."""
+    name, sign, values = chosen.partition("=")
+    column = table.column(name, "--default")
+    if not sign:
+        return read_flag(table, column)
+    cells, marks = _distinct(table, column), []
+    for value in values.split(","):
+        if not (found := [x for x in cells if x.casefold() == value.strip().casefold()]):
+            raise InputError(f"--default: no row has {column}={value}; there are {listed(cells)}")
+        marks += found
+    return _flag(table, column, marks)
+
+
+def find_flag(table: Table, *taken: str | None) -> Flag | None:
+    """The flag that a header or its own words announce."""
+    ranks = {}
+    for column in (c for c in table.unused() if c not in taken):
+        cells, level = _distinct(table, column, _SAMPLE), rank(column)
+        if level is None:
+            if cells and all(_state(x) is not None for x in cells) and is_flag(table, column):
+                ranks[column] = len(_HEADERS)
+        elif is_flag(table, column):
+            ranks |= {column: level} if level == 0 or _distinct(table, column) else {}
+        elif _may_be_flag(_distinct(table, column), level):
+            ranks[column] = len(_HEADERS) + 1 + level
+    best = [column for column, level in ranks.items() if level == min(ranks.values())]
+    if not best:
+        return None
+    return read_flag(table, table.choose(best, "the flag of an event", "--default"))
+
+
+def _may_be_flag(cells: list[str], level: int) -> bool:
+    """Not if it holds the dates of events, or their kinds, none of which means that none came."""
+    if any(_answer(x) is False or _state(x) is False for x in cells):
+        return True
+    return level == 2 and len(cells) > 1 and not (len(cells) > 9 and all(map(is_value, cells)))
+
+
+def refuse_other_flags(table: Table, series: np.ndarray | None) -> None:
+    """Without a flag every row is an event, which an unused yes and no would put in doubt."""
+    for column in table.unused():
+        if _ATTRIBUTE.search(words(column)) or not is_flag(table, column):
+            continue
+        cells = _distinct(table, column)
+        answers = {_answer(x) for x in cells}
+        if not (answers == {True, False} or (answers == {True} and table.missing(column).any())):
+            continue
+        repeated = series is not None and np.bincount(series).max() > 1
+        if series is None or not repeated or splitting.varies(table, column, series).any():
+            raise Ambiguity(
+                f"{table.name}: {column!r} holds {listed(cells)}, and may say which rows are "
+                "events. If so, name it as --default; if every row is one, name it in --ignore"
+            )

@@ -1,0 +1,149 @@
+"""The columns of a table of rating actions, and those that split an obligor's history."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibration.data import columns, flags, scales, spells, splitting
+from calibration.data.cells import normalise, words
+from calibration.data.table import Table
+from jfilter.observations.ratings import DEFAULT
+
+_ID = re.compile(
+    r"(^id|id$|^(obligor|issuer|borrower|customer|counterparty|name|company|firm|country|entity|"
+    r"cusip|isin|ticker))"
+)
+_ABOUT_ID = re.compile(r"schema|scheme|category|industry|sector|group|type|paid|valid")
+_SHORT, _LONG = re.compile(r"\b(st|short)\b"), re.compile(r"\b(lt|long)\b")
+_SPLITS = re.compile(
+    r"\b(term|horizon|scale|source|provider|rater|issue|debt|security|class|type)\b"
+)
+_SPLITTING_WORDS = re.compile(
+    r"\b(foreign|local|domestic|fc|lc|senior|subordinated|secured|unsecured|national|moody s|"
+    r"moodys|fitch|s p|dbrs|standard poors?)\b"
+)
+# What is said about an action, and changes with it.
+_REMARKS = re.compile(
+    r"\b(outlook|watch|creditwatch|trend|review|action|announcement|reason|comments?|notes?|"
+    r"analyst|direction|change|previous|prior|old|score|num|numeric|rank|notch|grade|year|"
+    r"quarter|month|day|weekday|hidden)\b"
+)
+
+
+def choose(
+    table: Table, id: Any, time: Any, value: Any, limits: tuple[Any, Any], population: str | None
+) -> tuple[str, str, str]:
+    """The columns of obligors, times and ratings."""
+    id, value = id and table.column(id, "--id"), value and table.column(value, "--value")
+    filled = [c for c in table.columns if (table.cells[c] != "").any()]
+    if not value:
+        graded = [
+            column
+            for column in filled
+            if column != id and table.cells[column].head(500).map(scales.is_rating).mean() > 0.5
+        ]
+        named = [c for c in filled if normalise(c) in ("rating", "grade", "value")]
+        both = [column for column in named if column in graded]
+        graded = [column for column in graded if not _ID.search(normalise(column))]
+        value = table.choose(both or graded or named, "the ratings", "--value")
+    free = [c for c in filled if c not in (value, *limits, population)]
+    named = [c for c in free if _ID.search(normalise(c)) and not _ABOUT_ID.search(words(c))]
+    time = time or table.find("rating action date", "rating date", "action date")
+    taken = id, value, *limits, population, *named, table.find("default date")
+    time = columns.time_column(table, time, "--time", taken)
+    if not id:
+        candidates = [c for c in named if normalise(c) == "id"] or _different(table, named)
+        option = "--obligor" if table.key else "--id"
+        id = table.choose(candidates or [c for c in free if c != time], "the obligors", option)
+    for role, column in (("populations", population), ("obligors", id), ("times", time)):
+        table.use(role, column)
+    table.use("ratings", value)
+    table.notes.append(f"Columns: obligors {id!r}, times {time!r}, ratings {value!r}.")
+    return id, time, value
+
+
+def _different(table: Table, names: list[str]) -> list[str]:
+    """Of columns that name the same obligors in different ways, the first."""
+    names = [c for c in names if (table.cells[c] != "").all()] or names
+    if len(names) < 2:
+        return names
+    codes = [pd.factorize(table.cells[column])[0] for column in names]
+    return names[:1] if all(np.array_equal(codes[0], x) for x in codes) else names
+
+
+def keep_long_term(table: Table) -> None:
+    """Short-term ratings are on a scale of their own, though some symbols are the same."""
+    for column in table.unused():
+        if not (
+            _SPLITS.search(words(column)) or re.search("term", table.cells[column].iloc[0], re.I)
+        ):
+            continue
+        kinds = table.cells[column].unique()[:200]
+        short = [x for x in kinds if _SHORT.search(words(x)) and not _LONG.search(words(x))]
+        if short and any(_LONG.search(words(x)) for x in kinds):
+            table.drop(table.cells[column].isin(short).to_numpy(), f"short-term by {column!r}")
+            if table.cells[column].nunique() == 1:
+                table.use("selects rows", column)
+
+
+def add_defaults(table: Table, id: str, time: str, value: str) -> None:
+    """A flag of default, or its date, says what the grade beside it may not."""
+    named = [c for c in table.unused() if flags.rank(c) == 0 and flags.is_flag(table, c)]
+    if column := table.find("default date"):
+        table.use("dates of default", column)
+        rows = table.cells[~table.missing(column)].drop_duplicates([id, column], keep="last")
+        table.cells = pd.concat([table.cells, rows.assign(**{time: rows[column], value: DEFAULT})])
+        table.notes.append(f"Defaults: also at the dates in {column!r}.")
+    elif named:
+        flag = flags.read_flag(table, table.choose(named, "the defaults", "--ignore"))
+        obligors = pd.factorize(table.cells[id])[0]
+        if not splitting.varies(table, flag.column, obligors).any():
+            again = flag.marked & table.cells[id].duplicated().to_numpy()
+            problem = "is the same in all of an obligor's rows, and dates no default; see --ignore"
+            columns.require(table, flag.column, ~again, problem)
+        table.cells = table.cells.assign(**{value: table.cells[value].mask(flag.marked, DEFAULT)})
+
+
+def check_histories(table: Table, obligors: np.ndarray, times: np.ndarray, value: str) -> None:
+    """Two views of one obligor, such as two agencies', would read as a stream of migrations."""
+    if ending := spells.limit_columns(table, "start", "end")[1]:
+        table.warnings.append(
+            f"The column {ending!r} is not used: a rating holds until the next. To end one, add a "
+            "row with the rating NR."
+        )
+    for column in table.unused():
+        head = table.cells[column].head(200)
+        if _REMARKS.search(words(column)) or head.str.contains(r"\d[.,:/-]\d").mean() > 0.5:
+            continue
+        if not (mixed := splitting.varies(table, column, obligors)).any():
+            continue
+        codes, kinds = pd.factorize(table.cells[column])
+        known = splitting.is_kind(column) or _SPLITS.search(words(column))
+        if known or all(_SPLITTING_WORDS.search(words(x)) for x in kinds[:50]):
+            splitting.refuse(table, column, mixed, "several histories of one obligor")
+        if len(kinds) > 0.7 * len(codes) or _follows_from(table, column, value):
+            continue
+        if _interleaved(obligors, times, codes):
+            splitting.refuse(table, column, mixed, "several histories of one obligor")
+        table.warnings.append(
+            f"The column {column!r} changes within an obligor, whose rows were read as one "
+            "history. If they are not, choose with --where."
+        )
+
+
+def _follows_from(table: Table, column: str, value: str) -> bool:
+    """Whether a column only restates the rating: as a number, or in enough rows to tell."""
+    pairs = table.cells[[value, column]].drop_duplicates()
+    numeric = columns.share(table, column, "number") > 0.5 and pairs[column].nunique() > 2
+    return pairs[value].is_unique and (numeric or len(table.cells) >= 3 * len(pairs))
+
+
+def _interleaved(obligors: np.ndarray, times: np.ndarray, codes: np.ndarray) -> bool:
+    """Whether some obligor has two values at one time, or returns to a value that it had left."""
+    rows = pd.DataFrame({"obligor": obligors, "time": times, "code": codes}).drop_duplicates()
+    rows = rows.sort_values(["obligor", "time"])
+    pairs = rows[["obligor", "code"]]
+    runs = pairs[(pairs != pairs.shift()).any(axis=1)]
+    return bool(rows.duplicated(["obligor", "time"]).any() or runs.duplicated().any())
