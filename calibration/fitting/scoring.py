@@ -15,6 +15,7 @@ from jax import Array
 from calibration.fitting import loop
 from calibration.fitting.loop import Limits, Phase, State
 from calibration.fitting.objective import Objective, Value, damped
+from jfilter.status import Status
 
 _SMALL = 0.02  # squared length of the gradient for each parameter, in standard deviations
 _CONTENT, _PATIENCE = 4, 15  # evaluations without a smaller gradient
@@ -30,7 +31,9 @@ def _try(objective: Objective, active: Array, limits: Limits, state: State) -> S
     trial = state.raw + state.length[:, None] * state.direction
     point = objective.curvature_at(trial)
     loss = jax.vmap(objective.cost)(point.natural) - point.evidence.log_likelihood.sum(axis=1)
-    value = Value(loss, point.gradient, point.evidence.error.max(axis=1))
+    # More substeps cannot mend the Monte Carlo error, so the loop hears only of a need for them.
+    coarse = (point.evidence.status == int(Status.TOO_FEW_SUBSTEPS)).any(axis=1)
+    value = Value(loss, point.gradient, coarse.astype(loss.dtype))
     logarithmic = objective.layout.logarithmic()
 
     def update(state: State, trial: Array, value: Value, spread: Array, *limits: Array) -> State:

@@ -56,7 +56,7 @@ class CIRSpreads(QuotedModel):
         return 0.0
 
     def dynamics(self) -> Dynamics:
-        return self.quoting(in_history(self)._replace(rates=lambda x, _: x), self.par_spreads())
+        return in_history(self, self.par_spreads())
 
     def par_spreads(self) -> Any:
         """A function of the state. Survival is interpolated in its slope B, to need few `exp`."""
@@ -82,12 +82,13 @@ class CIRSpreads(QuotedModel):
 
         return spreads
 
-    def survival(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
+    def survival_given(
+        self, states: Array, horizons: Array, exposure: Array, grade: int | None
+    ) -> Array:
         constant, slope = square_root.laplace(
             self.kappa, self.theta, self.sigma, exposure, horizons
         )
-        alive = jnp.exp(constant[:, None] - slope[:, None] * posterior.states.T)
-        return (alive * posterior.probabilities[None]).sum(axis=1)
+        return jnp.exp(constant[:, None] - slope[:, None] * states.T)
 
     def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
         mean, spread, volatility = yield_moments(observations, pooled)

@@ -71,14 +71,17 @@ class HJMLibor(YieldModel):
             return curve.forward(state[3] + 1e-6) + state[0]
 
         def move(state: Array, noise: Array, length: Array, _: Any) -> tuple[Array, None]:
+            # The volatilities and psi are held through the move, and the rest is integrated.
             x, accrued, psi, age = state
-            g, shock = (
-                self.sigma * _power(short(state), self.elasticity),
-                jnp.sqrt(length) * noise[0],
-            )
-            x += (accrued - self.decay * x + g * psi) * length + g * shock
-            accrued += (g**2 - 2 * self.decay * accrued) * length
-            psi += speed * (self.risk_mean - psi) * length + self._risk_spread(psi) * shock
+            g = self.sigma * _power(short(state), self.elasticity)
+            gone, reverted = -jnp.expm1(-self.decay * length), -jnp.expm1(-speed * length)
+            load = gone / self.decay
+            spread = load * (1 - gone / 2)
+            drift = accrued * (1 - gone) + g**2 * load / 2 + g * psi - self.decay * x
+            x += drift * load + g * jnp.sqrt(spread) * noise[0]
+            accrued += (g**2 - 2 * self.decay * accrued) * spread
+            shock = jnp.sqrt(reverted * (1 - reverted / 2) / speed) * noise[0]
+            psi += (self.risk_mean - psi) * reverted + self._risk_spread(psi) * shock
             return jnp.stack([x, accrued, psi, age + length]), None
 
         def begin(noise: Array) -> tuple[Array, None]:

@@ -34,7 +34,7 @@ class JumpDiffusion(ParticleModel):
             to such a jump.
         default_jump: `(x, z, type, c)` to the jump that comes with a default (equation 60).
         price, noise: `(x, time, exposure, c)` to the drift [C] of a signal, and its volatility. The
-            data are then `Signals` of its level.
+            data are then `Signals` of its level. The drift at a date holds over the span before it.
     """
 
     coefficients: Any

@@ -4,13 +4,14 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jfilter.arrays import safe_log
 from jfilter.constraints import Generator, NonNegative, Positive, Real, Simplex
 from jfilter.engines import small
 from jfilter.engines.chain.description import generator_of
+from jfilter.engines.chain.expm import expm
 from jfilter.engines.chain.posterior import StateProbabilities
 from jfilter.engines.particle.dynamics import Dynamics, Readings, Step
 from jfilter.engines.particle.engine import ParticleModel
@@ -22,7 +23,8 @@ class MarketBeliefs(ParticleModel):
     """The model of Frey, Schmidt and Gabih. Its state is the market's probabilities p of a regime.
 
     The market sees defaults and a signal `dU = information[regime] dt + dB`. The investor sees the
-    defaults and `dZ = p @ prices dt + noise dW`, so each default moves the state as well.
+    defaults and `dZ = p @ prices dt + noise dW`, so each default moves the state as well. The
+    beliefs at a date set the drift of Z over the span before it.
 
     Attributes:
         generator, initial: as in `MarkovPoisson`; the market starts from `initial`.
@@ -75,13 +77,22 @@ class MarketBeliefs(ParticleModel):
         def mean(p: Array, by_regime: Array) -> Array:
             return small.total(p[:, None] * by_regime, 0)
 
-        def move(p: Array, noise: Array, length: Array, step: Step) -> tuple[Array, None]:
-            # Bayes' rule over a substep solves (68), and keeps p among the probabilities.
-            change = small.total(p * mu, 0) * length + jnp.sqrt(length) * noise[0]
-            quiet = (self.intensities * step.exposure[None]).sum(axis=1) + mu**2 / 2
-            flow = mean(p, generator) * length
-            p = p + flow + mean(flow, generator) * length / 2
-            return _shares(p * jax.nn.softmax(mu * change - quiet * length)), None
+        def move(p: Array, noise: Array, length: Array, step: Step) -> tuple[Array, Array]:
+            """Half a substep of the chain's filter, Bayes' rule for U's change, and the other half.
+
+            The weight has the chance of no default, and makes that change a mixture over regimes.
+            So the weighted mean of p is the chain's own filter, however long the substep.
+            """
+            killing = (self.intensities * step.exposure[None]).sum(axis=1)
+            matrix = generator_of(self.generator, killing) * length / 2
+            half, log_scale = (x[..., 0] for x in expm(matrix[..., None], reverse_mode=False))
+            p = mean(p, half)
+            surprise = (mu - small.total(_shares(p) * mu, 0)) * jnp.sqrt(length)
+            spread = jnp.sqrt(1 + small.total(_shares(p) * surprise**2, 0))
+            logs = (noise[0] ** 2 - (spread * noise[0] - surprise) ** 2) / 2
+            top = lax.stop_gradient(logs.max())
+            p = mean(p * jnp.exp(logs - top), half)
+            return _shares(p), safe_log(small.total(p, 0) * spread) + top + 2 * log_scale
 
         def quote(p: Array, step: Step) -> Array:
             more = 0 if self.price is None else self.price(step.time, step.exposure).astype(p.dtype)
@@ -97,6 +108,7 @@ class MarketBeliefs(ParticleModel):
             lambda p, _, kind: _shares(p * self.intensities[:, kind]),
             None if self.noise is None else Readings(quote, self.noise, cumulative=True),
             pace=jnp.maximum(-generator.min(), jnp.ptp(mu) ** 2 / 4),
+            killed=True,
         )
 
     def _regimes(self, posterior: Any) -> StateProbabilities:
@@ -104,8 +116,17 @@ class MarketBeliefs(ParticleModel):
             posterior.time, posterior.state_mean, self.intensities.sum(axis=1)
         )
 
-    def survival(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
-        return self.chain().survival(self._regimes(posterior), horizons, exposure, grade)
+    def survival_given(
+        self, states: Array, horizons: Array, exposure: Array, grade: int | None
+    ) -> Array:
+        time, values = jnp.zeros((), states.dtype), self.intensities.sum(axis=1)
+
+        def from_regime(law: Array) -> Array:
+            known = StateProbabilities(time, law, values)
+            return self.chain().survival(known, horizons, exposure, grade)
+
+        alive = lax.map(from_regime, jnp.eye(self.states, dtype=states.dtype))
+        return (alive[..., None] * states.T[:, None]).sum(axis=0)
 
     def default_law(self, posterior: Any, horizon: Array, names: tuple[int, ...]) -> Array:
         return self.chain().default_law(self._regimes(posterior), horizon, names)

@@ -22,7 +22,8 @@ class QuadraticYields(YieldModel):
 
         dx = kappa (theta - x) dt + sigma dW.
 
-    The columns are zero yields, as in `GaussianYields`.
+    The columns are zero yields, as in `GaussianYields`. A yield is a parabola in each factor, so
+    the posterior can have a mode for each choice of their signs, and the filter follows them all.
 
     Attributes:
         kappa, theta, sigma: [N].
@@ -54,9 +55,20 @@ class QuadraticYields(YieldModel):
     def dynamics(self) -> Dynamics:
         premium = 0 if self.risk_price is None else self.sigma * self.risk_price / self.kappa
         short = lambda x: small.total(x**2, 0) + (0 if self.level is None else self.level)  # noqa: E731
-        return self.with_yields(reverting(self.kappa, self.theta + premium, self.sigma, short))
+        dynamics = reverting(self.kappa, self.theta + premium, self.sigma, short)
+        # Each yield turns at -linear / (2 square). This mean of them counts the telling ones most.
+        maturities = jnp.array(self.maturities, self.noise.dtype)
+        _, linear, square = self._loadings(maturities)
+        weights = square / (maturities * self.noise)[:, None] ** 2
+        vertices = -(weights * linear).sum(axis=0) / (2 * weights * square).sum(axis=0)
+        return self.quoting(dynamics._replace(exact=True), self.yields(), vertices)
 
     def log_prices(self, maturities: Array) -> Any:
+        constant, linear, square = self._loadings(maturities)
+        return lambda x: -constant - small.total(x[None] * (linear + square * x[None]), 1)
+
+    def _loadings(self, maturities: Array) -> tuple[Array, Array, Array]:
+        """Minus a bond's logarithm is constant [M] + linear [M, N] x + square [M, N] x^2."""
         kappa, theta, variance = (x[None, None] for x in (self.kappa, self.theta, self.sigma**2))
         gamma = jnp.sqrt(kappa**2 + 2 * variance)
         # The last node, of no weight, is the maturity. Squaring crowds the others near zero.
@@ -69,9 +81,7 @@ class QuadraticYields(YieldModel):
         growth = kappa * theta * linear + variance * (square - linear**2 / 2)
         rate = (growth * weights.astype(gamma.dtype)[None, :, None]).sum(axis=(1, 2))
         constant = maturities * (rate + (0 if self.level is None else self.level))
-        return lambda x: (
-            -constant - small.total(x[None] * (linear[:, -1] + square[:, -1] * x[None]), 1)
-        )
+        return constant, linear[:, -1], square[:, -1]
 
     def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
         mean, spread, volatility = yield_moments(observations, pooled)

@@ -25,7 +25,8 @@ class StateSpace(ParticleModel):
     Attributes:
         initial: `(noise, c)` to the state at the window's start.
         transition: `(state, noise, gap, c)` to the state a positive time `gap` later. It is called
-            once for each gap, unless `substeps` is raised.
+            once for each gap, and taken to be exact. If it is only right for short gaps, raise
+            `substeps`: the result's error then has its bias.
         log_density: `(state, values, c)` to the log-density of each column, [columns]. Missing
             columns are left out of the sum.
         sampler: `(state, noise [columns], c)` to the columns. `simulate` and residuals need it.
@@ -73,6 +74,7 @@ class StateSpace(ParticleModel):
             lambda state, noise, length, _: drawn(self.transition(state, noise, length, c)),
             lambda state: state[0],
             log_density=log_density,
+            exact=self.substeps == 1,
         )
 
     def residuals(self, observations: Any) -> Any:

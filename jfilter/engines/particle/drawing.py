@@ -21,7 +21,7 @@ def steps_of(series: Any) -> Step:
         for x in (series.exposure, series.covariates)
     )
     samples = (getattr(series, name, None) for name in ("values", "previous", "spans"))
-    return Step._make([series.times, series.gaps, series.marks, *during, *samples])
+    return Step._make([series.times, series.gaps, series.marks, *during, *samples, None])
 
 
 class DrawnModel(EventModel):
@@ -65,7 +65,7 @@ class DrawnModel(EventModel):
         mark, wait = jnp.where(wait < horizon, kind, NO_EVENT), jnp.minimum(wait, horizon)
         noise = random.normal(third, (2, dynamics.noises[1]))
         step = Step(time + wait, wait, mark, exposure, values, None, None, None)
-        state = jnp.where(wait > 0, dynamics.move(state, noise[0], wait, step)[0], state)
+        state = jnp.where(wait > 0, dynamics.unweighted(state, noise[0], wait, step), state)
         if dynamics.shock is not None:
             state = jnp.where(mark >= 0, dynamics.shock(state, noise[1], kind), state)
         return wait, mark, state

@@ -10,8 +10,7 @@ from jax import Array, lax, random
 
 from jfilter.engines import small
 
-_ROUNDS = 5
-_LONGEST_MOVE = 3.0  # of one Gauss-Newton step, in standard deviations
+_THICKNESS = 0.2  # of a proposal's tails; it adds 0.002 to the variance of the weights
 
 
 class Step(NamedTuple):
@@ -25,17 +24,23 @@ class Step(NamedTuple):
     values: Array | None  # [C], NaN if missing
     previous: Array | None
     spans: Array | None
+    opening: bool | None = None  # whether the draw is of the state at the window's start
 
 
 class Readings(NamedTuple):
     """Columns that are `mean(state, step)` plus Gaussian noise.
 
-    If `cumulative`, the mean is a drift, and the column is its integral plus a Brownian motion.
+    If `cumulative`, the column is a level. Over each span it gains a Brownian motion's change, and
+    the span times the mean at its end.
+
+    With `vertices` [K], the mean is a sum of parabolas in the state's first K entries, which turn
+    about there. Readings then have a root on each side, and guided draws seek them all.
     """
 
     mean: Callable[[Array, Step], Array]
     noise: Array  # [C]
     cumulative: bool = False
+    vertices: Array | None = None
 
     def scale(self, step: Any) -> Array:
         seen = step.spans > 0
@@ -58,6 +63,13 @@ class Readings(NamedTuple):
         return -(small.total(misses**2, 0) + constant) / 2
 
 
+class Crossing(NamedTuple):
+    """The log-weight of a move over a gap, in two terms."""
+
+    no_event: Array  # known before the draw
+    proposal: Array
+
+
 class Dynamics(NamedTuple):
     """One series' model, as functions of one particle's state [D] and standard normal noise.
 
@@ -78,12 +90,22 @@ class Dynamics(NamedTuple):
     exact_begin: Callable[[Array], Array] | None = None  # from a key, if `begin` has weights
     refresh: Callable[[Array, Array], Array] | None = None  # of a key and all resampled states
     static: int = 0  # last noises of `begin` that draw parameters, and are never guided
+    exact: bool = False  # whether one `move` is right for a gap of any length
+    killed: bool = False  # whether its weight has the chance of no event
+    aimed: bool = False  # whether it looks ahead by itself, and draws the start on `step.opening`
+    short_move: Callable[[Array, Array, Array], Array] | None = None  # without a weight
+
+    def unweighted(self, state: Array, noise: Array, length: Array, step: Step) -> Array:
+        """A short move, for simulations and forecasts."""
+        if self.short_move is None:
+            return self.move(state, noise, length, step)[0]
+        return self.short_move(state, noise, length)
 
 
 def normals(key: Array, count: int, size: int, dtype: Any) -> Array:
-    """[count, size] in antithetic pairs. They are float32 draws, the same in any precision."""
+    """[count, size], neighbours in antithetic pairs. They are the same draws in any precision."""
     half = random.normal(key, (count, (size + 1) // 2), jnp.float32)
-    return jnp.concatenate([half, -half], axis=1)[:, :size].astype(dtype)
+    return jnp.stack([half, -half], axis=2).reshape(count, -1)[:, :size].astype(dtype)
 
 
 def across(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -91,43 +113,16 @@ def across(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
+def thick_tailed(noise: Array, inverse: bool = False) -> Array:
+    """Normal noise with its tails drawn out a little, so that a proposal's weights stay bounded."""
+    return (jnp.arcsinh if inverse else jnp.sinh)(_THICKNESS * noise) / _THICKNESS
+
+
+def thick_tailed_log_density(score: Array) -> Array:
+    noise = thick_tailed(score, inverse=True)
+    return -(noise**2 + jnp.log1p((_THICKNESS * score) ** 2) + float(np.log(2 * np.pi))) / 2
+
+
 def scored(log_probability: Array) -> Array:
     """A log-weight of zero that carries the derivative of a discrete draw's probability."""
     return log_probability - lax.stop_gradient(log_probability)
-
-
-def guided(
-    draw: Callable[[Array], Any],
-    readings: Readings,
-    step: Step,
-    noise: Array,
-    then: tuple[int, Callable[[Array, Array], Array]] = (0, lambda state, _: state),
-) -> tuple[Array, Array]:
-    """`draw`, with its noise from a Laplace approximation of its law given the readings.
-
-    Precise readings would leave a blind draw no weight. The weight corrects for the proposal
-    exactly, however rough that is. `then` is any further move before the readings, with its number
-    of noises, which are integrated out.
-    """
-    later, onward = then
-
-    def improve(point: Array, _: None) -> tuple[Array, Array]:
-        twice = lambda x: (readings.misses(onward(draw(x[later:])[0], x[:later]), step)[0],) * 2  # noqa: E731
-        slopes, misses = (x[..., None] for x in jax.jacfwd(twice, has_aux=True)(point))
-        curvature = small.product(small.transposed(slopes), slopes)
-        descent = -small.apply(small.transposed(slopes), misses) - point[:, None]
-        root = small.root(
-            jnp.concatenate([curvature + small.identity(curvature), descent[:, None]], 1)
-        )
-        change = small.solve_upper(root[:, :-1], root[:, -1])[:, 0]
-        return point + change / jnp.sqrt(
-            jnp.sqrt(1 + (small.total(change**2, 0) / _LONGEST_MOVE**2) ** 2)
-        ), root[:, :-1]
-
-    origin = jnp.zeros(later + len(noise), noise.dtype)
-    centre, roots = lax.scan(improve, origin, length=_ROUNDS * (2 if later else 1))
-    root = roots[-1, later:, later:]
-    point = centre[later:] + small.solve_upper(root, noise[:, None])[:, 0]
-    state, weight = draw(point)
-    ratio = (noise**2 - point**2) / 2 - jnp.log(small.diagonal(root)[:, 0])
-    return state, small.total(ratio, 0) + (0 if weight is None else weight)

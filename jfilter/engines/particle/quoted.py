@@ -1,5 +1,6 @@
 """What particle models of quotes by maturity have in common."""
 
+from collections.abc import Callable
 from dataclasses import field
 from typing import Any, ClassVar
 
@@ -31,8 +32,10 @@ class QuotedModel(ParticleModel):
         if not np.all(self.maturities):
             raise InputError("maturities must be positive")
 
-    def quoting(self, dynamics: Dynamics, quotes: Any) -> Dynamics:
-        readings = Readings(lambda state, _: quotes(state), self.noise)  # type: ignore[attr-defined]
+    def quoting(
+        self, dynamics: Dynamics, quotes: Callable[[Array], Array], vertices: Array | None = None
+    ) -> Dynamics:
+        readings = Readings(lambda state, _: quotes(state), self.noise, vertices=vertices)  # type: ignore[attr-defined]
         return dynamics._replace(readings=readings, guided=True)
 
 
@@ -44,10 +47,11 @@ class YieldModel(QuotedModel, TermStructure):
         """A function from a state to the logarithms of zero-coupon bonds [M]."""
         raise NotImplementedError
 
-    def with_yields(self, dynamics: Dynamics) -> Dynamics:
+    def yields(self) -> Callable[[Array], Array]:
+        """A function from a state to the zero yields at the columns' maturities."""
         maturities = jnp.array(self.maturities, self.noise.dtype)  # type: ignore[attr-defined]
         log_prices = self.log_prices(maturities)
-        return self.quoting(dynamics, lambda state: -log_prices(state) / maturities)
+        return lambda state: -log_prices(state) / maturities
 
     def filtered_prices(self, posterior: Any, maturities: Array) -> Array:
         prices = jnp.exp(jax.vmap(self.log_prices(maturities))(posterior.states))

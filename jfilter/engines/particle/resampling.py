@@ -7,12 +7,16 @@ from jax import Array, lax
 
 def systematic(uniform: Array, weights: Array) -> Array:
     """Ancestors [N], in order, of the points (i + uniform) / N."""
-    size, total = len(weights), _running(weights)
+    return ancestors_of(uniform, running(weights), len(weights))
+
+
+def ancestors_of(uniform: Array, total: Array, size: int) -> Array:
+    """The same for `size` points, from the running sum of the weights."""
     taken = jnp.ceil(total[:-1] * (size / total[-1]) - uniform).astype(jnp.int32)
-    return _running(jnp.zeros(size, jnp.int32).at[taken].add(1, mode="drop"))
+    return running(jnp.zeros(size, jnp.int32).at[taken].add(1, mode="drop"))
 
 
-def _running(values: Array) -> Array:
+def running(values: Array) -> Array:
     if jax.default_backend() != "cpu":
         return jnp.cumsum(values, dtype=values.dtype)
     # A CPU compiles so small a loop to native code, which beats the parallel sum.

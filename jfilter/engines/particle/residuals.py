@@ -15,12 +15,12 @@ from jfilter.engines.particle.dynamics import Step, normals
 def of_series(model: Any, series: Any) -> Residuals:
     blind, steps = model.dynamics()._replace(guided=False), steps_of(series)
     clouds, keys = model.run(series)[2].cloud, random.split(model.key(3), series.steps + 1)
-    first = sweep.first_cloud(blind, keys[0], steps, model.particles)
+    first = sweep.first_cloud(blind, keys[0], steps, model.cloud_size())
     earlier = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest[:-1]]), first, clouds)
     readings = blind.readings
 
     def moments(key: Array, states: Array, log_weights: Array, step: Step) -> Moments:
-        noise = normals(key, model.columns(), model.particles, states.dtype).T
+        noise = normals(key, model.columns(), model.cloud_size(), states.dtype).T
         if readings is not None:  # their noise is known, and need not be drawn
             noise = 0 * noise
         means = jax.vmap(model.draw_values, (1, 0, None))(states, noise, step)

@@ -9,8 +9,13 @@ from jax import Array, lax, random
 
 from jfilter.arrays import safe_log, take
 from jfilter.engines import small
-from jfilter.engines.particle.dynamics import Dynamics, Step, across, guided, normals
-from jfilter.engines.particle.resampling import systematic
+from jfilter.engines.particle import families
+from jfilter.engines.particle.dynamics import Crossing, Dynamics, Step, across, normals
+from jfilter.engines.particle.families import Families
+from jfilter.engines.particle.guiding import guided
+from jfilter.engines.particle.resampling import ancestors_of, running
+
+_INSTANT = 1e-12  # stands for a move of no length, which a model need not take
 
 
 class Cloud(NamedTuple):
@@ -30,71 +35,118 @@ class Record(NamedTuple):
 
 def first_cloud(dynamics: Dynamics, key: Array, steps: Step, size: int) -> Cloud:
     """Its weights are not normalised, and so count towards the first step's likelihood."""
-    noise, first = (
-        normals(key, dynamics.noises[0], size, steps.gap.dtype),
-        take(steps, is_active(steps).argmax()),
-    )
+    first = take(steps, is_active(steps).argmax())._replace(opening=True)
+    noise = normals(key, dynamics.noises[0] + _is_steered(dynamics), size, steps.gap.dtype)
 
     def draw(noise: Array) -> tuple[Array, Any]:
         if not dynamics.guided or dynamics.readings is None:
             return dynamics.begin(noise)
+        if dynamics.aimed:
+            return dynamics.move(dynamics.begin(noise)[0], noise, first.gap, first)
         own, rest = jnp.split(noise, [len(noise) - dynamics.static])
         begin = lambda x: dynamics.begin(jnp.concatenate([x, rest]))  # noqa: E731
-        move = lambda state, x: dynamics.move(state, x, first.gap + 1e-12, first)[0]  # noqa: E731
-        return guided(begin, dynamics.readings, first, own, (dynamics.noises[1], move))
+        return guided(begin, dynamics.readings, first, own, _onward(dynamics, first.gap, first))
 
     states, weights = across(draw)(noise)
     even = jnp.full(size, -np.log(size), noise.dtype)
     return Cloud(states, _plus(even, weights), jnp.asarray(size, noise.dtype))
 
 
+def _is_steered(dynamics: Dynamics) -> bool:
+    """Whether the engine guides the draws, which takes one more noise."""
+    return dynamics.guided and dynamics.readings is not None and not dynamics.aimed
+
+
+def _onward(dynamics: Dynamics, length: Array, step: Step) -> tuple[int, Any]:
+    return dynamics.noises[1], lambda x, z: dynamics.move(x, z, length + _INSTANT, step)[0]
+
+
 def run(
-    dynamics: Dynamics, key: Array, cloud: Cloud, steps: Step, parts: Array, threshold: float
-) -> tuple[Cloud, Record]:
-    """Filter. Each gap is cut into its number of `parts`."""
-    size = len(cloud.log_weights)
+    dynamics: Dynamics,
+    key: Array,
+    start: tuple[Cloud, Families],
+    steps: Step,
+    parts: Array,
+    threshold: float,
+) -> tuple[Cloud, Record, Array]:
+    """Filter, with each gap cut into its number of `parts`. The last result is the error."""
+    size = len(start[0].log_weights)
     same = jnp.arange(size, dtype=jnp.int32)
 
-    def resample(key: Array, cloud: Cloud) -> tuple[Array, Array, Array]:
-        weights = lax.stop_gradient(jnp.exp(cloud.log_weights))
-        ancestors = systematic(random.uniform(key, (), jnp.float32).astype(weights.dtype), weights)
-        states = jnp.take(cloud.states, ancestors, axis=1, mode="clip")
+    def resample(key: Array, cloud: Cloud, kin: Families) -> tuple[Array, Array, Array, Families]:
+        total = running(lax.stop_gradient(jnp.exp(cloud.log_weights)))
+        states, weights, ancestors = _chosen(key, cloud.states, cloud.log_weights, total, size)
         if dynamics.refresh is not None:
             states = dynamics.refresh(random.fold_in(key, 0), states)
-        # Who is chosen depends on the parameters too. Without this term the score is biased.
-        return states, _carried(cloud.log_weights, ancestors) - float(np.log(size)), ancestors
+        return states, weights, ancestors, kin.resampled(total)
 
-    def work(cloud: Cloud, key: Array, step: Step, parts: Array) -> Record:
+    def keep(_: Array, cloud: Cloud, kin: Families) -> tuple[Array, Array, Array, Families]:
+        return cloud.states, cloud.log_weights, same, kin
+
+    def work(
+        cloud: Cloud, kin: Families, key: Array, step: Step, parts: Array
+    ) -> tuple[Record, Families]:
         keys = random.split(key, 3)
-        states, weights, ancestors = cloud.states, cloud.log_weights, same
-        if threshold > 0:
-            keep = lambda _, cloud: (cloud.states, cloud.log_weights, same)  # noqa: E731
-            states, weights, ancestors = lax.cond(
-                cloud.ess < threshold * size, resample, keep, keys[0], cloud
-            )
-        states, weights = cross(dynamics, keys[1], states, weights, step, parts)
-        quiet = _normalised(states, weights)[1]
+        states, weights, ancestors, kin = (
+            lax.cond(cloud.ess < threshold * size, resample, keep, keys[0], cloud, kin)
+            if threshold > 0
+            else keep(keys[0], cloud, kin)
+        )
+        states, weights, no_event = cross(dynamics, keys[1], states, weights, step, parts)
+        quiet = _normalised(states, no_event)[1]
         states, weights = _observe(dynamics, keys[2], states, weights, step)
         cloud, value = _normalised(states, weights)
-        return Record(value, quiet, cloud, ancestors)
+        return Record(value, quiet, cloud, ancestors), kin
 
-    def rest(cloud: Cloud, *_: Any) -> Record:
-        return Record(0 * cloud.ess, 0 * cloud.ess, cloud, same)
+    def rest(cloud: Cloud, kin: Families, *_: Any) -> tuple[Record, Families]:
+        return Record(0 * cloud.ess, 0 * cloud.ess, cloud, same), kin
 
-    def advance(cloud: Cloud, inputs: Any) -> tuple[Cloud, Record]:
-        record = lax.cond(inputs[0], work, rest, cloud, *inputs[1:])
-        return record.cloud, record
+    def advance(carry: tuple[Cloud, Families], inputs: Any) -> tuple[Any, Record]:
+        record, kin = lax.cond(inputs[0], work, rest, *carry, *inputs[1:])
+        return (record.cloud, kin), record
 
     # Steps where nothing happens take no random numbers, so padding changes nothing.
-    active = is_active(steps).at[0].set(True)
-    keys = jax.vmap(random.fold_in, (None, 0))(key, jnp.cumsum(is_active(steps), dtype=jnp.int32))
-    return lax.scan(advance, cloud, (active, keys, steps, parts))
+    active = is_active(steps)
+    keys = jax.vmap(random.fold_in, (None, 0))(key, jnp.cumsum(active, dtype=jnp.int32))
+    active = active.at[active.argmax()].set(True)  # the first cloud has to be normalised
+    (cloud, kin), record = lax.scan(advance, start, (active, keys, steps, parts))
+    return cloud, record, kin.error(lax.stop_gradient(jnp.exp(cloud.log_weights)))
+
+
+def opening(dynamics: Dynamics, key: Array, steps: Step, size: int) -> tuple[Cloud, Families]:
+    even = jnp.ones(size, steps.gap.dtype)
+    return first_cloud(dynamics, key, steps, size), families.founded(even)
+
+
+def resumed(states: Array, probabilities: Array, size: int) -> tuple[Cloud, Families]:
+    """From a posterior, each of whose particles is repeated to make up the `size`."""
+    copies = size // len(probabilities)
+    weights = jnp.repeat(probabilities, copies) / copies
+    still = lax.stop_gradient(weights)
+    cloud = Cloud(jnp.repeat(states.T, copies, axis=1), safe_log(weights), 1 / (still**2).sum())
+    return cloud, families.founded(still)
+
+
+def thinned(key: Array, size: int, states: Array, weights: Array) -> tuple[Array, Array]:
+    """`size` equally weighted particles that stand for more."""
+    total = running(lax.stop_gradient(weights))
+    states, log_weights, _ = _chosen(key, states, safe_log(weights), total, size)
+    return states, jax.nn.softmax(log_weights)
+
+
+def _chosen(
+    key: Array, states: Array, log_weights: Array, total: Array, size: int
+) -> tuple[Array, Array, Array]:
+    ancestors = ancestors_of(random.uniform(key, (), jnp.float32).astype(total.dtype), total, size)
+    # Who is chosen depends on the parameters too. Without this term the score is biased.
+    log_weights = _carried(log_weights, ancestors) - float(np.log(size))
+    return jnp.take(states, ancestors, axis=1, mode="clip"), log_weights, ancestors
 
 
 @jax.custom_jvp
 def _carried(log_weights: Array, ancestors: Array) -> Array:
     """Zeros, with the derivatives of the ancestors' log-weights."""
-    return jnp.zeros_like(log_weights)
+    return jnp.zeros(ancestors.shape, log_weights.dtype)
 
 
 @_carried.defjvp
@@ -128,26 +180,38 @@ def hazard(dynamics: Dynamics, states: Array, step: Step) -> Array:
 
 def cross(
     dynamics: Dynamics, key: Array, states: Array, weights: Array, step: Step, parts: Array
-) -> tuple[Array, Array]:
-    """Across a gap, with the chance of no event by the trapezoid rule."""
-    length = step.gap / jnp.maximum(parts, 1).astype(step.gap.dtype)
+) -> tuple[Array, Array, Array]:
+    """Across a gap: the states, their log-weights, and those that give the chance of no event.
 
-    def part(i: Array, cloud: tuple[Array, Array]) -> tuple[Array, Array]:
+    Unless the moves carry that chance, it comes from the trapezoid rule.
+    """
+    length = step.gap / jnp.maximum(parts, 1).astype(step.gap.dtype)
+    if dynamics.aimed and not dynamics.guided and step.values is not None:
+        step = step._replace(values=jnp.full_like(step.values, jnp.nan))
+
+    def part(i: Array, cloud: tuple[Array, ...]) -> tuple[Array, ...]:
         def draw(state: Array, noise: Array) -> Any:
             move = lambda x: dynamics.move(state, x, length, step)  # noqa: E731
-            if not dynamics.guided or dynamics.readings is None:
+            if not _is_steered(dynamics) or dynamics.readings is None:
                 return move(noise)
-            ahead = step._replace(values=jnp.where(i == parts - 1, step.values, jnp.nan))  # type: ignore[arg-type]
-            return guided(move, dynamics.readings, ahead, noise)
+            if dynamics.exact:
+                return guided(move, dynamics.readings, step, noise)
+            left = (parts - 1 - i).astype(length.dtype) * length
+            return guided(move, dynamics.readings, step, noise, _onward(dynamics, left, step))
 
-        noise = normals(random.fold_in(key, i), dynamics.noises[1], len(weights), length.dtype)
+        count = dynamics.noises[1] + _is_steered(dynamics)
+        noise = normals(random.fold_in(key, i), count, len(weights), length.dtype)
         states, more = across(draw)(cloud[0], noise)
-        if dynamics.rates is not None:
+        if isinstance(more, Crossing):
+            return states, cloud[1] + more.no_event + more.proposal, cloud[1] + more.no_event
+        if dynamics.rates is not None and not dynamics.killed:
             ends = hazard(dynamics, cloud[0], step) + hazard(dynamics, states, step)
             more = _plus(-length / 2 * ends, more)
         return states, _plus(cloud[1], more)
 
-    return lax.fori_loop(jnp.int32(0), parts, part, (states, weights))
+    first = (states, weights, weights) if dynamics.aimed else (states, weights)
+    last = lax.fori_loop(jnp.int32(0), parts, part, first)
+    return last[0], last[1], last[-1]
 
 
 def _observe(
