@@ -14,6 +14,7 @@ from jfilter import InputError
 
 _ACROSS = re.compile(r"(time to )?(maturity|tenor|term)( in)?( (days?|months?|years?|yrs))?")
 _QUOTE = re.compile(r"\b(spreads?|cds|yields?|rates?|value|mid|last|close|quote)\b")
+_FIELD_WORDS = re.compile(rf"{_QUOTE.pattern}|%|\b(bps?|pct|percent|in|par|px|obs|\d+[my])\b")
 _NOT_QUOTES = re.compile(r"\b(recovery|event|exposure|start|end|hidden)\b")
 
 Found = dict[str, Header]
@@ -42,7 +43,7 @@ def has_a_column_for_each_name(table: Table, time: str | None, value: str | None
     headers = [read_header(name) for name in names]
     if len({x.years for x in headers if x.years and not x.bare}) > 1:
         return False
-    quotes = [name for name in names if _QUOTE.search(words(name))]
+    quotes = [name for name in names if not _FIELD_WORDS.sub("", words(name)).strip()]
     sides = any(re.search(r"\b(bid|ask|offer|high|low)\b", words(name)) for name in names)
     return not (
         sides
@@ -111,6 +112,9 @@ def by_maturity(
             "have one maturity, give that as --maturity"
         )
     found = _distinct(table, _of_kind(table, found, kinds, bool(asked)))
+    for name in found if spreads and not across else ():
+        if table.cells[name].head(200).nunique() == 1:  # as a coupon would be
+            _check_par(table, name)
     if maturity is not None:
         if not (
             kept := {k: x for k, x in found.items() if np.isclose(x.years or 0, maturity, 1e-2)}

@@ -148,6 +148,7 @@ def read_events(
         at_risk = alive
     if not (flag or value):
         flags.refuse_other_flags(table, series if id else None)
+        flags.refuse_panel(table, id, values)
     factors = None if covariates is None else schedules.read_covariates(covariates, context)
     # Ties go by type, and so ignore the file's order.
     groups = columns.group_rows(series, values, len(at_risk), marks if kinds else None, repeats)
@@ -233,6 +234,8 @@ def _time_column(
     if flag and limits[1]:
         usual = "time", "date", "event time", "event date", "default time", "default date"
         return table.find(*usual) or limits[1]
+    if (own := table.find("default date")) and table.missing(own).any():
+        taken = *taken, *spells.cap_columns(table)
     try:
         return columns.time_column(table, None, "--time", (*taken, *limits))
     except InputError:

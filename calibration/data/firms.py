@@ -37,6 +37,7 @@ _NAMES = {
     "factor": ("factor", "theta"),
     "jump": ("jump", "event"),
 }
+_WHICH = "--id columns if each is a firm, or with --value"
 _OPINIONS = (
     "strongsell",
     "sell",
@@ -89,7 +90,7 @@ def read_reports(
         value = _find(table, "equity")
     if not (value or any(_find(table, role) for role in ("logs", "news", "signal"))):
         numeric = columns.numeric_columns(table, id, time, _default_flag(table))
-        value = _find(table, "price") or table.choose(numeric, "the reports", "--value")
+        value = _find(table, "price") or table.choose(numeric, "the reports", _WHICH)
         table.notes.append(f"There is no column of assets, so {value!r} stands in for them.")
     news, labels = _news(table, scale, categories)
     table.use("signal", _find(table, "signal"))
@@ -131,7 +132,7 @@ def read_accounts(
     table, id, time, value = _opened(table, time, id, value, start, end, default)
     price = table.column(value, "--value") if value else _find(table, "price")
     if price is None and accounts is None and not _find(table, "assets"):
-        table.choose([], "the prices", "--value")
+        table.choose([], "the prices", _WHICH)
     table.notes += [f"Prices: column {price!r}."] * bool(price)
     table.use("prices", price)
 

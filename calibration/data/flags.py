@@ -4,9 +4,10 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from calibration.data import splitting
-from calibration.data.cells import MISSING, is_value, numbers, words
+from calibration.data import scales, splitting
+from calibration.data.cells import MISSING, count, is_value, numbers, words
 from calibration.data.dataset import Ambiguity
 from calibration.data.table import Table, listed
 from jfilter import InputError
@@ -37,7 +38,7 @@ _ATTRIBUTE = re.compile(
     r"\b(id|type|kind|mark|hidden|regime|grade|class|group|sector|region|insured|secured|listed|"
     r"public|private|rated|senior|foreign|domestic|sex|gender|exposure|weight)\b"
 )
-_SAMPLE = 200
+_SAMPLE, _PANEL = 200, 20_000  # rows that are looked at
 
 
 class Flag(NamedTuple):
@@ -106,7 +107,8 @@ def _typed(column: str) -> str:
 def _flag(table: Table, column: str, marks: list[str]) -> Flag:
     marked = table.cells[column].isin(marks).to_numpy()
     table.use("marks events", column)
-    table.note(f"Events: the {marked.sum():,} rows where {column!r} is {listed(marks) or 'set'}.")
+    rows = count(int(marked.sum()), "row")
+    table.note(f"Events: {rows} where {column!r} is {listed(marks) or 'set'}.")
     return Flag(column, marked)
 
 
@@ -132,6 +134,8 @@ def find_flag(table: Table, *taken: str | None) -> Flag | None:
         if level is None:
             if cells and all(_state(x) is not None for x in cells) and is_flag(table, column):
                 ranks[column] = len(_HEADERS)
+            elif {True, False} <= {*map(_state, cells)} or _are_ratings(column, cells):
+                ranks[column] = 2 * len(_HEADERS) + 1
         elif is_flag(table, column):
             ranks |= {column: level} if level == 0 or _distinct(table, column) else {}
         elif _may_be_flag(_distinct(table, column), level):
@@ -142,9 +146,16 @@ def find_flag(table: Table, *taken: str | None) -> Flag | None:
     return read_flag(table, table.choose(best, "the flag of an event", "--default"))
 
 
+def _are_ratings(column: str, cells: list[str]) -> bool:
+    """Ratings of which only some are defaults."""
+    if not ("rating" in words(column) and all(map(scales.is_rating, cells))):
+        return False
+    return 0 < len(scales.meaning_default(cells, ["D"], True)) < len(cells)
+
+
 def _may_be_flag(cells: list[str], level: int) -> bool:
-    """Not if it holds the dates of events, or their kinds, none of which means that none came."""
-    if any(_answer(x) is False or _state(x) is False for x in cells):
+    """Not if it holds the dates of events, or their kinds, unless one kind is the default."""
+    if any(_answer(x) is False or _state(x) is not None for x in cells):
         return True
     return level == 2 and len(cells) > 1 and not (len(cells) > 9 and all(map(is_value, cells)))
 
@@ -164,3 +175,20 @@ def refuse_other_flags(table: Table, series: np.ndarray | None) -> None:
                 f"{table.name}: {column!r} holds {listed(cells)}, and may say which rows are "
                 "events. If so, name it as --default; if every row is one, name it in --ignore"
             )
+
+
+def refuse_panel(table: Table, id: str | None, times: np.ndarray) -> None:
+    """A row for most names at most dates is a record of the names, and no list of events."""
+    for column in [*splitting.name_columns(table), *[id] * bool(id and table.unused())]:
+        head = pd.DataFrame({"name": table.cells[column].array[:_PANEL], "time": times[:_PANEL]})
+        names, dates = head.nunique()
+        dense = len(head) >= max(2.5 * names, 1.5 * dates, 0.3 * names * dates)
+        if not dense or head.duplicated().any():
+            continue
+        problem = (
+            f"{table.name} has a row for most of {column!r} at each time, and no flag of an event. "
+            "Say which rows are events with --default COLUMN"
+        )
+        if column != id:
+            raise Ambiguity(f"{problem}; or if every row is one, name {column!r} in --ignore")
+        table.warnings.append(f"{problem}; for now, every row is one.")

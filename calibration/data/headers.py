@@ -42,6 +42,7 @@ _PUBLISHED = [
     (r"dff|[dw]?fedfunds|ff|effr|obfr|sofr|iorb|ioer|[dm]prime|estr|eonia|sonia|tbilrate", None),
 ]
 _YAHOO = {"^IRX": (0.25, "discount"), "^FVX": (5, "par"), "^TNX": (10, "par"), "^TYX": (30, "par")}
+_TREASURY = re.compile(r"[\d.]+ (Mo|Month|Yr|(?i:weeks (bank discount|coupon equivalent)))")
 _ECB = {"sr": "zero", "py": "par", "if": "forward", "srs": "spread", "pys": "spread"}
 _TENOR = re.compile(rf"(?<![\d.,])(?:\d+y\d+m|\d+(?:[.,]\d+)?[ -]?(?:{UNIT}))(?![a-z\d])")
 _SAYS = {
@@ -107,5 +108,7 @@ def read_header(name: str) -> Header:
     text = re.sub(r"(?<![\d.])(\d)[_p](5|25|75)(?=_?[a-z])", r"\1.\2", name.lower())
     tenors = _TENOR.findall(" ".join(text.replace("_", " ").split()))
     years = tenor(tenors[0].replace("-", "")) if len(tenors) == 1 else None
-    treasury = re.fullmatch(r"[\d.]+ (Mo|Month|Yr)", name)
-    return Header(years if years and years <= 100 else None, kind_in(name), treasury and "percent")
+    treasury = _TREASURY.fullmatch(name)
+    return Header(
+        years if years and years <= 100 else None, kind_in(name), "percent" if treasury else None
+    )

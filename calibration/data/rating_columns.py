@@ -8,8 +8,10 @@ import pandas as pd
 
 from calibration.data import columns, flags, scales, spells, splitting
 from calibration.data.cells import normalise, words
+from calibration.data.clock import DAY
 from calibration.data.table import Table
-from jfilter.observations.ratings import DEFAULT
+from jfilter import InputError
+from jfilter.observations.ratings import DEFAULT, WITHDRAWN
 
 _ID = re.compile(
     r"(^id|id$|^(obligor|issuer|borrower|customer|counterparty|name|company|firm|country|entity|"
@@ -24,6 +26,7 @@ _SPLITTING_WORDS = re.compile(
     r"\b(foreign|local|domestic|fc|lc|senior|subordinated|secured|unsecured|national|moody s|"
     r"moodys|fitch|s p|dbrs|standard poors?)\b"
 )
+_WITHDRAWS = re.compile(r"(rating )?(withdraw\w*|discontinued|w[deor])( \w+)*")
 # What is said about an action, and changes with it.
 _REMARKS = re.compile(
     r"\b(outlook|watch|creditwatch|trend|review|action|announcement|reason|comments?|notes?|"
@@ -51,7 +54,7 @@ def choose(
     free = [c for c in filled if c not in (value, *limits, population)]
     named = [c for c in free if _ID.search(normalise(c)) and not _ABOUT_ID.search(words(c))]
     time = time or table.find("rating action date", "rating date", "action date")
-    taken = id, value, *limits, population, *named, table.find("default date")
+    taken = id, value, *limits, population, *named, table.find("default date"), _ending(table)
     time = columns.time_column(table, time, "--time", taken)
     if not id:
         candidates = [c for c in named if normalise(c) == "id"] or _different(table, named)
@@ -106,13 +109,39 @@ def add_defaults(table: Table, id: str, time: str, value: str) -> None:
         table.cells = table.cells.assign(**{value: table.cells[value].mask(flag.marked, DEFAULT)})
 
 
+def _ending(table: Table) -> str | None:
+    """A column like `valid_to`, beside one like `valid_from`."""
+    return spells.limit_columns(table, "start", "end")[1]
+
+
+def add_withdrawals(table: Table, id: str, time: str, value: str) -> None:
+    """A rating ends with an action that withdraws it, or at its own end if no other follows."""
+    for column in [c for c in table.unused() if re.search(r"\b(action|status)\b", words(c))]:
+        kinds = [x for x in table.cells[column].unique()[:200] if _WITHDRAWS.fullmatch(words(x))]
+        if kinds:
+            failed = scales.meaning_default(table.cells[value].unique(), [DEFAULT], True)
+            gone = table.cells[column].isin(kinds) & ~table.cells[value].isin(failed)
+            table.cells = table.cells.assign(**{value: table.cells[value].mask(gone, WITHDRAWN)})
+            table.use("marks withdrawals", column)
+    if (column := _ending(table)) is None:
+        return
+    table.use("ends of ratings", column)
+    begins, ends = (columns.read_times(table, x) for x in (time, column))
+    if begins.dated != ends.dated:
+        raise InputError(f"{table.name}: {column!r} and the times must both be dates or numbers")
+    rows = pd.DataFrame({"id": table.cells[id].array, "begin": begins.values})
+    following = rows.sort_values("begin").groupby("id")["begin"].shift(-1).sort_index().to_numpy()
+    slack, latest = (DAY, np.datetime64("today")) if ends.dated else (0, np.inf)
+    lapses = (
+        (ends.values > begins.values) & (ends.values < latest) & ~(following <= ends.values + slack)
+    )
+    added = table.cells[lapses]
+    table.cells = pd.concat([table.cells, added.assign(**{time: added[column], value: WITHDRAWN})])
+    table.notes.append(f"Withdrawn at {column!r}, as no rating follows: {len(added):,}.")
+
+
 def check_histories(table: Table, obligors: np.ndarray, times: np.ndarray, value: str) -> None:
     """Two views of one obligor, such as two agencies', would read as a stream of migrations."""
-    if ending := spells.limit_columns(table, "start", "end")[1]:
-        table.warnings.append(
-            f"The column {ending!r} is not used: a rating holds until the next. To end one, add a "
-            "row with the rating NR."
-        )
     for column in table.unused():
         head = table.cells[column].head(200)
         if _REMARKS.search(words(column)) or head.str.contains(r"\d[.,:/-]\d").mean() > 0.5:

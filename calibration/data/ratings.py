@@ -55,6 +55,7 @@ def read_ratings(
     population = population and table.column(population, "--id")
     id, time, value = rating_columns.choose(table, id, time, value, limits, population)
     rating_columns.keep_long_term(table)
+    rating_columns.add_withdrawals(table, id, time, value)
     rating_columns.add_defaults(table, id, time, value)
     warnings = []
     if (blank := table.missing(time)).any():

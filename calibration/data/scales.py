@@ -52,13 +52,13 @@ def rank(label: str) -> tuple[int, int, str]:
 
 def meaning_default(cells: Iterable[str], grades: Sequence[str], own: bool) -> list[str]:
     """The cells that are one of `grades`. A grade without a notch stands for all of its notches."""
-    keys = {_key(grade) for grade in grades}
+    keys = {_ENDS.get(_key(grade), _key(grade)) for grade in grades}
     if not own and (unknown := [x for x in grades if not is_rating(x)]):
         raise InputError(f"--default-grades: {unknown[0]!r} is on no agency's scale; see --scale")
 
     def matches(key: str) -> bool:
         if key in keys or key not in _NOTCH:
-            return key in keys
+            return _ENDS.get(key, key) in keys
         return key.rstrip("+-123") in keys or _LETTERS[_NOTCH[key]] in keys
 
     return [cell for cell in cells if matches(_key(cell))]

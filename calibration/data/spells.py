@@ -11,7 +11,7 @@ from calibration.data import columns, splitting
 from calibration.data.cells import count, words
 from calibration.data.clock import Clock, boundary, show
 from calibration.data.columns import Times
-from calibration.data.flags import Flag
+from calibration.data.flags import Flag, is_flag
 from calibration.data.table import Table
 from calibration.data.window import Window
 from jfilter import InputError, Schedule
@@ -22,6 +22,9 @@ _ENTRY = re.compile(
 )
 _EXIT = re.compile(
     rf"(t ?)?(end|stop|exit|(valid )?to|until|censor(ing)?|last (seen|observed)){_SUFFIX}"
+)
+_CAP = re.compile(
+    r"(maturity|mat|pay ?off|paid off|pre ?pay(ment)?|repayment|repaid) (date|time|dt)"
 )
 _DURATION = re.compile(r"duration|tenure|(survival|follow ?up) time|time to (default|event)")
 _PERIOD = re.compile(r"(f|fiscal |calendar )?(year|yr)|period|quarter|month")
@@ -40,6 +43,12 @@ def limit_columns(table: Table, *taken: str | None) -> tuple[str | None, str | N
         return table.choose(timed, role, option) if timed else None
 
     return find(_ENTRY, "the entries", "--start"), find(_EXIT, "the exits", "--end")
+
+
+def cap_columns(table: Table) -> list[str]:
+    """Columns with a time at which a loan ends, unless it has defaulted before."""
+    named = [c for c in table.unused() if _CAP.fullmatch(words(c))]
+    return [c for c in named if not is_flag(table, c)]
 
 
 def duration_column(table: Table) -> str | None:
@@ -158,7 +167,15 @@ def read_spells(
     if exit is None:
         exit = _period_end(when, times.months) if period else when
     if (still := exit != exit).any():
-        exit = np.where(still, _assumed_end(table, end, when, exit, entry), exit)
+        last = _assumed_end(table, end, when, exit, entry)
+        for column in cap_columns(table):
+            last = np.fmin(last, _limit(table, column, times))
+        exit = np.where(still, last if entry is None else np.maximum(last, entry), exit)
+    if closing and end is None and times.dated and exit.max() > np.datetime64("today") + 366:
+        table.warnings.append(
+            f"{closing!r} runs to {show(exit.max())}, and all that time counts as observed. Give "
+            "the date of the data as --end."
+        )
     if closing:
         columns.require(table, time, ~(struck & (when > exit)), f"is after its row's {closing!r}")
     order = np.lexsort((when, exit, names))

@@ -12,7 +12,7 @@ from calibration.data.table import Table, listed
 _NAME = re.compile(
     r"(firm|company|obligor|issuer|borrower|customer|client|counterparty|entity|reference entity|"
     r"loan|account|contract|facility|bond|security|subject|bank|country|sovereign|ticker|symbol|"
-    r"name|short name|isin|cusip|sedol|lei|cik|gvkey|permno|ric|red ?code|ref area)"
+    r"name|short name|isin|cusip|sedol|lei|cik|gvkey|permno|ric|red ?code|ref area|code|stock|secid)"
     r"( ?(id|identifier|no|nr|num|number|code|key|name|sequence number))?"
 )
 _KIND = re.compile(

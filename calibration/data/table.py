@@ -1,5 +1,6 @@
 """A table of text cells, with errors that point to their line."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
@@ -12,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from calibration.data.cells import MISSING, count, normalise
-from calibration.data.dataset import Dataset, SeriesError
+from calibration.data.dataset import Ambiguity, Dataset, SeriesError
 from jfilter import InputError
 
 # Rows that are converted at a time, so that no large column is copied whole. Arrow's allocator
@@ -65,6 +66,17 @@ class Table:
 
     def account(self) -> list[str]:
         """Note the columns that nothing was read from, and return them."""
+        for column in self.unused():
+            twin = re.sub(r"( \(\d+\)|\.\d+)$", "", column)  # as a repeated header is renamed
+            if (
+                twin in self.used
+                and twin in self.columns
+                and not self.cells[twin].equals(self.cells[column])
+            ):
+                raise Ambiguity(
+                    f"{self.name} has two different columns headed {twin!r}. Name {twin!r} or "
+                    f"{column!r} in --ignore, or make each a series with --id columns"
+                )
         if unused := [*self.unused(), *self.ignored]:
             self.note(f"Unused columns of {self.name}: {listed(unused, 40)}.")
         return unused

@@ -66,6 +66,8 @@ def test_a_flag_says_which_rows_are_events(name, flag, no, yes):
         ("loan,time,pleite / a,5,0 / b,3,1", {"default": "pleite"}, (1, 8)),
         ("loan,time,default / a,5,0 / b,3,1", {"value": "default"}, (1, 8)),
         ("loan,time,default / a,5,0 / b,3,1", {"exposure": 10}, (1, 50)),
+        ("loan,orig,maturity date,default date / a,0,3, / b,1,9,2 / c,0,9,", {"end": 5}, (1, 9)),
+        ("id,time,rating / a,0,B / a,2,D / b,0,B / b,3,A", {"default": "rating=D"}, (1, 5)),
         # Lists of events, as before.
         ("time,event / 1,1 / 2,1", {"start": 0, "end": 4}, (2, 4)),
         ("time,event / 1,Chapter 11 / 2,Missed payment", {"start": 0, "end": 4}, (2, 4)),
@@ -107,6 +109,9 @@ def test_a_loan_tape_is_one_portfolio(table):
         ("loan,time,pleite / a,5,0 / b,3,1", "'pleite'.*`default`.*`ignore`"),
         ("time,status / 5,1 / 3,2", "line 3: '2' in 'status'.*default=\"status=VALUE"),
         ("loan,time,status / a,5,Current / b,3,Late", "'Late' in 'status'"),
+        ("id,time,rating / a,0,B / a,2,D", 'default="rating=VALUE'),
+        ("id,time,event / a,0,origination / a,2,default", 'default="event=VALUE'),
+        ("loan,time,dpd / a,1,0 / a,2,30 / a,3,90 / b,1,0 / b,2,0", "no flag of an event"),
         ("time,n / 1,40 / 2,50", "`value`.*`ignore`"),
         ("firm,time,default / a,1,1 / a,2,1 / b,1,0 / b,2,0", "does not say when"),
         ("firm,time,default / a,1,0 / a,1,1 / b,1,0", "appears twice"),

@@ -204,3 +204,13 @@ def test_a_bridges_maturity_may_be_a_date(table):
     path = table("date,value / 2020-02-01,0.1")
     data = calibration.read_paths(path, start="2020-01-01", maturity="2024-01-01")
     assert data.terms == {"maturity": 4.0}
+
+
+def test_a_repeated_header_is_not_passed_over(table):
+    with pytest.raises(jf.InputError, match="two different columns headed 'Close'"):
+        read_reports(table(f"Date,Close,Close / {ROWS}"))
+
+
+def test_a_name_may_hold_the_word_for_its_quote(table):
+    data = read_spreads(table(f"Date,Aaq CDS,Zzq Corp / {ROWS}"), maturity=5)
+    assert data.ids == ["Aaq CDS", "Zzq Corp"]

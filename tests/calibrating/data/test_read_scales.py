@@ -103,3 +103,16 @@ def test_an_outlook_splits_nothing():
 )
 def test_defaults_beside_the_ratings_and_at_the_exit(table, text):
     assert moves(read_ratings(table(text), end=5)) == {("B", "D"): 1}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,time,rating,action / a,0,A,New / a,1,B,Downgrade / a,2,B,Withdrawn / a,4,A,New",
+        "id,valid_from,valid_to,rating / a,0,1,A / a,1,2,B / a,4,,A",
+    ],
+)
+def test_a_rating_that_has_ended_is_not_at_risk(table, text):
+    data = read_ratings(table(text), end=5)
+    assert moves(data) == {("A", "B"): 1}
+    close(data.observations.totals()[1], [[2, 1]])

@@ -28,6 +28,7 @@ def first(data):
     [
         (read_rates, "observation_date,DTB3 / 2024-01-02,5.2 / 2024-02-01,5.25", {}, 0.052),
         (read_rates, "DATE,FEDFUNDS / 2021-01-01,0.09 / 2021-02-01,0.08", {}, 0.0009),
+        (read_yields, "Date,4 WEEKS BANK DISCOUNT / 2021-08-13,0.04", {}, 0.0004),
         (read_rates, "date,rate / 2024-01-02,5.2 / 2024-02-01,5.25", {}, 0.052),
         (read_rates, "date,rate,cpi / 2024-01-02,0.0521,3 / 2024-02-01,0.0525,3", {}, 0.0521),
         (read_rates, "date,rate / 2024-01-02,520 / 2024-02-01,525", {"unit": "bp"}, 0.052),
