@@ -69,7 +69,7 @@ def posterior_record(posterior: Any) -> dict[str, Any] | None:
     if not kinds:
         return None
     fields = {field.name: getattr(posterior, field.name) for field in dataclasses.fields(posterior)}
-    return {"kind": kinds[0], **plain(fields)}
+    return {"kind": kinds[0], **plain({name: x for name, x in fields.items() if x is not None})}
 
 
 def write_json(record: dict[str, Any], path: str | Path) -> None:

@@ -17,6 +17,8 @@ from jfilter.observations.base import Observations
 from jfilter.results import Evidence, FilterResult
 from jfilter.status import REFINABLE, FilterWarning, InputError, Status
 
+_ROUNDINGS = 8  # operations whose rounding errors add up in each term of a log-likelihood
+
 
 def log_likelihood(model: Model, observations: Observations) -> Array:
     """[B] log-likelihood of each series, in the observations' dtype.
@@ -25,6 +27,7 @@ def log_likelihood(model: Model, observations: Observations) -> Array:
     derivative that involves it; `filter` gives the reason. Outside `jit` and `vmap`, truncation
     levels grow until the error is negligible, and a failure also raises a `FilterWarning`.
     """
+    _check(model, observations)
     return run(_evidence, model, observations).log_likelihood
 
 
@@ -44,13 +47,14 @@ def filter(
     if prior is not None:
         _check_prior(prior, observations)
         model = model.matching(prior)
+    model.check_departure(observations, prior)
     times = None if at is None else query_times(at, observations)
     return run(_forward, model, observations, times, prior)
 
 
 def smooth(model: Model, observations: Observations, *, at: Any) -> FilterResult:
     """Law of the hidden state at the times `at`, [M] or [B, M], given the whole window."""
-    model.check(observations)
+    _check(model, observations)
     return run(_backward, model, observations, query_times(at, observations))
 
 
@@ -61,15 +65,22 @@ def most_likely_path(model: Model, observations: Observations) -> Array:
     """
     if not hasattr(model, "likeliest"):
         raise InputError(f"{type(model).__name__} has no finite states; use `smooth`")
+    _check(model, observations)
     return run(_likeliest, model, observations).states
 
 
 def grid_error(model: Model, observations: Observations) -> Array:
-    """[B] estimated error of the log-likelihood from a model's grid, by halving its points."""
-    if not hasattr(model, "coarser"):
+    """[B] the likely error of a grid model's log-likelihood. `filter` reports a bound on it."""
+    if not hasattr(model, "grid_order"):
         raise InputError(f"{type(model).__name__} has no grid")
-    coarse = log_likelihood(model.coarser(), observations)
-    return jnp.abs(log_likelihood(model, observations) - coarse) / (2 ** model.grid_order() - 1)  # type: ignore[attr-defined]
+    _check(model, observations)
+    evidence = run(_evidence, model, observations)
+    return jnp.where(evidence.status == 0, evidence.error, jnp.nan) / (2 ** model.grid_order() - 1)
+
+
+def _check(model: Model, observations: Observations) -> None:
+    model.check(observations)
+    model.check_departure(observations, None)
 
 
 @jax.jit
@@ -90,16 +101,15 @@ def _evidence(model: Model, observations: Observations) -> Evidence:
 
 @partial(jax.jit, static_argnums=0)
 def _posterior(method: str, model: Model, observations: Observations, *more: Any) -> FilterResult:
-    def block(model: Model, data: Observations, at: Array | None, *rest: Any) -> FilterResult:
-        prior = model.adopted(rest[0]) if rest and rest[0] is not None else None
+    def block(model: Model, data: Observations, at: Any, *rest: Any) -> FilterResult:
         if method == "forward":
+            prior = None if rest[0] is None else model.adopted(rest[0])
             result = model.forward(data, at, prior)
             evidence = audited(model, data, result, at, prior)
         else:
-            result = model.backward(data, at)  # type: ignore[arg-type]
-            evidence = audited(
-                model, data, Evidence(result.log_likelihood, result.error, result.status)
-            )
+            result = model.backward(data, at)
+            whole = Evidence(result.log_likelihood, result.error, result.status)
+            evidence = audited(model, data, whole)
         blank = evidence.status != 0
         if at is not None:
             blank = blank[:, None] | (at < data.start[:, None])
@@ -120,41 +130,59 @@ _backward = partial(_posterior, "backward")
 
 def run(engine: Callable[..., Any], model: Model, observations: Observations, *more: Any) -> Any:
     """Run a compiled engine, and refine the series whose error is too large, if it can be seen."""
-    model.check(observations)
     if observations.gaps.ndim == 1:  # one series, as `vmap` over a batch hands it in
         return take(run(engine, model, *take((observations, *more), None)), 0)
-    goal = model.target(observations)
-    model = model.sized(observations).broadcast(len(observations))
+    given, model = model, model.sized(observations).broadcast(len(observations))
     result = engine(model, observations, *more)
-    while (status := concrete(result.status)) is not None:
-        rows, causes = unresolved(status, concrete(result.error), concrete(goal))
-        if not len(rows) or (finer := model.refined(observations, causes)) is None:
-            _warn(status)
-            break
+    if (status := concrete(result.status)) is None:
+        return _rounded(model, observations, result)
+    goal = np.broadcast_to(np.array(concrete(given.target(observations))), len(status))
+    rows, causes = unresolved(status, concrete(result.error), goal)
+    while len(rows) and (finer := model.refined(observations, causes)) is not None:
         model = finer
-        if isinstance(result, FilterResult):
-            result = replace(result, posterior=_adopted(model, result.posterior))
         # A power of two of rows keeps the number of compiled shapes small.
         size = min(1 << (len(rows) - 1).bit_length(), len(observations))
         better = engine(*take((model, observations, *more), np.resize(rows, size)))
-        result = jax.tree.map(partial(_merge, rows), result, better)
-    return result
+        found, error = (np.array(concrete(x))[: len(rows)] for x in (better.status, better.error))
+        # A result that was OK outlives a finer run that passes some limit of its own.
+        kept = np.flatnonzero((status[rows] != 0) | ~np.isin(found, REFINABLE))
+        if isinstance(result, FilterResult):
+            posterior = cast(model, result.error.dtype).adopted(result.posterior)
+            result = replace(result, posterior=posterior)
+        result = jax.tree.map(partial(_merge, rows[kept], kept), result, better)
+        status = np.array(concrete(result.status))
+        still, causes = unresolved(found, error, goal[rows])
+        rows = rows[still]
+    _warn(status)
+    return _rounded(model, observations, result)
+
+
+def _rounded(model: Model, observations: Observations, result: Any) -> Any:
+    """The result with rounding in its error. No refinement lessens that, so it comes last."""
+    if not isinstance(result, FilterResult):
+        return result
+    return replace(
+        result, error=result.error + _rounding(model, observations, result.log_likelihood)
+    )
+
+
+@jax.jit
+def _rounding(model: Model, observations: Observations, value: Array) -> Array:
+    size = cast(model, value.dtype).magnitude(observations).astype(value.dtype)
+    size = jax.lax.stop_gradient(size + abs(value))
+    return _ROUNDINGS * jnp.finfo(value.dtype).eps * jnp.nan_to_num(size)
 
 
 def unresolved(status: np.ndarray, error: Any, goal: Any) -> tuple[np.ndarray, set[Status]]:
     """The series that a finer resolution may improve, and their statuses."""
     status = np.where((status == Status.OK) & (error > goal), Status.COARSE, status)
     rows = np.flatnonzero(np.isin(status, REFINABLE))
-    return rows, {Status(code) for code in np.unique(status[rows])}
+    return rows, {Status(code) for code in np.unique(status.flat[rows])}
 
 
-def _adopted(model: Model, posterior: Any) -> Any:
-    return cast(model, posterior.time.dtype).adopted(posterior)
-
-
-def _merge(rows: np.ndarray, old: Array, new: Array) -> Array:
+def _merge(rows: np.ndarray, sources: np.ndarray, old: Array, new: Array) -> Array:
     growth = [(0, 0)] + [(0, n - o) for o, n in zip(old.shape[1:], new.shape[1:], strict=True)]
-    return jnp.pad(old, growth).at[rows].set(new[: len(rows)])
+    return jnp.pad(old, growth).at[rows].set(new[sources])
 
 
 def _warn(status: Any) -> None:

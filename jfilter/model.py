@@ -79,6 +79,9 @@ class Model(eqx.Module):
                 f"got {type(observations).__name__}"
             )
 
+    def check_departure(self, observations: Any, prior: Any) -> None:
+        """Raise `InputError` if the windows cannot follow this prior, or begin without one."""
+
     # The engine's side. Here every parameter has a leading axis that matches the observations'.
 
     def valid(self) -> Array:
@@ -127,6 +130,10 @@ class Model(eqx.Module):
         coarser grid's. Nothing here is differentiated, and a fit calls it at its optimum alone.
         """
         return Evidence(result.log_likelihood, result.error, result.status)
+
+    def magnitude(self, observations: Any) -> Array:
+        """[B] summed size of the log-likelihood's terms, which sets its rounding error."""
+        return 8 * (1 + jnp.asarray(observations.counts, observations.dtype))
 
     def target(self, observations: Any) -> Any:
         """The error, one number or [B], above which a series is refined outside `jit`."""
@@ -233,6 +240,10 @@ class Model(eqx.Module):
 
     def survey(self, observations: Any, pooled: bool) -> list[dict[str, np.ndarray]]:
         """Values like `starts`, in order along a line on which the likelihood has several peaks."""
+        return []
+
+    def scouts(self, observations: Any, pooled: bool) -> list[dict[str, np.ndarray]]:
+        """Values like `starts`, in which a rare and brief regime explains the most extreme data."""
         return []
 
     def rough(self, observations: Any) -> Self:

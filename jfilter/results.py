@@ -23,7 +23,8 @@ class FilterResult(eqx.Module):
 
     Attributes:
         log_likelihood: [B]; NaN unless the status is `Status.OK`.
-        error: [B]; estimated absolute error of the log-likelihood from truncation.
+        error: [B]; estimated absolute error of the log-likelihood, from truncation, grids,
+            sampling and rounding. It also bounds the error of the posterior's probabilities.
         status: [B] codes of `Status`.
         posterior: law of the hidden state, with leading axes [B], or [B, M] for M times.
         compensator: the filtered event rate integrated from the window's start to the end of each

@@ -99,7 +99,8 @@ _MESSAGES = {
     ),
     Status.ROUNDING: (
         "some values are so nearly exact, given the others, that rounding would show in the "
-        "result; use float64, more noise or fewer columns, and under jit `sequential=True`"
+        "result; use float64, more noise or fewer columns, and under jit `sequential=True`, or "
+        "`diffuse=True` for a vague start"
     ),
     Status.DEGENERATE: (
         "the effective sample size fell below `least_ess`: raise `particles`, or look for an "

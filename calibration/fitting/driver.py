@@ -59,6 +59,7 @@ def fit(  # type: ignore[misc]
     """
     data = as_dataset(data)
     model.check(data.observations)
+    model.check_departure(data.observations, None)
     if not per_series and not data.counts.sum():
         raise jf.InputError("there are no events or other observations in the window to fit")
     method = Method(fixed, starts, optimizer, priors, penalty, max_steps, dtype, polish)

@@ -18,7 +18,7 @@ from jax import Array, lax
 from calibration.fitting.layout import Layout
 from jfilter import Model
 from jfilter.arrays import replace, take, trailing
-from jfilter.engines.blocks import block_width, by_series, map_blocks
+from jfilter.engines.blocks import audited, block_width, by_series, map_blocks
 from jfilter.engines.particle.engine import ParticleModel
 from jfilter.observations.base import Observations
 from jfilter.results import Evidence
@@ -136,6 +136,29 @@ class Objective(eqx.Module):
             )
 
         return lax.fori_loop(0, -(-lanes // width), add_block, totals)
+
+    def audit(self, raw: Array) -> Evidence:
+        """[N, G] each series' evidence as `jfilter.log_likelihood` would report it."""
+        natural = self.natural(raw)
+
+        def of_part(part: Part) -> Evidence:
+            def block(problem: Array, place: Array) -> Evidence:
+                member = part.members[problem, place]
+                model, data = (
+                    self.layout.build(self.template, natural[problem]),
+                    part.series(member),
+                )
+                found = audited(model, data, model.evidence(data))
+                return jax.tree.map(lambda x: jnp.where(member >= 0, x, 0), found)
+
+            lanes = [index.reshape(-1) for index in jnp.indices(part.members.shape)]
+            found = map_blocks(block, self._at_most(part, len(lanes[0])), *lanes)
+            found = jax.tree.map(lambda x: x.reshape(part.members.shape), found)
+            return (
+                found if self.axis is None else lax.all_gather(found, self.axis, axis=1, tiled=True)
+            )
+
+        return jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), *map(of_part, self.parts))
 
     def curvature(self, raw: Array, active: Array) -> Curvature:
         """Zero but for the `active` problems."""

@@ -12,8 +12,6 @@ from calibration.fitting import innovations
 from calibration.fitting.result import Fit, KSTest
 from jfilter.arrays import cast, replace, take
 
-_GRID_ERROR = 0.05
-
 
 def diagnosed(fits: list[Fit], data: Dataset, members: np.ndarray, dtype: Any) -> list[Fit]:
     """The fits with their posteriors and residuals. `members` lists the series of each."""
@@ -35,11 +33,6 @@ def diagnosed(fits: list[Fit], data: Dataset, members: np.ndarray, dtype: Any) -
     check = result if data.scattered is None else run(tested)
     status = np.maximum(result.status, check.status)
     marks = None if check.compensator is None else np.asarray(tested.marks)
-    coarse = np.zeros(len(status))
-    if hasattr(model, "coarser"):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", jf.FilterWarning)
-            coarse = np.asarray(jf.grid_error(model, data.observations.astype(dtype)))
     errors = innovations.residuals_of(model, data.observations.astype(dtype))
     done = []
     for fit, series, ok in zip(fits, members, usable, strict=True):
@@ -54,10 +47,6 @@ def diagnosed(fits: list[Fit], data: Dataset, members: np.ndarray, dtype: Any) -
             if marks is not None:
                 residuals = time_rescaled(marks[series], take(check.compensator, series))
                 fit = replace(fit, residuals=residuals, ks=ks_test(residuals))
-        if ok and not (error := coarse[series].sum()) <= _GRID_ERROR:
-            size = "unknown, as half the grid fails" if np.isnan(error) else f"about {error:.2g}"
-            text = f"The grid's error in the log-likelihood is {size}; use a finer one."
-            fit = replace(fit, warnings=[*fit.warnings, text])
         done.append(fit)
     return done
 

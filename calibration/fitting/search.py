@@ -14,12 +14,13 @@ from calibration.fitting.loop import Phase, State
 from calibration.fitting.objective import Objective
 from calibration.fitting.placement import Placement
 from jfilter import Model
-from jfilter.arrays import replace
+from jfilter.arrays import replace, take
 from jfilter.results import target, tolerance
 
 Progress = Callable[[str], None]
 Heat = tuple[int, Callable[[Any], np.ndarray]]  # passes, and which runs of a `State` then go on
 _ROUND_SECONDS = 0.5  # rounds grow until they take this long
+_TRIAL_PASSES, _RIDGE_GAIN = 24, 1.0
 _NO_MEMORY = optax.identity()
 
 
@@ -70,6 +71,9 @@ class Outcome(NamedTuple):
     templates: list[Model]  # each truncation that was used, the finest last
     level: np.ndarray  # [N] the one that each problem ended with
 
+    def rows(self, runs: np.ndarray) -> "Outcome":
+        return self._replace(state=take(self.state, runs), level=self.level[runs])
+
 
 def search(
     objective: Objective,
@@ -78,8 +82,9 @@ def search(
     max_steps: int,
     setting: Setting,
     heats: Sequence[Heat] = (),
+    only: np.ndarray | None = None,
 ) -> Outcome:
-    """Minimise every problem from `raw` [N, F].
+    """Minimise every problem, or `only` some [N], from `raw` [N, F].
 
     The `heats` come first, and thin the field.
     """
@@ -89,7 +94,7 @@ def search(
     state: Any = jax.device_get(loop.begin(raw.astype(dtype), optimizer))
     refinements = 0
     empty = np.all([(np.asarray(part.members) < 0).all(axis=1) for part in objective.parts], axis=0)
-    state = _with_phase(state, empty, Phase.DROPPED)
+    state = _with_phase(state, empty if only is None else empty | ~only, Phase.DROPPED)
     if setting.keeper is not None:
         state, refinements = setting.keeper.restore(state)
     # The optimiser's memory is most of the state, and only a checkpoint needs it on the host.
@@ -108,6 +113,7 @@ def search(
     for length, goes_on in heats if np.isinf(state.value.loss).all() else ():
         state = run(state, length)
         state = _with_phase(state, ~goes_on(state), Phase.DROPPED)
+    endless = np.zeros(len(raw), bool)
     while True:
         while (state.phase == Phase.RUNNING).any():
             began = time.monotonic()
@@ -118,6 +124,10 @@ def search(
                 setting.keeper.save(state, len(templates) - 1)
             done = np.sum(state.phase != Phase.RUNNING)
             setting.say(f"step {state.steps.max()}, {done} of {len(raw)} runs done")
+        if (suspects := (state.phase == Phase.RUNAWAY) & ~endless).any():
+            state = _released(state, suspects, run)
+            endless |= suspects & (state.phase == Phase.RUNAWAY)
+            continue
         given_up = np.isin(state.phase, [Phase.RUNAWAY, Phase.DROPPED])
         coarse = (state.value.error > target(dtype)) & ~given_up
         if not coarse.any() or (finer := templates[-1].refined(longest)) is None:
@@ -130,6 +140,18 @@ def search(
         templates.append(finer)
         state = _with_phase(state, coarse, Phase.RUNNING)
         state = state._replace(length=np.where(coarse, 0, state.length).astype(dtype))
+
+
+def _released(state: Any, suspects: np.ndarray, run: Callable[[Any, int], Any]) -> Any:
+    """Let runs that have gone far go on a little, to tell a ridge from a rise without end.
+
+    Along a ridge the likelihood has a limit, and next to nothing is left to gain.
+    """
+    before = state.value.loss
+    origin = np.where(suspects[:, None], state.raw, state.origin)
+    state = run(_with_phase(state._replace(origin=origin), suspects, Phase.RUNNING), _TRIAL_PASSES)
+    state = _with_phase(state, suspects & (state.phase == Phase.RUNAWAY), Phase.RUNNING)
+    return _with_phase(state, suspects & (before - state.value.loss > _RIDGE_GAIN), Phase.RUNAWAY)
 
 
 def _with_phase(state: Any, where: np.ndarray, phase: Phase) -> Any:

@@ -9,12 +9,13 @@ import numpy as np
 
 import jfilter as jf
 from calibration.data.dataset import Dataset
+from calibration.fitting import optimum
 from calibration.fitting.layout import Layout
 from calibration.fitting.loop import Phase
 from calibration.fitting.method import Method
 from calibration.fitting.objective import Objective, Part
 from calibration.fitting.search import Setting, best_runs, search
-from calibration.fitting.starts import starting_points
+from calibration.fitting.starts import scouting_points, starting_points
 from calibration.fitting.timing import at_risk, timing_warnings
 from calibration.fitting.verdict import Verdicts, conclude
 from jfilter.arrays import cast, replace, take
@@ -53,30 +54,61 @@ def solve(
     found = search(runs, layout.raw(begin), method.optimizer, method.max_steps, setting, heats)
     best = best_runs(found.state, len(problems))
     ran_away = (found.state.phase.reshape(-1, width) == Phase.RUNAWAY).any(axis=1)
-    runs, (state, level, begin) = runs.choose(best), take((found.state, found.level, begin), best)
+    found, begin = found.rows(best), begin[best]
+    peaks: list[list[str]] = [[] for _ in problems]
+    if (scouts := scouting_points(model, guide, layout, given, per_series, method)) is not None:
+        scouts, gaps = scouts[problems], _usual_gaps(guide, per_series)[problems]
+        found, taken, peaks = optimum.scouted(runs, found, scouts, gaps, method, setting)
+        begin = np.where(taken[:, None] < 0, begin, scouts[np.arange(len(taken)), taken])
+    runs = runs.choose(best)
     if type(model).canonical is not jf.Model.canonical:
-        state = state._replace(raw=_canonical(runs, state.raw))
+        found = found._replace(state=found.state._replace(raw=_canonical(runs, found.state.raw)))
     if method.polish:
-        exact = changed(method, dtype=np.float64, polish=False)
+        exact, rough = changed(method, dtype=np.float64, polish=False), found.state
         runs = objective_for(found.templates[0], parts, given[problems], layout, exact)
         runs = setting.placement.put(runs)
-        found = search(runs, state.raw, method.optimizer, method.max_steps, setting)
-        state, level = found.state._replace(steps=found.state.steps + state.steps), found.level
+        found = search(runs, rough.raw, method.optimizer, method.max_steps, setting)
+        found = found._replace(state=found.state._replace(steps=found.state.steps + rough.steps))
+    audit = None
+    if method.likelihood is None and type(model).audited is not jf.Model.audited:
+        goal = _goals(model, parts, runs.held.dtype)
+        found, audit = optimum.resolved(runs, found, goal, method, setting)
+
     setting.say("standard errors")
     points: Any = None
-    for i in np.unique(level[used]):
-        runs, active = replace(runs, template=found.templates[i]), used & (level == i)
-        more = jax.device_get(setting.placement.run(Objective.curvature, runs, state.raw, active))
+    for i in np.unique(found.level[used]):
+        runs, active = replace(runs, template=found.templates[i]), used & (found.level == i)
+        more = setting.placement.run(Objective.curvature, runs, found.state.raw, active)
+        more = jax.device_get(more)
         points = more if points is None else jax.tree.map(np.add, points, more)
-    points, state, begin, ran_away = take((points, state, begin, ran_away), used)
+    if audit is not None:
+        status = np.where(points.evidence.status == 0, audit.status, points.evidence.status)
+        points = points._replace(
+            evidence=points.evidence._replace(error=audit.error, status=status)
+        )
+    points, state, begin, ran_away = take((points, found.state, begin, ran_away), used)
     if not per_series:
         columns = np.concatenate([part.members[0] for part in parts]) >= 0
         evidence, scores = take((points.evidence, points.scores), (slice(None), columns))
         points = points._replace(evidence=evidence, scores=scores)
     names = [batch.name(i) for batch in batches for i in range(len(batch.observations))]
     verdicts = conclude(layout, runs.template, points, begin, state, np.reshape(names, (count, -1)))
+    for warnings, problem in zip(verdicts.warnings, np.flatnonzero(used), strict=True):
+        warnings += peaks[problem]
     _caution(verdicts, fullest, per_series, held, ran_away)
     return verdicts
+
+
+def _usual_gaps(observations: Any, per_series: bool) -> np.ndarray:
+    """[problems] the mean time between observations."""
+    spans, counts = np.sum(observations.gaps, axis=1), observations.lengths()
+    return spans / counts if per_series else np.array([spans.sum() / counts.sum()])
+
+
+def _goals(model: jf.Model, parts: Sequence[Part], dtype: Any) -> np.ndarray:
+    """[problems, G] the error that each series is refined towards."""
+    goals = [np.broadcast_to(model.target(x.astype(dtype)), len(x))[at] for x, at in parts]
+    return np.concatenate(goals, axis=1)
 
 
 def objective_for(

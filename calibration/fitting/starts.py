@@ -28,15 +28,7 @@ def starting_points(
     peaks = min(count, _MOST_PEAKS) if line else 0
     suggestions = model.starts(data, not per_series, count - peaks)[: count - peaks]
     rows = [given] * method.from_model
-    for values in suggestions + line:
-        values = {name: value for name, value in values.items() if name in layout.names}
-        suggested = layout.flatten(replace(model, **values).broadcast(len(given)))
-        rows.append(given.copy())
-        # A suggested rate of zero is for a transition never seen, but this one is free to move.
-        lacking = layout.logarithmic() & (suggested[:, layout.index] == 0)
-        rows[-1][:, layout.index] = np.where(
-            lacking, given[:, layout.index], suggested[:, layout.index]
-        )
+    rows += [_placed(values, model, layout, given) for values in suggestions + line]
 
     def promising(state: Any) -> np.ndarray:
         values = -state.value.loss.reshape(-1, len(rows))
@@ -47,6 +39,26 @@ def starting_points(
     distinct = partial(_distinct, len(rows))
     heats: list[Heat] = [(1, promising), *((n, distinct) for n in _HEATS)] if line else []
     return np.stack(rows or [given], axis=1), heats
+
+
+def scouting_points(
+    model: Model, data: Any, layout: Layout, given: np.ndarray, per_series: bool, method: Method
+) -> np.ndarray | None:
+    """Points [problems, runs, P] for a second search, if the model suggests any."""
+    wanted = method.starts > 1 and method.likelihood is None
+    scouts = model.scouts(data, not per_series)[: method.starts] if wanted else []
+    return np.stack([_placed(x, model, layout, given) for x in scouts], axis=1) if scouts else None
+
+
+def _placed(values: dict[str, Any], model: Model, layout: Layout, given: np.ndarray) -> np.ndarray:
+    """The `given` points, with suggested values for the entries that are free."""
+    values = {name: value for name, value in values.items() if name in layout.names}
+    suggested = layout.flatten(replace(model, **values).broadcast(len(given)))[:, layout.index]
+    # A suggested rate of zero is for a transition never seen, but this one is free to move.
+    lacking = layout.logarithmic() & (suggested == 0)
+    points = given.copy()
+    points[:, layout.index] = np.where(lacking, given[:, layout.index], suggested)
+    return points
 
 
 def _distinct(width: int, state: Any) -> np.ndarray:

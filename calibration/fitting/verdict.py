@@ -7,13 +7,14 @@ import numpy as np
 from calibration.data.dataset import Dataset
 from calibration.fitting.layout import Layout
 from calibration.fitting.loop import Phase
-from calibration.fitting.result import Fit
+from calibration.fitting.result import SOUND, Fit
 from calibration.fitting.uncertainty import Uncertainty, assess
 from jfilter import Model, Status
 from jfilter.arrays import trailing
 
 _DRIFT = np.log(100.0)
 _MOST_NAMES = 6
+_NOTABLE_ERROR = 0.05
 
 
 class Verdicts(NamedTuple):
@@ -72,7 +73,7 @@ def conclude(
     natural, starts, jacobian = natural[order], starts[order], points.jacobian[order]
     estimated = np.abs(jacobian).sum(axis=2) != 0
     derivatives = jacobian, points.information, points.gradient, points.scores
-    sound = state.phase != Phase.FAILED
+    sound = ~np.isin(state.phase, [Phase.FAILED, Phase.RUNAWAY])  # no maximum, so no errors
     for values in derivatives:
         sound &= np.isfinite(values).reshape(len(sound), -1).all(axis=1)
     found = assess(
@@ -91,7 +92,7 @@ def conclude(
     def judge(i: int, phase: int) -> tuple[str, list[str]]:
         if phase == Phase.RUNAWAY:
             growing = _list(labels[drift[i] > 2 * _DRIFT])
-            return "runaway", [f"The likelihood keeps rising as {growing} grow."]
+            return "runaway", [f"The likelihood keeps rising with {growing}."]
         if codes[i].any():
             bad = codes[i].argmax()
             return "failed", [f"series {names[i, bad]}: {Status(codes[i, bad]).message}"]
@@ -109,6 +110,12 @@ def conclude(
         return _flat_directions(layout, template, natural[i], found.undetermined[i], drift[i])
 
     judged = [judge(i, phase) for i, phase in enumerate(state.phase.tolist())]
+    for (status, warnings), error in zip(judged, points.evidence.error.sum(axis=1), strict=True):
+        if status in SOUND and error > _NOTABLE_ERROR:
+            warnings.append(
+                f"The log-likelihood may be off by {error:.2g}, from the model's grid or particles; "
+                "to compare fits more closely, give it more of them."
+            )
     return Verdicts(
         layout,
         template,

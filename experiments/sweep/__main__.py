@@ -24,9 +24,7 @@ def main() -> int:
     ask_for_native_loops()
     jax.config.update("jax_enable_x64", True)
 
-    print(
-        "| model | draws | OK | other statuses | wrong | median error | largest error | seconds |"
-    )
+    print("| model | draws | OK | other statuses | wrong | median error | largest | seconds |")
     print("|---" * 8 + "|")
     sound = True
     for name in options.models or DRAWERS:
@@ -39,16 +37,9 @@ def main() -> int:
         fine, wrong = statuses.pop("OK", 0), sum(bool(verdict.faults) for verdict in verdicts)
         others = ", ".join(f"{count} {status}" for status, count in statuses.items())
         errors = [verdict.error for verdict in verdicts if not np.isnan(verdict.error)] or [np.nan]
-        cells = name, len(verdicts), fine, others, wrong, f"{np.median(errors):.0e}"
-        print(
-            "",
-            *cells,
-            f"{max(errors):.0e}",
-            round(time.monotonic() - began),
-            "",
-            sep=" | ",
-            flush=True,
-        )
+        sizes = f"{np.median(errors):.0e}", f"{max(errors):.0e}"
+        cells = name, len(verdicts), fine, others, wrong, *sizes, round(time.monotonic() - began)
+        print(f"| {' | '.join(map(str, cells))} |", flush=True)
         sound &= not wrong and fine >= 0.95 * len(verdicts)
         jax.clear_caches()  # a process can hold only so many compiled programs
     return 0 if sound else 1

@@ -9,7 +9,7 @@ import numpy as np
 import jfilter as jf
 from experiments.sweep.draws import Draw, Drawer
 
-ROUNDING = 1e-9  # relative; no reported error counts it
+ROUNDING = 1e-10  # in a curve, whose reported error leaves it out
 _PROBABILITIES = "probabilities", "default_probability", "survival", "regimes"
 _OF_THE_NAME = "default_probability", "survival"  # the same whatever the resolution
 
@@ -38,7 +38,7 @@ def judge(draw: Draw) -> Verdict:
         return Verdict("OK", [f"the finer run ends {jf.Status(int(finer.status[0])).name}"])
 
     value, error = float(result.log_likelihood[0]), float(result.error[0])
-    allowed = draw.sigmas * (error + float(finer.error[0])) + ROUNDING * (1 + abs(value))
+    allowed = draw.sigmas * (error + float(finer.error[0]))
     faults = _apart("log-likelihood", value, finer.log_likelihood[0], allowed)
     for name in _PROBABILITIES:
         if (mine := getattr(result.posterior, name, None)) is None:
@@ -57,7 +57,7 @@ def _curve_faults(draw: Draw, posterior: Any, finer: Any, allowed: float) -> lis
     alive, reference = (np.asarray(curve.survival(draw.horizons))[0] for curve in curves)
     errors = sum(np.asarray(curve.error(draw.horizons))[0] for curve in curves)
     faults = _outside("the curve", alive)
-    faults += _apart("the curve", alive, reference, allowed + draw.sigmas * errors)
+    faults += _apart("the curve", alive, reference, allowed + draw.sigmas * errors + ROUNDING)
     if (rise := np.diff(alive).max()) > ROUNDING:
         faults.append(f"survival rises by {rise:.2g}")
     return faults

@@ -46,9 +46,9 @@ class CIRCounts(PanelModel, GridModel):
         shape = (2 * self.kappa / self.sigma**2)[..., None]
         return cir_grid(shape, shape, self.states, self.reach)
 
-    def transitions(self) -> Bands:
+    def bands_on(self, grid: Array) -> Bands:
         kappa, sigma = self.kappa[..., None], self.sigma[..., None]
-        return cir_bands(self.state_values(), kappa, jnp.ones_like(kappa), sigma)
+        return cir_bands(grid, kappa, jnp.ones_like(kappa), sigma)
 
     def initial_law(self, time: Array) -> Array:
         return balanced(*self.transitions())[..., 0, :]
@@ -56,8 +56,8 @@ class CIRCounts(PanelModel, GridModel):
     def event_types(self) -> int:
         return self.intensities.shape[-1]
 
-    def event_rates(self) -> Array:
-        return self.state_values()[..., None] * self.intensities[..., None, :]
+    def rates_on(self, grid: Array) -> Array:
+        return grid[..., None] * self.intensities[..., None, :]
 
     def draw_initial(self, key: Array, time: Array) -> Array:
         shape = 2 * self.kappa / self.sigma**2

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfilter.constraints import Positive, Real
-from jfilter.engines.chain.passage.accounts import Terms
+from jfilter.engines.chain.passage.credit import Terms
 from jfilter.engines.chain.passage.histories import SimulatedAccounts
 
 Coefficient = Callable[[Array, Array], Any]

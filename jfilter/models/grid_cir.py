@@ -23,12 +23,13 @@ class GridCIR(GridModel):
     """`CoxCIR` with its own `kappa`, `theta` and `sigma` [P] in each period between the `breaks`.
 
     The posterior is then no Gamma mixture, so the intensity is put on a grid. The error falls as
-    1 / states^2; `grid_error` estimates it. The start is stationary for the period it falls in.
+    1 / states^2, and is reported. The start is stationary for the period it falls in.
 
     Attributes:
-        states: number of grid points.
+        states: number of grid points. Outside `jit` the default grows until the error is small,
+            and any other number only if the status would be `COARSE`.
         reach: widens the grid, if data push the intensity far above its stationary range.
-        substeps: even cuts of the window. Fixed under `jit`; elsewhere it grows by itself.
+        substeps: even cuts of the window. Outside `jit`, it and `reach` grow by themselves.
     """
 
     breaks: tuple[float, ...] = field(metadata={"static": True, "converter": as_breaks})
@@ -62,14 +63,14 @@ class GridCIR(GridModel):
     def state_values(self) -> Array:
         return cir_grid(*self._gamma(), self.states, self.reach)
 
-    def transitions(self) -> Bands:
-        return cir_bands(self.state_values(), self.kappa, self.theta, self.sigma)
+    def bands_on(self, grid: Array) -> Bands:
+        return cir_bands(grid, self.kappa, self.theta, self.sigma)
 
     def initial_law(self, time: Array) -> Array:
         return gamma_law(self.state_values(), *self._gamma(time))
 
-    def event_rates(self) -> Array:
-        return self.state_values()[..., None]
+    def rates_on(self, grid: Array) -> Array:
+        return grid[..., None]
 
     def draw_initial(self, key: Array, time: Array) -> Array:
         shape, rate = self._gamma(time)

@@ -25,7 +25,8 @@ class GridDiffusion(GridModel):
 
     The functions take one point and the `coefficients` c, which calibration moves freely: put a
     logarithm there for anything positive. X becomes a birth-death chain on `grid`, with an error
-    of second order in the spacing; `grid_error` estimates it. Simulation draws that chain.
+    of second order in the spacing, which is reported. Outside `jit` the spacing is halved for as
+    long as the status is `COARSE`. Simulation draws the chain on `grid` itself.
 
     Attributes:
         coefficients: [C].
@@ -53,6 +54,13 @@ class GridDiffusion(GridModel):
     def coarser(self) -> Self:
         return replace(self, grid=(*self.grid[:-2:2], self.grid[-1]))
 
+    def finer(self) -> Self:
+        places = np.arange(2 * len(self.grid) - 1) / 2
+        return replace(self, grid=tuple(np.interp(places, places[::2], self.grid).tolist()))
+
+    def wider(self) -> None:
+        return None  # the functions may mean nothing beyond the user's grid
+
     def open_edges(self) -> tuple[bool, bool]:
         return not self.reflecting[0], not self.reflecting[1]
 
@@ -60,23 +68,23 @@ class GridDiffusion(GridModel):
         grid = jnp.array(self.grid, self.coefficients.dtype)
         return jnp.broadcast_to(grid, (*self.coefficients.shape[:-1], len(grid)))
 
-    def _on_grid(self, function: Coefficient) -> Array:
-        grid = jnp.array(self.grid, self.coefficients.dtype)
+    def _on_grid(self, function: Coefficient, grid: Array) -> Array:
         along = jax.vmap(lambda x, c: jnp.asarray(function(x, c), grid.dtype), (0, None))
-        return jnp.vectorize(lambda c: along(grid, c), signature="(c)->(n)")(self.coefficients)
+        return jnp.vectorize(along, signature="(n),(c)->(n)")(grid, self.coefficients)
 
-    def transitions(self) -> Bands:
-        parts = self.state_values(), self._on_grid(self.drift), self._on_grid(self.volatility) ** 2
+    def bands_on(self, grid: Array) -> Bands:
+        parts = grid, self._on_grid(self.drift, grid), self._on_grid(self.volatility, grid) ** 2
         return birth_death(*(x[..., None, :] for x in parts))
 
     def initial_law(self, time: Array) -> Array:
         if self.log_initial is None:
             return balanced(*self.transitions())[..., 0, :]
-        widths = jnp.gradient(self.state_values(), axis=-1)
-        return jax.nn.softmax(self._on_grid(self.log_initial) + jnp.log(widths), axis=-1)  # type: ignore[arg-type]
+        grid = self.state_values()
+        widths = jnp.gradient(grid, axis=-1)
+        return jax.nn.softmax(self._on_grid(self.log_initial, grid) + jnp.log(widths), axis=-1)  # type: ignore[arg-type]
 
-    def event_rates(self) -> Array:
-        return self._on_grid(self.intensity)[..., None]
+    def rates_on(self, grid: Array) -> Array:
+        return self._on_grid(self.intensity, grid)[..., None]
 
     def valid(self) -> Array:
         return super().valid() & (self.event_rates() >= 0).all(axis=(1, 2))

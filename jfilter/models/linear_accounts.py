@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jfilter.constraints import NonNegative, Positive, Real
-from jfilter.engines.chain.passage.accounts import DEFAULT, JUMP, Terms
+from jfilter.engines.chain.passage.credit import DEFAULT, JUMP, Terms
 from jfilter.engines.chain.passage.histories import SimulatedAccounts
 from jfilter.models.noisy_assets import column_moments
 

@@ -47,3 +47,18 @@ class MarkovCounts(PanelModel, RegimeModel):
             common | {"intensities": rates[:, None] * np.exp(levels / 2)[None, :, None]}
             for common, levels in self.regime_starts(span, count)
         ]
+
+    def scouts(self, observations: Any, pooled: bool) -> list[dict[str, np.ndarray]]:
+        if self.states < 2:
+            return []
+        rates, (usual,) = observations.crude_rates(pooled)[0], self.starts(observations, pooled, 1)
+        at_risk = (observations.obligors * observations.spans[..., None]).reshape(
+            len(rates), -1, rates.shape[1]
+        )
+        expected = (at_risk * rates[:, None]).sum(axis=2)
+        seen = np.sum(observations.defaults, axis=2).reshape(expected.shape)
+        worst = ((seen + 0.5) / (expected + 0.5)).max(axis=1, keepdims=True)
+        gap = np.reshape(observations.spans, expected.shape).max(axis=1)
+        return [
+            self.with_rare_regime(usual, np.where(gap > 0, gap, 1), "intensities", rates * worst)
+        ]

@@ -12,7 +12,7 @@ from jax import Array, random
 from jfilter.constraints import Generator, NonNegative, Positive, Real, Simplex
 from jfilter.engines.chain.description import Chain
 from jfilter.engines.chain.regime_events import RegimeEvents
-from jfilter.engines.chain.sampled import gaussian_factors
+from jfilter.engines.chain.sampled import extreme_slopes, gaussian_factors
 from jfilter.engines.forecasting import Moments
 from jfilter.observations.events import Events
 from jfilter.observations.signals import Signals, check_columns
@@ -140,3 +140,9 @@ class MarkovSignal(RegimeEvents):
             if self.price is None:
                 start["drift"] = mean[:, None] + levels[None, :, None] * visible[:, None]
         return starts
+
+    def scouts(self, observations: Any, pooled: bool) -> list[dict[str, np.ndarray]]:
+        if self.states < 2 or not (usual := self.starts(observations, pooled, 1)):
+            return []
+        gap, extremes = extreme_slopes(observations, pooled)
+        return [self.with_rare_regime(usual[0], gap, "drift", slope) for slope in extremes]

@@ -12,6 +12,7 @@ from jfilter.constraints import Positive, Real, Simplex
 from jfilter.engines.chain.description import stationary
 from jfilter.engines.chain.passage import drawing, forecast
 from jfilter.engines.chain.passage.engine import Assets, PassageModel
+from jfilter.engines.chain.passage.posterior import DistanceLaw
 from jfilter.models.noisy_assets import report_starts
 from jfilter.simulation import Simulation, sample_dates
 from jfilter.status import InputError
@@ -85,8 +86,9 @@ class RegimeAssets(PassageModel):
         first = np.unique(self.period - np.asarray(posterior.age) % self.period)
         return np.add.outer(first, self.period * np.arange(forecast.MOST_PERIODS)).ravel()
 
-    def survival(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
-        return forecast.survival(self.motion(), self.period, self.reach, posterior, horizons)
+    def surviving(self, posterior: DistanceLaw, horizons: Array, coarse: bool) -> Array:
+        motion, reach = self.motion(), self.reach + 2 - coarse
+        return forecast.survival(motion, self.period, reach, posterior, horizons, coarse)
 
     def sample(  # type: ignore[override]
         self,

@@ -13,7 +13,7 @@ from jfilter.constraints import Generator, Positive, Real, Simplex
 from jfilter.engines.chain.description import Chain
 from jfilter.engines.chain.feynman_kac import expected_exponential
 from jfilter.engines.chain.regimes import RegimeModel
-from jfilter.engines.chain.sampled import gaussian_factors
+from jfilter.engines.chain.sampled import extreme_slopes, gaussian_factors
 from jfilter.engines.forecasting import Moments
 from jfilter.observations.signals import Signals, check_columns
 from jfilter.simulation import HiddenPath, Simulation, sample_dates
@@ -123,4 +123,15 @@ class RegimeShortRate(RegimeModel):
         return [
             common | fixed | {"theta": mean[:, None] + np.outer(spread, levels)}
             for common, levels in self.regime_starts(observations.crude_rates(pooled)[2], count)
+        ]
+
+    def scouts(self, observations: Any, pooled: bool) -> list[dict[str, np.ndarray]]:
+        if self.states < 2 or not (usual := self.starts(observations, pooled, 1)):
+            return []
+        gap, extremes = extreme_slopes(observations, pooled)
+        start = usual[0] | {"kappa": np.minimum(usual[0]["kappa"], 1 / gap)}
+        mean = start["theta"].mean(axis=1)
+        return [
+            self.with_rare_regime(start, gap, "theta", mean + slope[:, 0] / start["kappa"])
+            for slope in extremes
         ]

@@ -15,6 +15,13 @@ class Bands(NamedTuple):
     up: Array
     down: Array
 
+    def arriving(self, mass: Array, axis: int) -> Array:
+        """The flow into each state from its neighbours, where the states run along `axis`."""
+        edge = jnp.zeros_like(lax.slice_in_dim(mass, 0, 1, axis=axis))
+        below = lax.slice_in_dim(mass * self.up, 0, -1, axis=axis)
+        above = lax.slice_in_dim(mass * self.down, 1, None, axis=axis)
+        return jnp.concatenate([edge, below], axis) + jnp.concatenate([above, edge], axis)
+
     def dense(self) -> Array:
         size, dtype = self.up.shape[-1], self.up.dtype
         above, below = (jnp.eye(size, k=k, dtype=dtype) for k in (1, -1))

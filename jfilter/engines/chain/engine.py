@@ -160,16 +160,24 @@ class ChainModel(EventModel):
 
     # Prediction, from one posterior.
 
+    def outlook(self, posterior: StateProbabilities) -> defaults.Outlook:
+        rates = self.switching_rates(), self.event_rates(), self.event_jumps()
+        return defaults.Outlook(posterior.probabilities, *rates)
+
     def survival(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
-        rates = self.event_rates()
-        killing = exposure * (rates.sum(axis=1) if grade is None else rates[:, grade])
-        return defaults.alive(self, posterior, horizons, killing).sum(axis=1)
+        lengths = self.period_lengths(posterior.time, horizons)
+        return defaults.alive(self.outlook(posterior), lengths, exposure, grade).sum(axis=1)
 
     def default_law(self, posterior: Any, horizon: Array, names: tuple[int, ...]) -> Array:
-        return defaults.joint_law(self, posterior, horizon, names)
+        lengths = self.period_lengths(posterior.time, horizon[None])
+        return defaults.joint_law(self.outlook(posterior), lengths, names)
+
+    def rates_under(self, posterior: StateProbabilities) -> Array:
+        """[N, J] the event rates in the states of this posterior."""
+        return self.event_rates()
 
     def after_default(self, posterior: Any, grade: Any) -> StateProbabilities:
-        rates, jumps = self.event_rates(), self.event_jumps()
+        rates, jumps = self.rates_under(posterior), self.event_jumps()
         flows = posterior.probabilities[:, None] * rates
         flows = flows if jumps is None else jnp.einsum("ij,jik->kj", flows, jumps)
         weights = flows.sum(axis=1) if grade is None else flows[:, grade]

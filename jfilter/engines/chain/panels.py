@@ -30,6 +30,11 @@ class PanelModel(ChainModel):
         logs = observations.log_factors(self.event_rates())
         return self.sampled_chain(observations, log_factors=logs)
 
+    def magnitude(self, observations: Counts) -> Array:
+        # The log-factorials of the obligors all but cancel in a binomial coefficient.
+        factorials = observations.obligors * jnp.log1p(observations.obligors)
+        return super().magnitude(observations) + factorials.sum(axis=(1, 2)) / 4
+
     def readings(self, observations: Counts) -> tuple[Array, Moments]:
         hazard = observations.spans[..., None, None] * self.event_rates()[:, None]
         mean = -observations.obligors[:, :, None] * jnp.expm1(-hazard)

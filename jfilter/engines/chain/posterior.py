@@ -1,11 +1,13 @@
 """A law on finitely many states."""
 
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
+
+from jfilter.arrays import replace
 
 
 class StateProbabilities(eqx.Module):
@@ -39,3 +41,22 @@ class StateProbabilities(eqx.Module):
         found = jnp.take_along_axis(values, jnp.minimum(index, values.shape[-1] - 1), -1)
         found = jnp.where((wanted >= 0) & (wanted <= 1), found, jnp.nan)
         return found.reshape(self.time.shape + probability.shape)
+
+    def moved_to(self, grid: Float[Array, "*batch K"]) -> Self:
+        """The law on another increasing grid: each mass is split so that its mean stays."""
+
+        def one(probabilities: Array, values: Array, grid: Array) -> Array:
+            left = jnp.clip(jnp.searchsorted(grid, values, side="right") - 1, 0, len(grid) - 2)
+            share = (values - grid[left]) / (grid[left + 1] - grid[left])
+            share = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
+            moved = jnp.zeros_like(grid).at[left].add(probabilities * (1 - share))
+            return moved.at[left + 1].add(probabilities * share)
+
+        moved = jnp.vectorize(one, signature="(n),(n),(k)->(k)")
+        return replace(
+            self, probabilities=moved(self.probabilities, self.values, grid), values=grid
+        )
+
+    def halved(self) -> Self:
+        """The law on every other point of an increasing grid, and on its last."""
+        return self.moved_to(jnp.concatenate([self.values[..., :-2:2], self.values[..., -1:]], -1))

@@ -101,8 +101,13 @@ class RegimeModel(ChainModel):
 
     def _stiff(self, gaps: Array) -> Array:
         """Each switch that a gap could hold costs one rounding error."""
-        switches = off_diagonal(self.transitions()).sum(axis=-1).max(axis=-1) * gaps.sum(axis=1)
-        return switches * jnp.finfo(gaps.dtype).eps > tolerance(gaps.dtype)
+        return self._switches(gaps) * jnp.finfo(gaps.dtype).eps > tolerance(gaps.dtype)
+
+    def _switches(self, gaps: Array) -> Array:
+        return off_diagonal(self.transitions()).sum(axis=-1).max(axis=-1) * gaps.sum(axis=1)
+
+    def magnitude(self, observations: Observations) -> Array:
+        return super().magnitude(observations) + self._switches(observations.gaps)
 
     def sweep(
         self, chain: Chain, observations: Observations, probe: Array | None, fast: bool
@@ -153,3 +158,14 @@ class RegimeModel(ChainModel):
             }
             starts.append((common, levels * (0.5 + 2.5 * ((0.4 + 0.414 * i) % 1))))
         return starts
+
+    def with_rare_regime(
+        self, start: dict[str, Any], gap: np.ndarray, name: str, value: np.ndarray
+    ) -> dict[str, Any]:
+        """The `start` with a last regime that lasts one `gap`, and has this `value` of `name`."""
+        rates, values = np.array(start["generator"]), np.array(start[name])
+        rates[:, -1], values[:, -1] = (1 / gap / (self.states - 1))[:, None], value
+        rates[:, :-1, -1] = np.minimum(rates[:, :-1, -1], 0.05 / gap[:, None])
+        rates *= 1 - np.eye(self.states)
+        generator = rates - rates.sum(axis=2, keepdims=True) * np.eye(self.states)
+        return start | {"generator": generator, name: values}

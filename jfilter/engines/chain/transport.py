@@ -5,15 +5,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_max
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jfilter.arrays import series_last
 from jfilter.engines.chain import expm
 from jfilter.engines.chain.description import Bands, off_diagonal
+from jfilter.engines.loops import repeat
 
 _CHUNK_FLOATS = 2**11  # of matrices in flight on a CPU; they should stay in its cache
 TERMS = 64  # of the uniformised series, for each step of a banded chain
+_JUMPS = 19.0  # expected in one such series, which then leaves out 1e-16
 
 
 class Transport(NamedTuple):
@@ -65,38 +68,52 @@ def dense(rates: Array, killing: Array, gaps: Array, fast: bool) -> Transport:
     return Transport(times_matrix, matrices, log_scale, jnp.zeros_like(gaps[:, 0]))
 
 
-def banded(bands: Bands, period: Array, killing: Array, gaps: Array) -> Transport:
+def banded(bands: Bands, period: Array, killing: Array, gaps: Array, rounds: int = 1) -> Transport:
     """Uniformisation: a Poisson mixture of the powers of a tridiagonal matrix, each O(N).
 
-    `period` [B, S] picks each step's rates. The error is the Poisson mass left out.
+        exp(A t) = sum over n of Poisson(n; speed t) (I + A / speed)^n
+
+    `period` [B, S] picks each step's rates. A step is crossed in as many equal parts as it needs,
+    up to `rounds`. The error is the Poisson mass left out.
     """
     up, down = (series_last(x) for x in bands)
     period, killing, gaps = map(series_last, (period, killing, gaps))
 
-    def rates(period: Array, killing: Array) -> tuple[Array, Array, Array, Array]:
+    def rates(period: Array, killing: Array) -> tuple[Bands, Array, Array]:
         rise, fall = (jnp.take_along_axis(x, period[None, None], 0)[0] for x in (up, down))
         outflow = rise + fall + killing
-        return rise, fall, outflow, lax.stop_gradient(outflow.max(axis=0))
+        return Bands(rise, fall), outflow, lax.stop_gradient(outflow.max(axis=0))
 
     killing = jnp.broadcast_to(killing, (len(gaps), *killing.shape[1:]))
-    mean = jax.vmap(rates)(period, killing)[3] * lax.stop_gradient(gaps)
+    mean = jax.vmap(rates)(period, killing)[2] * lax.stop_gradient(gaps)
+    parts = jnp.clip(jnp.ceil(jnp.nan_to_num(mean) / _JUMPS), 1, rounds)
 
     @jax.checkpoint
-    def move(vectors: Array, inputs: tuple[Array, Array, Array]) -> Array:
-        rise, fall, outflow, speed = rates(*inputs[:2])
+    def move(vectors: Array, inputs: tuple[Array, Array, Array, Array]) -> Array:
+        (rise, fall), outflow, speed = rates(*inputs[:2])
+        length, parts = inputs[2:]
         # A step far beyond the series' reach is cut short. Its error is one in any case.
-        length = jnp.where(speed * inputs[2] > TERMS, TERMS / speed, inputs[2])
+        length = jnp.where(speed * length > TERMS, TERMS / speed, length)
         rise, fall, stay = ((x * length[None])[None] for x in (rise, fall, speed[None] - outflow))
-        start, edge = vectors * jnp.exp(-speed * length)[None, None], jnp.zeros_like(vectors[:, :1])
 
-        def horner(total: Array, order: Array) -> tuple[Array, None]:
-            arriving = jnp.concatenate([edge, (total * rise)[:, :-1]], axis=1)
-            arriving += jnp.concatenate([(total * fall)[:, 1:], edge], axis=1)
-            return start + (total * stay + arriving) * order, None
+        def across(vectors: Array) -> Array:
+            start = vectors * jnp.exp(-speed * length)[None, None]
 
-        return lax.scan(horner, start, 1 / jnp.arange(TERMS, 0, -1, dtype=vectors.dtype))[0]
+            def horner(total: Array, order: Array) -> tuple[Array, None]:
+                return start + (total * stay + Bands(rise, fall).arriving(total, 1)) * order, None
 
-    mean = jnp.minimum(mean, TERMS)
+            return lax.scan(horner, start, 1 / jnp.arange(TERMS, 0, -1, dtype=vectors.dtype))[0]
+
+        def part(i: Array, vectors: Array) -> Array:
+            return jnp.where((i.astype(parts.dtype) < parts)[None, None], across(vectors), vectors)
+
+        if rounds == 1:
+            return across(vectors)
+        # Under `vmap` a count of its own for each would make every one of them take all rounds.
+        return repeat(part, unvmap_max(parts.astype(jnp.int32)), rounds, vectors)
+
+    mean = jnp.minimum(mean / parts, TERMS)
     first_left_out = (TERMS + 1) * jnp.log(mean) - mean - gammaln(TERMS + 2.0).astype(mean.dtype)
-    error = (jnp.exp(first_left_out) / (1 - mean / (TERMS + 2))).sum(axis=0)
-    return Transport(move, (period, killing, gaps), jnp.zeros_like(gaps), jnp.minimum(error, 1))
+    error = (parts * jnp.exp(first_left_out) / (1 - mean / (TERMS + 2))).sum(axis=0)
+    inputs = period, killing, gaps / parts, parts
+    return Transport(move, inputs, jnp.zeros_like(gaps), jnp.minimum(error, 1))

@@ -1,6 +1,7 @@
 """A hidden factor on the banded grid, with accounts that reveal it (Yang, 3.4)."""
 
-from typing import Any, ClassVar, NamedTuple
+from itertools import pairwise
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -10,38 +11,24 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jfilter.arrays import larger, replace, safe_log, take_steps
+from jfilter.engines import resolution
 from jfilter.engines.chain.description import Bands, Chain, balanced, birth_death
-from jfilter.engines.chain.grid import GridModel
+from jfilter.engines.chain.grid import MAX_SUBSTEPS, GridModel
 from jfilter.engines.chain.passage import brownian
+from jfilter.engines.chain.passage.credit import DEFAULT, JUMP, Terms, credit_terms, latest_accounts
 from jfilter.engines.chain.passage.firm import Firm
 from jfilter.engines.chain.posterior import StateProbabilities
 from jfilter.engines.chain.sampled import gaussian_factors
 from jfilter.engines.forecasting import Moments
 from jfilter.observations.signals import Signals, refuse_samples
 from jfilter.pricing.curves import each, not_negative
-from jfilter.results import FilterResult, with_errors
-from jfilter.status import InputError
+from jfilter.results import Evidence, FilterResult, with_errors
+from jfilter.status import Causes, InputError
 
-JUMP, DEFAULT = 0, 1  # types of event
 _NOTHING = -1e4  # the log assets of a firm that has failed; JSON has no infinity
 _TRACKS = 3  # one more than the accounts that can await publication at once
-
-
-class Terms(NamedTuple):
-    """The coefficients at some values of the factor. Drifts are those of levels, not logarithms."""
-
-    factor_drift: Array
-    factor_volatility: Array
-    stock_drift: Array
-    jump_rate: Array
-    asset_drift: Array
-    asset_volatility: Array
-    barrier: Array
-
-    def motion(self, log_assets: Array) -> tuple[Array, Array, Array]:
-        """Distance to the barrier, kept positive, with its drift and variance."""
-        variance, distance = self.asset_volatility**2, log_assets - jnp.log(self.barrier)
-        return larger(distance, 1e-12), self.asset_drift - variance / 2, variance
+_MOST_KILLING = 10.0  # in one step's transport, which is slow in proportion; its end takes the rest
+_FEWEST_HALVED = 32  # states; a third grid with fewer would say nothing about the error
 
 
 class FactorLaw(StateProbabilities):
@@ -56,7 +43,11 @@ class AccountsModel(Firm, GridModel):
 
     Accounts stand at the date that they are about. Events of type 0 are the jumps, and of type 1
     the default. The posterior is Yang's, from prices, jumps and published accounts. The likelihood
-    also has the assets and the default, with the factor frozen over each step.
+    also has the assets and the default, whose hazard at each value of the factor is averaged over
+    a step. The error counts the grid and those steps, and both grow finer outside `jit`.
+
+    A return is normal with the stock's drift at the factor of its own date, as if that value had
+    held since the last price. Give prices that are frequent beside the factor's reversion.
 
     Attributes:
         delay: from the accounts' date to their publication.
@@ -126,6 +117,49 @@ class AccountsModel(Firm, GridModel):
     def has_events(self) -> bool:
         return False  # of the kind that has time-rescaled residuals
 
+    def cut_count(self) -> int:
+        """Refinement leaves ample substeps, and the cuts then keep pace with the grid."""
+        if self.substeps < MAX_SUBSTEPS:
+            return super().cut_count()
+        return max(AccountsModel.substeps, self.states // 6)
+
+    def refined(self, observations: Any, causes: Causes = ()) -> Self | None:
+        finer = super().refined(observations, causes)
+        # Accounts are sharp, so one doubling would seldom repay its compilation.
+        usual = AccountsModel.states, 4 * AccountsModel.states - 3
+        if finer is not None and finer.states > self.states and self.states in usual:
+            return finer.finer()
+        return finer
+
+    def wider(self) -> Self | None:
+        # A heavy tail stretches the grid with the square of its reach, so that grows gently.
+        wider = super().wider()
+        return wider and replace(wider, reach=1.5 * self.reach)
+
+    def audited(self, observations: Signals, result: Any, at: Array | None, prior: Any) -> Evidence:
+        """Coarser grids, on steps of half the length, show the error from each."""
+        steps = self._prepared(observations, None)[0]
+        shorter = steps.split(steps.times - steps.gaps / 2)[0]
+
+        def rerun(model: Self, data: Signals) -> Array:
+            return model.sweep(model.chain(data), data, None, fast=True)[0].log_likelihood
+
+        half = self.coarser()
+        middle = rerun(half, shorter)
+        first = middle - result.log_likelihood
+        if half.states >= _FEWEST_HALVED:
+            by_grid = (rerun(half.coarser(), shorter) - middle) / 4
+        else:
+            by_grid = rerun(half, steps) - result.log_likelihood
+        error = abs(by_grid) + 2 * abs(first - by_grid)
+        if isinstance(result, FilterResult):
+            law, coarse = result.posterior, half._published(observations, at).posterior
+            # A factor that may be zero is measured by its long-run standard deviation.
+            scale = law.mean if self.is_positive() else jnp.ptp(law.values, -1) / (2 * self.reach)
+            shift = abs(law.mean - coarse.mean) / scale
+            error = jnp.maximum(error, jnp.nan_to_num(shift).reshape(len(error), -1).max(axis=1))
+        return resolution.judged(result, error, observations)
+
     def check_shapes(self) -> None:
         super().check_shapes()
         if not (0 <= self.delay < np.inf and self.reach > 0):
@@ -138,7 +172,8 @@ class AccountsModel(Firm, GridModel):
             )
         if observations.types > 2:
             raise InputError("there are two types of event: 0 for a jump, and 1 for the default")
-        self.check_ends_at_default(observations, DEFAULT)
+        self.check_history(observations, DEFAULT)
+        self.check_no_initial(observations, slice(1, 3))
         if self.on_host(observations):
             factors = np.asarray(observations.values[..., 2])
             refuse_samples(
@@ -170,12 +205,17 @@ class AccountsModel(Firm, GridModel):
         logs = gaussian_factors(*self._returns(terms, data))
         failed = (data.marks == DEFAULT)[..., None]
         alive = jnp.cumsum(failed, axis=1) == failed.astype(int)
-        killing = jnp.where(alive, data.exposure[..., :1], 0) * terms.jump_rate
-        logs += jnp.where((data.marks == JUMP)[..., None], safe_log(killing), 0)
+        rates = jnp.where(alive, data.exposure[..., :1], 0) * terms.jump_rate
+        logs += jnp.where((data.marks == JUMP)[..., None], safe_log(rates), 0)
         resets, revealed = self._revealed(places, data.values[..., 2:])
-        logs += (
-            revealed if self.market_only else revealed + jnp.where(alive, _credit(terms, data), 0)
-        )
+        gaps = data.gaps[..., None]
+        hazard = rates * gaps
+        if not self.market_only:
+            failing, density = (jnp.where(alive, x, 0) for x in credit_terms(terms, data))
+            hazard, logs = hazard + failing, logs + density
+        # A grid's far end can have rates of millions, where no probability is left.
+        during = jnp.where(gaps > 0, -larger(-hazard, -_MOST_KILLING), 0)
+        killing, logs = during / jnp.where(gaps > 0, gaps, 1), logs + revealed - (hazard - during)
         return Chain(balanced(*bands)[:, 0], bands, killing, log_factors=logs, resets=resets)
 
     def _revealed(self, places: Array, factors: Array) -> tuple[Array, Array]:
@@ -197,6 +237,11 @@ class AccountsModel(Firm, GridModel):
             raise InputError(
                 "accounts reset this filter, so run it from the latest ones, with no prior"
             )
+        result = self._published(observations, at)
+        return FilterResult(*with_errors(self.evidence(observations), result), result.posterior)
+
+    def _published(self, observations: Signals, at: Array | None) -> FilterResult:
+        """The filter of the market, which knows the accounts that are out."""
         times = observations.end[:, None] if at is None else at
         market, values = replace(self, market_only=True), observations.values
         order = jnp.cumsum(~jnp.isnan(values[..., 2]), axis=1)
@@ -217,7 +262,7 @@ class AccountsModel(Firm, GridModel):
         law = _with_accounts(law, observations, published)
         worst = jax.tree.map(lambda x: x.max(axis=0), replace(results, posterior=None))
         law = jax.tree.map(lambda x: x[:, 0], law) if at is None else law
-        return FilterResult(*with_errors(self.evidence(observations), worst), law)
+        return replace(worst, posterior=law)
 
     def backward(self, observations: Any, at: Array) -> FilterResult:
         result = GridModel.backward(replace(self, market_only=True), observations, at)
@@ -247,16 +292,15 @@ class AccountsModel(Firm, GridModel):
         alive = self._alive(posterior, jnp.append(horizons, 0))
         return alive[:-1] / jnp.where(alive[-1] == 0, 1, alive[-1])
 
-
-def _latest(data: Signals) -> Array:
-    """[B, S] the last step with assets, up to each; -1 if there is none."""
-    steps = jnp.arange(data.steps, dtype=jnp.int32)[None]
-    return lax.cummax(jnp.where(jnp.isnan(data.values[..., 1]), -1, steps), axis=1)
+    def survival_error(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
+        laws = posterior, posterior.halved(), posterior.halved().halved()
+        alive = [self.survival(law, horizons, exposure, grade) for law in laws]
+        return resolution.from_halvings([abs(fine - coarse) for fine, coarse in pairwise(alive)])
 
 
 def _with_accounts(law: Any, data: Signals, known: Array) -> FactorLaw:
     """`known` [B, M, S] says which steps' accounts are out. A failed firm's assets are zero."""
-    latest = jnp.where(known, _latest(data)[:, None], -1).max(axis=2)
+    latest = jnp.where(known, latest_accounts(data)[:, None], -1).max(axis=2)
     assets, dated = (
         jnp.where(latest < 0, jnp.nan, take_steps(x, latest))
         for x in (data.values[..., 1], data.times)
@@ -267,30 +311,3 @@ def _with_accounts(law: Any, data: Signals, known: Array) -> FactorLaw:
     return FactorLaw(
         law.time, law.probabilities, law.values, jnp.where(failed, _NOTHING, assets), dated
     )
-
-
-def _credit(terms: Terms, data: Signals) -> Array:
-    """[B, S, N] log-probability of each step's survival, assets or default, given the last."""
-    latest = jnp.pad(_latest(data)[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
-    assets, dated = (
-        take_steps(jnp.nan_to_num(x), latest)[..., None] for x in (data.values[..., 1], data.times)
-    )
-    known = (latest >= 0)[..., None]
-    motion, new = (
-        terms.motion(jnp.where(known, assets, 1 + jnp.log(terms.barrier))),
-        data.values[..., 1:2],
-    )
-    before, after = (
-        jnp.where(known, x[..., None] - dated, 0) + 0 * motion[0]
-        for x in (data.beginnings(), data.times)
-    )
-    span, end = jnp.where(after > 0, after, 1), terms.motion(jnp.nan_to_num(new))[0]
-    logs = jnp.select(
-        [(data.marks == DEFAULT)[..., None], ~jnp.isnan(new)],
-        [
-            brownian.log_passage(*motion, span),
-            brownian.log_kernel(motion[0], jnp.where(jnp.isnan(new), 1, end), *motion[1:], span),
-        ],  # type: ignore[call-arg]
-        brownian.log_survival(*motion, after),  # type: ignore[call-arg]
-    )
-    return jnp.where(known, logs - brownian.log_survival(*motion, before), 0)  # type: ignore[call-arg]

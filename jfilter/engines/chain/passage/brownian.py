@@ -7,6 +7,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 
+from jfilter.arrays import larger
+
 
 def log_normal(miss: Array, variance: Any) -> Array:
     return -(miss**2 / variance + jnp.log(2 * np.pi * variance)) / 2
@@ -27,9 +29,19 @@ def failure(distance: Any, drift: Any, variance: Any, time: Any, level: Any = 0.
 
 def log_survival(distance: Any, drift: Any, variance: Any, time: Any) -> Array:
     """It is zero at a `time` of zero."""
-    score, image = _parts(distance, drift, variance, jnp.where(time > 0, time, 1), 0.0)
-    free = log_ndtr(score)
-    return jnp.where(time > 0, free + jnp.log(-jnp.expm1(image - free)), 0)
+    span = jnp.where(time > 0, time, 1)
+    score, image = _parts(distance, drift, variance, span, 0.0)
+    free, shift = log_ndtr(score), 2 * distance / jnp.sqrt(variance * span)
+    # The image's share is a ratio of Mills' ratios, at -score + shift and at -score. Where the two
+    # logarithms cancel, their series takes over, and a bound keeps rounding from reaching zero.
+    far = score < (-25 if score.dtype == jnp.float64 else -10)
+    depth = jnp.where(far, -score, 1)
+    near, beyond = depth**-2, (depth + shift) ** -2
+    terms = 1 - 2.5 * (near + beyond) + 37 / 3 * (near**2 + near * beyond + beyond**2)
+    series = jnp.log1p(shift / depth) - terms * shift / depth * (2 * depth + shift) / depth * beyond
+    least = jnp.log1p(shift / (larger(-score, 0) + 2))
+    apart = jnp.where(far, series, larger(free - image, least))
+    return jnp.where(time > 0, free + jnp.log(-jnp.expm1(-apart)), 0)
 
 
 def log_passage(distance: Any, drift: Any, variance: Any, time: Any) -> Array:

@@ -16,12 +16,14 @@ from jfilter.engines.chain.passage.firm import Firm
 from jfilter.engines.chain.passage.posterior import DistanceLaw, failing_within, grid_of, law_of
 from jfilter.engines.chain.passage.recursion import EXACT, UNSEEN, Grid, Move, Outcome
 from jfilter.engines.forecasting import Moments, Residuals, compared
+from jfilter.engines.initial import initial_values
 from jfilter.model import Model
 from jfilter.observations.signals import Signals, refuse_samples
 from jfilter.results import Evidence, FilterResult, judge, target, tolerance, with_errors
 from jfilter.status import Causes, InputError, Status
 
 MAX_POINTS = 512
+_ROUNDINGS = 64  # in one step
 
 
 class Assets(NamedTuple):
@@ -37,7 +39,8 @@ class Assets(NamedTuple):
 class PassageModel(Firm, Model):
     """Subclasses have a `barrier`, a report's `noise`, and the `assets` and `spread` at the start.
 
-    The first column is the reported log assets. A default is an event, and ends the series.
+    The first column is the reported log assets. A default is an event, and ends the series. An
+    `initial` report tells where the assets start, and the likelihood is conditional on it.
 
     Attributes:
         points, reach: the grid's nodes, and its half-width in standard deviations. They are fixed
@@ -82,9 +85,11 @@ class PassageModel(Firm, Model):
         super().check(observations)
         if observations.types != 1:
             raise InputError("a firm has one type of event, its default")
-        self.check_ends_at_default(observations, 0)
+        self.check_history(observations, 0)
+        self.check_no_initial(observations, slice(1, 2))
         if self.assets is None and self.on_host(observations):  # type: ignore[attr-defined]
             begun = np.cumsum(~np.isnan(observations.values[..., 0]), axis=1) > 0
+            begun |= ~np.isnan(initial_values(observations)[:, :1])
             early = ~begun & (
                 (observations.marks >= 0) | ~np.isnan(observations.values).all(axis=2)
             )
@@ -96,6 +101,15 @@ class PassageModel(Firm, Model):
         return (
             None if points == self.points else replace(self, points=points, reach=self.reach * 1.12)
         )
+
+    def target(self, observations: Signals) -> Any:
+        return 2 * super().target(observations) * (1.0 + observations.counts)
+
+    def audited(self, observations: Signals, result: Any, at: Any, prior: Any) -> Evidence:
+        """The error of `evidence` is that of the worst step. Every step may add as much."""
+        each = result.error + _ROUNDINGS * jnp.finfo(result.error.dtype).eps
+        steps = (1 + observations.counts).astype(each.dtype)
+        return Evidence(result.log_likelihood, each * steps, result.status)
 
     def state_size(self, observations: Any) -> int:
         return self.points
@@ -243,7 +257,11 @@ class PassageModel(Firm, Model):
     def begun(self: Any, series: Signals, prior: Any) -> Array:
         """[S] whether the start is known by each step's end."""
         reported = jnp.cumsum(~jnp.isnan(series.values[:, 0])) > 0
-        return reported | (self.assets is not None or prior is not None)
+        return reported | self._has_start(series, prior)
+
+    def _has_start(self: Any, series: Signals, prior: Any) -> Array:
+        given = self.assets is not None or prior is not None
+        return ~jnp.isnan(initial_values(series)[0]) | given
 
     def moves(self: Any, series: Signals, prior: Any) -> tuple[Move, Array, tuple[Array, Array]]:
         """The steps, which of them do anything, and the mean and variance of the start."""
@@ -254,14 +272,16 @@ class PassageModel(Firm, Model):
         )
         noise: Any = UNSEEN if self.noise is None else self.noise**2 + EXACT
         begun = self.begun(series, prior)
-        running = jnp.concatenate(
-            [jnp.array([self.assets is not None or prior is not None]), begun[:-1]]
-        )
+        running = jnp.concatenate([self._has_start(series, prior)[None], begun[:-1]])
+        initial = initial_values(series)[0]
+        opening = jnp.nan_to_num(initial) - jnp.log(self.barrier)
         if self.assets is None:
-            start = heights[begun.argmax()], noise
+            start = jnp.where(jnp.isnan(initial), heights[begun.argmax()], opening), noise
         else:
             spread = 0 * self.barrier if self.spread is None else self.spread
             start = jnp.log(self.assets / self.barrier), spread**2 + EXACT
+            given = recursion.start_given(start, opening, noise)[0]
+            start = tuple(jnp.where(jnp.isnan(initial), *x) for x in zip(start, given, strict=True))
         alive = (jnp.cumsum(defaults) == defaults.astype(int)) & (
             prior is None or prior.ends[1] > 0
         )
@@ -295,8 +315,13 @@ class PassageModel(Firm, Model):
         )
 
     def survival(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
-        motion = self.motion()
-        lost = jax.vmap(lambda x: failing_within(posterior, x, motion.drift, motion.variance))(
-            horizons
-        )
+        return self.surviving(posterior, horizons, coarse=False)
+
+    def survival_error(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
+        fine, coarse = (self.surviving(posterior, horizons, x) for x in (False, True))
+        return abs(fine - coarse) + 16 * jnp.finfo(fine.dtype).eps
+
+    def surviving(self, posterior: DistanceLaw, horizons: Array, coarse: bool) -> Array:
+        drift, variance = self.motion()[:2]
+        lost = jax.vmap(lambda x: failing_within(posterior, x, drift, variance, coarse))(horizons)
         return larger(1 - lost, 0) + 0 * posterior.ends[1]

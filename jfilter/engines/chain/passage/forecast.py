@@ -14,8 +14,13 @@ from jfilter.engines.chain.passage.recursion import EXACT, UNSEEN, Grid, Move
 MOST_PERIODS = 160
 
 
-def survival(motion: Any, period: float, reach: float, posterior: Any, horizons: Array) -> Array:
-    """Reports come every `period`. Past `MOST_PERIODS` of them the result is NaN."""
+def survival(
+    motion: Any, period: float, reach: float, posterior: Any, horizons: Array, coarse: bool
+) -> Array:
+    """Reports come every `period`. Past `MOST_PERIODS` of them the result is NaN.
+
+    A `coarse` run has three quarters of the nodes, and shows the error.
+    """
     first = period - posterior.age % period
     ends = first + period * jnp.arange(MOST_PERIODS, dtype=first.dtype)
 
@@ -24,7 +29,7 @@ def survival(motion: Any, period: float, reach: float, posterior: Any, horizons:
         move = Move(
             gap, one, motion.drift * gap, variance, variance, motion.bias, one * UNSEEN, one < 0
         )
-        grid, outcome = recursion.advance(grid, move, reach + 2, jnp.zeros_like)
+        grid, outcome = recursion.advance(grid, move, reach, jnp.zeros_like)
         return grid._replace(
             masses=jnp.matmul(motion.transition.T, grid.masses, precision="highest")
         ), outcome.log_likelihood
@@ -35,12 +40,14 @@ def survival(motion: Any, period: float, reach: float, posterior: Any, horizons:
         return moved, (law_of(grid, first, first, first > 0), log_alive)
 
     gaps, size = jnp.diff(ends, prepend=0 * first[None]), max(posterior.series.shape[-1], 128)
+    size = size * 3 // 4 if coarse else size
     laws, logs = lax.scan(jax.checkpoint(step), grid_of(posterior, size), (gaps, ends))[1]
 
     def one(horizon: Array) -> Array:
         i = jnp.minimum((ends <= horizon).sum(), MOST_PERIODS - 1)
         left = horizon - (ends - gaps)[i]
-        alive = larger(1 - failing_within(take(laws, i), left, motion.drift, motion.variance), 0)
+        lost = failing_within(take(laws, i), left, motion.drift, motion.variance, coarse)
+        alive = larger(1 - lost, 0)
         return jnp.where(horizon <= ends[-1], alive * jnp.exp((logs.cumsum() - logs)[i]), jnp.nan)
 
     return jnp.where(posterior.ends[1] == 0, 0, jax.vmap(one)(horizons))

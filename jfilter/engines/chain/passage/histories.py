@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax, random
 
 from jfilter.engines.chain.passage import brownian
-from jfilter.engines.chain.passage.accounts import DEFAULT, JUMP, AccountsModel
+from jfilter.engines.chain.passage.accounts import AccountsModel
+from jfilter.engines.chain.passage.credit import DEFAULT, JUMP
 from jfilter.observations.events import Events
 from jfilter.observations.signals import Signals
 from jfilter.simulation import HiddenPath, Simulation, record_times, sample_dates

@@ -75,16 +75,20 @@ def grid_of(law: DistanceLaw, size: int) -> Grid:
     return grid._replace(masses=shape * (weights * grid.distances())[None])
 
 
-def failing_within(law: DistanceLaw, horizon: Array, drift: Array, variance: Array) -> Array:
+def failing_within(
+    law: DistanceLaw, horizon: Array, drift: Array, variance: Array, coarse: bool = False
+) -> Array:
     """The chance of default (equation 44), for coefficients [K] that hold meanwhile.
 
     The nodes span just the layer from which the barrier is in reach. As the horizon vanishes, the
     result tends to the horizon times half the variance times the density's slope at the barrier.
+    A `coarse` rule has three quarters of the nodes, and shows the error.
     """
     horizon = jnp.where(
         horizon < _INSTANT, _INSTANT + (horizon - lax.stop_gradient(horizon)), horizon
     )
-    (low, high), (places, weights) = law.ends, nodes.legendre(_LAYER_NODES, horizon.dtype)
+    size = max(_LAYER_NODES, law.series.shape[-1]) * (3 if coarse else 4) // 4
+    (low, high), (places, weights) = law.ends, nodes.legendre(size, horizon.dtype)
 
     def regime(series: Array, drift: Array, variance: Array) -> Array:
         layer = larger(-drift, 0) * horizon + 9 * jnp.sqrt(variance * horizon) - low

@@ -1,0 +1,124 @@
+"""After the main search: is there a higher peak of another kind, and is the grid fine enough?"""
+
+from dataclasses import replace as changed
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from calibration.fitting.loop import Phase
+from calibration.fitting.method import Method
+from calibration.fitting.objective import Objective
+from calibration.fitting.search import Outcome, Setting, best_runs, search
+from jfilter import Model
+from jfilter.arrays import replace, trailing
+from jfilter.inference import unresolved
+from jfilter.results import Evidence
+
+_HIGHER = 0.01  # in log-likelihood, for a peak to count as another one
+
+
+class Scouted(NamedTuple):
+    outcome: Outcome
+    taken: np.ndarray  # [N] the run that each problem moved to, or -1
+    warnings: list[list[str]]
+
+
+def scouted(
+    runs: Objective,
+    best: Outcome,
+    points: np.ndarray,
+    gaps: np.ndarray,
+    method: Method,
+    setting: Setting,
+) -> Scouted:
+    """Search again from `points` [N, K, P], where a rare and brief regime explains the extremes.
+
+    A higher peak is taken if its regimes outlast half of the usual gap [N] between dates. A
+    briefer one is about single outliers, which the model cannot time, so it is only named.
+    """
+    count, layout = len(points), runs.layout
+    width = len(runs.held) // count  # as many runs as before, to reuse the compiled search
+    place = np.tile(np.arange(width), count)
+    raw = layout.raw(points[np.arange(count).repeat(width), place % points.shape[1]])
+    runs, quiet = replace(runs, template=best.templates[-1]), changed(setting, keeper=None)
+    found = search(
+        runs, raw, method.optimizer, method.max_steps, quiet, (), place < points.shape[1]
+    )
+    chosen = best_runs(found.state, count)
+    found, natural = found.rows(chosen), np.asarray(runs.natural(found.state.raw))[chosen]
+
+    gain = np.where(
+        found.state.phase == Phase.FAILED, 0, best.state.value.loss - found.state.value.loss
+    )
+    better = np.zeros(count, bool)
+    warnings: list[list[str]] = [[] for _ in range(count)]
+    for i in np.flatnonzero(gain > _HIGHER):
+        brief = (layout.build(runs.template, natural[i]).memory() or np.inf) < gaps[i] / 2
+        better[i] = not brief and found.state.phase[i] == Phase.SETTLED
+        if not better[i]:
+            why = (
+                "its rare regime is briefer than half the gap between dates, and so stands for "
+                "single outliers"
+                if brief
+                else "the search there did not converge"
+            )
+            warnings[i].append(
+                f"Another peak of the log-likelihood, {-found.state.value.loss[i]:.2f}, is higher by "
+                f"{gain[i]:.2f}. It lies at {_described(layout.unflatten(natural[i]))}, and was not "
+                f"taken, since {why}."
+            )
+    return Scouted(_merged(best, found, better), np.where(better, chosen % width, -1), warnings)
+
+
+def _described(values: dict[str, Any]) -> str:
+    def text(value: np.ndarray) -> str:
+        return f"[{', '.join(map(text, value))}]" if value.ndim else f"{value:.3g}"
+
+    return ", ".join(f"{name} {text(np.asarray(value))}" for name, value in values.items())
+
+
+def resolved(
+    runs: Objective, best: Outcome, goal: np.ndarray, method: Method, setting: Setting
+) -> tuple[Outcome, Evidence]:
+    """Refine, and search on, until each series' error at the optimum is within its `goal` [N, G].
+
+    Returns the last audit of every series too.
+    """
+    pending = ~np.isin(best.state.phase, [Phase.RUNAWAY, Phase.DROPPED, Phase.FAILED])
+    audit = Evidence(np.zeros(goal.shape), np.zeros(goal.shape), np.zeros(goal.shape, np.int32))
+    template: Model | None = best.templates[-1]
+    found, first = best, True
+    while template is not None and pending.any():
+        setting.say("checking the error")
+        runs = replace(runs, template=template)
+        latest = jax.device_get(setting.placement.run(Objective.audit, runs, found.state.raw))
+        # A fit that was within tolerance outlives a finer one that passes some limit.
+        kept = pending & (first | audit.status.any(axis=1) | ~latest.status.any(axis=1))
+        audit = _where(kept, latest, audit)
+        best, first = best if first else _merged(best, found, kept), False
+
+        status = np.where(pending[:, None], latest.status, -1)
+        series, causes = unresolved(status, latest.error, goal)
+        pending = np.isin(np.arange(len(goal)), series // goal.shape[1])
+        template = template.refined(runs.parts[0].observations, causes) if causes else None
+        if template is not None:
+            runs, quiet = replace(runs, template=template), changed(setting, keeper=None)
+            steps = found.state.steps
+            found = search(
+                runs, found.state.raw, method.optimizer, method.max_steps, quiet, (), pending
+            )
+            found = found._replace(state=found.state._replace(steps=found.state.steps + steps))
+            template = found.templates[-1]
+    return best, audit
+
+
+def _where(chosen: np.ndarray, new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda x, y: np.where(trailing(chosen, x.ndim), x, y), new, old)
+
+
+def _merged(old: Outcome, new: Outcome, chosen: np.ndarray) -> Outcome:
+    if not chosen.any():
+        return old
+    level = np.where(chosen, new.level + len(old.templates), old.level)
+    return Outcome(_where(chosen, new.state, old.state), old.templates + new.templates, level)
