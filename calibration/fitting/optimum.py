@@ -63,10 +63,10 @@ def scouted(
                 if brief
                 else "the search there did not converge"
             )
+            height, there = -found.state.value.loss[i], _described(layout.unflatten(natural[i]))
             warnings[i].append(
-                f"Another peak of the log-likelihood, {-found.state.value.loss[i]:.2f}, is higher by "
-                f"{gain[i]:.2f}. It lies at {_described(layout.unflatten(natural[i]))}, and was not "
-                f"taken, since {why}."
+                f"Another peak of the log-likelihood, {height:.2f}, is higher by {gain[i]:.2f}. "
+                f"It lies at {there}, and was not taken, since {why}."
             )
     return Scouted(_merged(best, found, better), np.where(better, chosen % width, -1), warnings)
 

@@ -113,8 +113,8 @@ def conclude(
     for (status, warnings), error in zip(judged, points.evidence.error.sum(axis=1), strict=True):
         if status in SOUND and error > _NOTABLE_ERROR:
             warnings.append(
-                f"The log-likelihood may be off by {error:.2g}, from the model's grid or particles; "
-                "to compare fits more closely, give it more of them."
+                f"The log-likelihood may be off by {error:.2g}, from the model's grid or "
+                "particles; to compare fits more closely, give it more of them."
             )
     return Verdicts(
         layout,

@@ -3,10 +3,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import calibration
 import jfilter as jf
+from jfilter.arrays import replace
 from tests.helpers import close, frequency_matches, within_sampling_error
 
 CASH = {"maturity": 2.0, "payoffs": np.array([0.6, 1.0, 1.8]), "prior": np.array([0.2, 0.5, 0.3])}
@@ -183,3 +184,104 @@ def test_a_price_that_float32_cannot_tell_from_a_payoff_fails():
     )
     prices = jf.Signals.from_samples([[0.5], [0.5]], [[1.9], [2 - 1e-6]]).astype(np.float32)
     assert (jax.jit(jf.filter)(model, prices).status != 0).tolist() == [False, True]
+
+
+BOND = {"maturity": 5.0, "payoffs": np.array([35.0, 70, 100]), "prior": np.array([0.05, 0.15, 0.8])}
+
+
+def gamma_call(activity, expiry, strike=85.0):
+    """After 20 at time 1.5. Given the payoff, a beta-distributed share of the rest comes."""
+    payoffs, span, left = BOND["payoffs"], activity * (expiry - 1.5), activity * (5 - expiry)
+
+    def chances(position, shape):
+        rest = np.maximum(payoffs - position, 1e-300)
+        weights = BOND["prior"] * np.exp(
+            (shape - 1) * np.log(rest / payoffs) + (shape - 5 * activity) * np.log(payoffs)
+        )
+        weights = weights * (payoffs > position)
+        return weights / weights.sum()
+
+    def pays(position):
+        return chances(position, left) @ payoffs * np.exp(-0.03 * (5 - expiry)) > strike
+
+    # The call pays on a union of intervals, whose ends are found by bisection.
+    grid = np.linspace(20, 100, 4002)[:-1]
+    cuts = [20.0, 100.0]
+    for i in np.flatnonzero(np.diff([pays(x) for x in grid])):
+        cuts.append(optimize.bisect(lambda x: pays(x) - 0.5, grid[i], grid[i + 1], xtol=1e-13))
+    cuts = np.array([x if abs(x - round(x)) > 1e-9 else round(x) for x in sorted(cuts)])
+    shares = stats.beta.cdf((cuts[:, None] - 20) / (payoffs - 20), span, left)
+    paying = np.array([pays(x) for x in (cuts[1:] + cuts[:-1]) / 2]) @ np.diff(shares, axis=0)
+    gains = payoffs * np.exp(-0.03 * (5 - expiry)) - strike
+    return np.exp(-0.03 * (expiry - 1.5)) * (chances(20, 3.5 * activity) * paying) @ gains
+
+
+def test_gamma_options_whose_steps_underflow():
+    model = jf.GammaInformation(1.7, **BOND)
+    law = jf.filter(model, jf.Signals.from_samples([1.5], [20.0])).posterior
+    close(gamma_call(1.7, 1.5 + 1 / 12), 0.13032, 1e-5)
+    for expiry in (1.5 + 1 / 365, 1.5 + 1 / 12, 4.9, 4.999):
+        close(jf.option_price(model, law, 85.0, expiry, 0.03), [gamma_call(1.7, expiry)], 1e-4)
+
+
+def own_gamma(size, time, c):
+    return (c[0] * time - 1) * jax.numpy.log(size) - jax.scipy.special.gammaln(c[0] * time)
+
+
+def test_a_density_of_ones_own_goes_on_below_the_smallest_float():
+    model, preset = (
+        jf.LevyInformation([1.7], own_gamma, True, **BOND),
+        jf.GammaInformation(1.7, **BOND),
+    )
+    law = jf.filter(model, jf.Signals.from_samples([1.5], [20.0])).posterior
+    close(jf.option_price(model, law, 85.0, 4.999, 0.03), [gamma_call(1.7, 4.999)], 1e-4)
+    late = jf.Signals.from_samples([4.999], [68.0])
+    spread = [replace(x, widths=np.full(3, 0.1)) for x in (model, preset)]
+    close(*(jf.log_likelihood(x, late) for x in spread), 1e-8)
+
+
+@pytest.mark.parametrize("name", DRIVERS)
+def test_options_at_the_shortest_and_longest_expiries(name):
+    """They tend to the payment on today's price, and on the cash flow itself."""
+    model = DRIVERS[name][0](**CASH)
+    law, strikes = jf.filter(model, PATH).posterior, np.array([0.7, 1.2])
+    now, last = (
+        jf.option_price(model, law, strikes, x, kind="put") for x in (1.5 + 1e-4, 2 - 1e-4)
+    )
+    close(now[0], np.maximum(strikes - law.mean[0], 0), 1e-3)
+    close(last, law.probabilities @ np.maximum(strikes[None] - CASH["payoffs"][:, None], 0), 1e-3)
+
+
+@pytest.mark.parametrize("name", ["brownian", "gamma"])
+def test_an_initial_value_is_the_known_position_or_is_refused(name):
+    model, sample = DRIVERS[name][0](**CASH), jf.Signals.from_samples
+    close(
+        jf.log_likelihood(model, sample(TIMES, RISING, initial=0.0)), jf.log_likelihood(model, PATH)
+    )
+    moved = sample(TIMES, RISING, initial=0.05)
+    with pytest.raises(jf.InputError, match="`initial` value at time zero"):
+        jf.log_likelihood(model, moved)
+    late = sample(TIMES[1:], RISING[1:], start=TIMES[0], initial=RISING[0])
+    with pytest.raises(jf.InputError, match="give that value as a sample"):
+        model.check_departure(late, None)
+    assert np.isnan([jax.jit(jf.log_likelihood)(model, x) for x in (moved, late)]).all()
+    early = jf.filter(model, sample(TIMES[:1], RISING[:1]))
+    rest = jf.filter(model, late, prior=early.posterior)
+    close(early.log_likelihood + rest.log_likelihood, jf.log_likelihood(model, PATH))
+
+
+def test_an_initial_price_takes_the_priors_place():
+    model = jf.BrownianInformation(
+        1.3, price_rate=0.03, maturity=2.0, payoffs=[0.4, 1], prior=[0.5, 0.5]
+    )
+    prices = [0.8, 0.7, 0.9]
+    opened = jf.Signals.from_samples([0, *TIMES], [0.85, *prices])
+    given = jf.Signals.from_samples(TIMES, prices, initial=0.85)
+    close(jf.log_likelihood(model, given), jf.log_likelihood(model, opened))
+
+
+def test_the_error_covers_rounding():
+    model = jf.BrownianInformation(2.0, **BOND)
+    data = jf.Signals.from_samples([1.0, 2.0], [200.3, 399.1])
+    single = jf.filter(model, data.astype(np.float32))
+    assert abs(single.log_likelihood - jf.log_likelihood(model, data)) < single.error < 0.1

@@ -231,9 +231,7 @@ def test_common_jumps_and_prices_match_the_chain():
 def test_affine_survival_matches_its_own_paths():
     model = jf.AffineJumpDiffusion([0.5], [0.3], [0.4], [1.5], [0.4], particles=2**13)
     law = jf.filter(model, jf.Events.from_times([], end=0.0)).posterior
-    simulated = jf.MultiFactorCIR.__mro__[1].survival(
-        model, take(law, 0), jnp.array([0.5, 2.0]), 1.0, None
-    )
+    simulated = model.pool_survival(take(law, 0), jnp.array([0.5, 2.0]), (1,), 0)
     close(jf.CreditCurve(model, law).survival([0.5, 2.0])[0], simulated, 0, 0.02)
     close(law.mean, 0.3 + 1.5 * 0.4 / 0.5, 0, 0.02)
 
