@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 _RENAMED = {"fix": "fixed", "float32": "dtype=float32", "em": 'optimizer="em"', "params": "model"}
 # A flag stands after a space or a bracket. A cell that looks like one is in quotation marks.
-_FLAG = re.compile(r"(?<![^\s(])--([a-z][a-z0-9]*(?:-[a-z]+)*)(?: ([^\s=]+=\w+))?")
+_FLAG = re.compile(r"(?<![^\s(])--([a-z][a-z0-9]*(?:-[a-z]+)*)(?: ([^\s=]+=\w+|(?<=-id )columns))?")
 _COMMAND: ContextVar[frozenset[str] | None] = ContextVar("options of the command", default=None)
 
 

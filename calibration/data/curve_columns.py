@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from calibration.data import columns, splitting, tenors, upfront, wide
+from calibration.data import columns, quote_kinds, splitting, tenors, upfront, wide
 from calibration.data.cells import stamp, words
-from calibration.data.headers import BASES, OTHERS, Header, read_header
+from calibration.data.headers import BASES, OTHERS, Header, read_header, stem
 from calibration.data.table import Table, listed
 from jfilter import InputError
 
@@ -44,7 +44,9 @@ def has_a_column_for_each_name(table: Table, time: str | None, value: str | None
     if len({x.years for x in headers if x.years and not x.bare}) > 1:
         return False
     quotes = [name for name in names if not _FIELD_WORDS.sub("", words(name)).strip()]
-    sides = any(re.search(r"\b(bid|ask|offer|high|low)\b", words(name)) for name in names)
+    # A unit alone, in capitals, is more likely a ticker: BP, PCT.
+    quotes = [x for x in quotes if not (x.isupper() and x.isalpha()) or _QUOTE.search(words(x))]
+    sides = sum(bool(re.search(r"\b(bid|ask|offer|high|low)\b", words(x))) for x in names) > 1
     return not (
         sides
         or len(quotes) == 1
@@ -93,11 +95,14 @@ def by_maturity(
     id = splitting.series_column(table, id, *["series"] * (across != table.find("series")))
     table.use("series", id)
     spreads, asked = "spread" in kinds, _named(table, value)
+    quote_kinds.read_column(table, across)
+    if not asked:
+        quote_kinds.check_titles(table, kinds)
     if across:
         table, found = _widened(table, across, time, id, asked, tenor_unit, spreads)
         asked = []
     else:
-        found = _in_columns(table, asked, tenor_unit)
+        found = _in_columns(table, asked, tenor_unit, spreads)
     if maturity is not None and not found:
         time = columns.time_column(table, time, "--time", (id, *asked))
         name = table.choose(asked, "the values", "--value") if asked else None
@@ -115,23 +120,34 @@ def by_maturity(
     for name in found if spreads and not across else ():
         if table.cells[name].head(200).nunique() == 1:  # as a coupon would be
             _check_par(table, name)
+    stems = {stem(name) for name, x in found.items() if not (x.unit or across)} - {""}
+    if len(stems) > 1 and not asked:
+        table.warnings.append(
+            f"{listed(found, 6)} were read as one curve. If they are of several names, choose "
+            "with --value."
+        )
     if maturity is not None:
         if not (
             kept := {k: x for k, x in found.items() if np.isclose(x.years or 0, maturity, 1e-2)}
         ):
-            raise InputError(f"--maturity: {table.name} has only {listed(found)}")
+            raise InputError(
+                f"--maturity: {table.name} has only {listed(found)}. If each column is a name of "
+                "its own, give --id columns"
+            )
         found = kept
     return table, id, dict(sorted(found.items(), key=lambda item: item[1].years or 0))
 
 
-def _in_columns(table: Table, asked: list[str], tenor_unit: str | None) -> Found:
+def _in_columns(table: Table, asked: list[str], tenor_unit: str | None, spreads: bool) -> Found:
     found = {name: x for name in asked or table.unused() if (x := read_header(name)).years}
-    return _in_years(table, found, table.columns[0], tenor_unit)
+    return _in_years(table, found, table.columns[0], tenor_unit, spreads)
 
 
-def _in_years(table: Table, found: Found, label: str, tenor_unit: str | None) -> Found:
+def _in_years(
+    table: Table, found: Found, label: str, tenor_unit: str | None, spreads: bool
+) -> Found:
     bare = {name: x.years for name, x in found.items() if x.bare and x.years}
-    unit = tenors.bare_unit(table, bare.values(), label, tenor_unit) if bare else 1.0
+    unit = tenors.bare_unit(table, bare.values(), label, tenor_unit, spreads) if bare else 1.0
     return found | {name: found[name]._replace(years=x * unit) for name, x in bare.items()}
 
 
@@ -170,7 +186,7 @@ def _widened(
     found = {label: read_header(label) for label in labels}
     known = np.array([bool(x.years) for x in found.values()])
     columns.require(table, across, known[codes], "is not a maturity such as 5Y or 6M")
-    found, own = _in_years(table, found, across, tenor_unit), read_header(value)
+    found, own = _in_years(table, found, across, tenor_unit, spreads), read_header(value)
     # Two spellings of one maturity are one column.
     names = {
         label: f"{label if x.kind else tenors.tenor_label(x.years or 0)} {value}"
@@ -206,7 +222,8 @@ def _of_kind(table: Table, found: Found, kinds: tuple[str, ...], asked: bool) ->
         wrong |= {k: "a coupon" for k in found if k not in table.made and upfront.is_coupon(k)}
     said = "; ".join(f"{name!r} is {what}" for name, what in list(wrong.items())[:8])
     said += f"; and {len(wrong) - 8} more" * (len(wrong) > 8)
-    if not wrong or (len(wrong) == len(found) and {x.kind for x in found.values()} == {"real"}):
+    alike = {x.kind for x in found.values()} in ({"real"}, {"average"})  # a curve of their own
+    if not wrong or (len(wrong) == len(found) and alike):
         return found
     if asked and not (spreads and {"a coupon", OTHERS["upfront"]} & {*wrong.values()}):
         table.warnings.append(f"Taken as --value asks, although {said}.")
@@ -228,6 +245,7 @@ def _distinct(table: Table, found: Found) -> Found:
     for name, x in found.items():
         if name not in empty:
             order = (*BASES, "spread").index(x.kind) if x.kind in (*BASES, "spread") else -1
+            order += len(BASES) * ("coupon equivalent" in words(name))  # derived from the discount
             rank = "mid" not in words(name).split(), order
             rivals.setdefault(round(x.years or 0, 9), {})[name] = rank
     kept = {}

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from calibration.data import columns, splitting, tenors, units, upfront
+from calibration.data import columns, quote_kinds, splitting, tenors, units, upfront
 from calibration.data.bases import to_zero
 from calibration.data.cells import normalise, words
 from calibration.data.dataset import Ambiguity, Dataset, SeveralSheets
@@ -50,7 +50,10 @@ def read_quotes(
         table = open_table(source, where, ignore, sheet, decimal, None, encoding)
         across, given = _maturity_column(table, time), read_recovery(table, recovery)
         column, coupon = _quote_columns(table, value)
-        maturities = _maturities(table, across, column, tenor_unit)
+        if coupon is None and value is None:
+            quote_kinds.read_column(table)
+            quote_kinds.check_titles(table, ())
+        maturities = _maturities(table, across, column, tenor_unit, True)
         order, lost = np.argsort(maturities), 0.4 if given is None else given
         if coupon is None:
             spreads = units.read_fractions(table, [column], unit, units.of_quotes)[:, 0]
@@ -112,7 +115,8 @@ def _quote_columns(table: Table, value: str | None) -> tuple[str, str | None]:
 
 def _upfronts(table: Table, column: str, unit: str | None) -> np.ndarray:
     def guess(table: Table, values: np.ndarray) -> str:
-        if not 1 < np.abs(values).max() <= (200 if "price" in words(column) else 100):
+        size = np.abs(values).max()
+        if size and not 1 < size <= (200 if "price" in words(column) else 100):
             raise Ambiguity(
                 f"{table.name} does not give the unit of {column!r}; say which with --unit "
                 "percent, bp or fraction"
@@ -145,10 +149,16 @@ def read_discount(source: Any) -> tuple[DiscountCurve, list[str]]:
         raise InputError(f"--curve: {table.name} needs maturities and one column of zero rates")
     (column,) = named or numeric
     kind = kind_in(column) or basis_in(table.titles) or "zero"
-    if kind not in (*BASES, "real"):
+    if kind not in (*BASES, "real", "average"):
         raise InputError(f"--curve: {column!r} in {table.name} is {OTHERS[kind]}, not a zero rate")
     table.use("rates", column)
-    maturities = _maturities(table, across, column, None)
+    try:
+        maturities = _maturities(table, across, column, None, False)
+    except Ambiguity:  # --tenor-unit is the data's
+        raise Ambiguity(
+            f"--curve: the maturities in {table.name} could count months or years; write them as "
+            "6M or 6Y, or head their column 'months' or 'years'"
+        ) from None
     order, values = np.argsort(maturities), columns.read_numbers(table, column)
     if re.fullmatch(r"df|discount( factors?)?", words(column)):
         columns.require(table, column, (values > 0) & (values < 2), "is not a discount factor")
@@ -176,18 +186,22 @@ def _maturity_column(table: Table, time: str | None) -> str:
     return time
 
 
-def _maturities(table: Table, across: str, value: str, tenor_unit: str | None) -> np.ndarray:
+def _maturities(
+    table: Table, across: str, value: str, tenor_unit: str | None, swaps: bool
+) -> np.ndarray:
     tenors.check_tenor_unit(tenor_unit)
     table.drop(table.missing(value), f"with nothing in {value!r}")
     if not len(table.cells):
         raise InputError(f"{table.name} has nothing in {value!r}")
+    marked = table.cells[value].str.endswith("%").to_numpy()
+    columns.require(table, value, marked == marked.any(), "lacks the percent sign of the others")
     years = np.array([tenor(cell) for cell in table.cells[across]], dtype=float)
     columns.require(table, across, years > 0, "is not a maturity such as 5, 5Y or 6M")
     bare = table.cells[across].map(tenors.is_bare).to_numpy(bool)
     if bare.all():
         years = columns.read_numbers(table, across)
     if bare.any():
-        years[bare] *= tenors.bare_unit(table, years[bare], across, tenor_unit)
+        years[bare] *= tenors.bare_unit(table, years[bare], across, tenor_unit, swaps)
     one = np.zeros(len(years), int)
     dates = [c for c in table.unused() if words(c) in ("date", "trade date", "quote date")]
     for column in [

@@ -21,6 +21,8 @@ _COUNTS = re.compile(
     r"((n|no|num|number|count)( of)? )?(events|defaults|failures|bankruptcies)|"
     r"((event|default|failure) )?count"
 )
+_MAY_COUNT = re.compile(r"n|(?!prior|previous|past).*(defaults|failures|bankruptcies)")
+_WHOLE_PERIODS = "Each row covers the period that it names."
 
 
 class _Rows(NamedTuple):
@@ -94,7 +96,7 @@ def read_events(
     table.use("series", id)
     table.use("types", type)
     taken = value, time, *limits, schedules.exposure_column(table, exposure)
-    flag, value = _flag_or_count(table, default, value, taken)
+    asked, (flag, value) = value is not None, _flag_or_count(table, default, value, taken)
     usual = spells.limit_columns(table, *taken)
     spell_limits = limits[0] or usual[0], limits[1] or usual[1]
     time = time or _time_column(table, flag, spell_limits, (*taken, *table.used))
@@ -111,6 +113,8 @@ def read_events(
     series, ids = columns.read_ids(table, id)
     repeats = _repeats(table, value, blank) if value else ~blank
     table.use("counts events", value)
+    if value and resolution == "auto":
+        resolution = _whole_periods(table, time, times, asked)
 
     counted = exposure is not None or pool is not None
     if not value and _are_spells(table, flag, limits, spell_limits, series, blank, id):
@@ -118,11 +122,12 @@ def read_events(
         if (
             names is None
             and not any(spell_limits)
-            and (counted or spells.is_one_record(time, times))
+            and (counted or spells.is_one_record(table, time, times))
         ):
             table.notes.append("No column names who is at risk, so the rows are one record.")
         elif names is None:
             names = np.arange(len(series))
+            table.use("names at risk", table.find("id"))
             table.notes.append("Each row is taken to be a name of its own.")
     else:
         names = None
@@ -149,6 +154,11 @@ def read_events(
     if not (flag or value):
         flags.refuse_other_flags(table, series if id else None)
         flags.refuse_panel(table, id, values)
+        if len(values) > 5 and spells.period_of(time, times) and spells.is_regular(times):
+            warnings.append(
+                f"There is one row for each {time!r}, and each was taken for one event. If a "
+                "column counts the events, name it as --value."
+            )
     factors = None if covariates is None else schedules.read_covariates(covariates, context)
     # Ties go by type, and so ignore the file's order.
     groups = columns.group_rows(series, values, len(at_risk), marks if kinds else None, repeats)
@@ -208,21 +218,50 @@ def _flag_or_count(
     if default is not None:
         return flags.chosen_flag(table, default), None
     if value is not None:
-        named = flags.rank(value) is not None and flags.is_flag(table, value)
-        return (flags.read_flag(table, value), None) if named else (None, value)
+        if flags.rank(value) is not None and flags.is_flag(table, value):
+            if not columns.share(table, value, "number"):
+                return flags.read_flag(table, value), None
+            table.warnings.append(
+                f"As --value, {value!r} only counts events. If the rows also say who was at risk, "
+                "and until when, name it as --default instead."
+            )
+        return None, value
     free = [c for c in table.unused() if c not in taken]
-    if counts := [c for c in free if _COUNTS.fullmatch(words(c))]:
+    counts = [c for c in free if _COUNTS.fullmatch(words(c))]
+    flag = flags.find_flag(table, *taken, *counts)
+    if counts and flag and not flag.marked.all():
+        raise Ambiguity(
+            f"{table.name} has the flag {flag.column!r} and the count {counts[0]!r}; choose one, "
+            "as --default or as --value"
+        )
+    if counts:
         value = table.choose(counts, "the counts of events", "--value")
         said = table.warnings if words(value) == "count" else table.notes
         said.append(f"Each row has as many events as {value!r} says (see --value and --ignore).")
         return None, value
-    flag = flags.find_flag(table, *taken)
-    if flag is None and (unclear := table.find("n")) in free:
+    unclear = [
+        c for c in free if _MAY_COUNT.fullmatch(words(c)) and columns.share(table, c, "number")
+    ]
+    if flag is None and unclear:
         raise Ambiguity(
-            f"{table.name}: if {unclear!r} counts the events of each row, give it as --value; if "
-            "each row is one event, name it in --ignore"
+            f"{table.name}: if {unclear[0]!r} counts the events of each row, give it as --value; "
+            "if each row is one event, name it in --ignore"
         )
     return flag, None
+
+
+def _whole_periods(table: Table, time: str, times: columns.Times, asked: bool) -> str:
+    """The resolution for counts: those of a year came during that year, and not as it began."""
+    if times.dated or not spells.period_of(time, times):
+        return "auto"
+    if asked:
+        table.warnings.append(
+            f"All events of a row stand at its {time!r}. If they came during that period, give "
+            "--resolution 1."
+        )
+        return "auto"
+    table.notes.append(_WHOLE_PERIODS)
+    return "1"
 
 
 def _time_column(
@@ -312,7 +351,7 @@ def _followed(
     pooled = found.names.max() > series.max()
     if str(resolution).strip().lower() == "auto" and (found.period or not pooled):
         bins = choose_bins(found.period or "exact", times._replace(values=found.times[:0]))[0]
-        notes, warnings = ["Each row covers the period that it names."] * bool(found.period), []
+        notes, warnings = [_WHOLE_PERIODS] * bool(found.period), list[str]()
     else:
         dates = times._replace(values=found.times[found.struck])
         bins, reason, warnings = choose_bins(resolution, dates)

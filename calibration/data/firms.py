@@ -97,6 +97,8 @@ def read_reports(
     values = [_log_assets(table, value), news, _numbers(table, _find(table, "signal"))]
     rows = _rows(table, id, time, values, start, end)
     rows.append(_defaults(table, id, time, default, rows[0]))
+    if not len(rows[-1]) and (event := table.find("event")) in table.unused():
+        table.warnings.append(f"{event!r} is not used. If it marks defaults, name it as --default.")
     return merge_firms(table, id, rows, start, end, 1, labels)
 
 

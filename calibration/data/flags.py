@@ -20,6 +20,10 @@ _FAILURE = (
     r"default(ed)?|dflt|def|fail|failed|failure|bankrupt(cy)?|insolven(t|cy)|charged? ?off|"
     r"writ(e|ten) ?off|dead|death|died|bad|credit event"
 )
+_CAUSES = (
+    r"chgoff|distressed exchange|missed (interest |principal )?payment|failure to pay|"
+    r"chapter (7|11)|liquidat(ed|ion)|receivership|foreclos(ed|ure)"
+)
 _SURVIVAL = r"censored|alive|survived|active|performing"
 # From the most to the least telling.
 _HEADERS = [
@@ -27,17 +31,20 @@ _HEADERS = [
     re.compile(r"event( (observed|occurred|status))?|e"),
     re.compile(rf"status|outcome|delta|{_SURVIVAL}"),
 ]
-_FAILED = re.compile(rf"(in )?({_FAILURE}|event)")
+_FAILED = re.compile(rf"(in )?({_FAILURE}|{_CAUSES}|event)")
 _SURVIVED = re.compile(
     rf"{_SURVIVAL}|current|live|solvent|good|ok|healthy|(fully |pre ?|re)?paid( off| in full)?|"
     rf"matured|withdrawn|(no|non|not) ?({_FAILURE}|event)"
 )
-_YES, _NO = {"true", "t", "yes", "y", "x"}, {"false", "f", "no", "n"}
+# Spreadsheets write truth values in their user's language.
+_YES = {"true", "t", "yes", "y", "x", "ja", "oui", "si", "sí", "wahr", "vrai", "verdadero", "vero"}
+_NO = {"false", "f", "no", "n", "nein", "nee", "non", "falsch", "faux", "falso"}
 # Two-valued columns that describe a name or an event, and so cannot be meant as flags.
 _ATTRIBUTE = re.compile(
     r"\b(id|type|kind|mark|hidden|regime|grade|class|group|sector|region|insured|secured|listed|"
     r"public|private|rated|senior|foreign|domestic|sex|gender|exposure|weight)\b"
 )
+_TYPE = re.compile(r"\b(type|kind|mark|hidden|regime)\b")
 _SAMPLE, _PANEL = 200, 20_000  # rows that are looked at
 
 
@@ -97,11 +104,13 @@ def read_flag(table: Table, column: str) -> Flag:
             f"is not 0 or 1, nor a known word; say which of {listed(meaning, 10)} mark an event, "
             f"as --default {_typed(column)}, or name the column in --ignore",
         )
+    if not all(meaning.values()) and (unsaid := int(table.missing(column).sum())):
+        table.note(f"Taken to have no event: {count(unsaid, 'row')} with nothing in {column!r}.")
     return _flag(table, column, [cell for cell, x in meaning.items() if x])
 
 
 def _typed(column: str) -> str:
-    return f'"{column}=VALUE"' if " " in column else f"{column}=VALUE"
+    return splitting.typed(column, "VALUE")
 
 
 def _flag(table: Table, column: str, marks: list[str]) -> Flag:
@@ -182,8 +191,10 @@ def refuse_panel(table: Table, id: str | None, times: np.ndarray) -> None:
     for column in [*splitting.name_columns(table), *[id] * bool(id and table.unused())]:
         head = pd.DataFrame({"name": table.cells[column].array[:_PANEL], "time": times[:_PANEL]})
         names, dates = head.nunique()
-        dense = len(head) >= max(2.5 * names, 1.5 * dates, 0.3 * names * dates)
-        if not dense or head.duplicated().any():
+        if len(head) < max(1.5 * dates, 0.3 * names * dates) or head.duplicated().any():
+            continue
+        _refuse_last_states(table, head.sort_values(["name", "time"]))
+        if len(head) < 2.5 * names:
             continue
         problem = (
             f"{table.name} has a row for most of {column!r} at each time, and no flag of an event. "
@@ -192,3 +203,18 @@ def refuse_panel(table: Table, id: str | None, times: np.ndarray) -> None:
         if column != id:
             raise Ambiguity(f"{problem}; or if every row is one, name {column!r} in --ignore")
         table.warnings.append(f"{problem}; for now, every row is one.")
+
+
+def _refuse_last_states(table: Table, rows: pd.DataFrame) -> None:
+    """Whatever its words, a state in which names never begin, and then stay, may be the default."""
+    later = rows["name"].duplicated().to_numpy()
+    for column in table.unused():
+        codes, states = pd.factorize(table.cells[column].array[:_PANEL][rows.index])
+        if len(states) != 2 or _TYPE.search(words(column)):
+            continue
+        if codes.all(where=later & (np.roll(codes, 1) > 0)) and not codes[~later].any():
+            raise Ambiguity(
+                f"{table.name}: {column!r} turns from {states[0]!r} to {states[1]!r} in the last "
+                f"rows of some names. If that is the event, say so as --default {_typed(column)}; "
+                "if every row is one, name the column in --ignore"
+            )

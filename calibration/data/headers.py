@@ -7,12 +7,13 @@ from calibration.data.cells import normalise, words
 from calibration.data.tenors import UNIT, is_bare, tenor
 
 # Kinds of yield that convert to zero yields. Where a maturity comes twice, the earlier is taken.
-BASES = ("zero", "annual", "semiannual", "discount", "par", "simple", "money")
+BASES = ("zero", "annual", "semiannual", "par", "discount", "simple", "money")
 OTHERS = {
     "real": "a real yield",
     "spread": "a spread",
     "forward": "a forward rate",
     "upfront": "an upfront payment",
+    "average": "an average",
     "other": "no quote",
 }
 
@@ -39,19 +40,21 @@ _PUBLISHED = [
     (rf"riflgfcy{_N}xii\w+", "real"),
     (rf"(t|baa|aaa){_N}y(\d+[my]|ff|ie|ifr)?m?|(bkeven|threefytp)\w+|tedrate", "spread"),
     (rf"(svenf|sven1f|threeff|tipsf|tips1f|tips5f|threefftp){_N}", "forward"),
+    (r"ir(3tib|3tbb|ltlt|stci|stcb)01[a-z]{3}156n|intdsr[a-z]{3}193n", None),
     (r"dff|[dw]?fedfunds|ff|effr|obfr|sofr|iorb|ioer|[dm]prime|estr|eonia|sonia|tbilrate", None),
 ]
 _YAHOO = {"^IRX": (0.25, "discount"), "^FVX": (5, "par"), "^TNX": (10, "par"), "^TYX": (30, "par")}
-_TREASURY = re.compile(r"[\d.]+ (Mo|Month|Yr|(?i:weeks (bank discount|coupon equivalent)))")
+_TREASURY = re.compile(r"[\d.]+ (Mo|MO|Month|Yr|YR|(?i:weeks (bank discount|coupon equivalent)))")
 _ECB = {"sr": "zero", "py": "par", "if": "forward", "srs": "spread", "pys": "spread"}
 _TENOR = re.compile(rf"(?<![\d.,])(?:\d+y\d+m|\d+(?:[.,]\d+)?[ -]?(?:{UNIT}))(?![a-z\d])")
 _SAYS = {
     "other": r"recovery|rating|depth|volume|vol|volatility|notional|count|change|chg|return|"
-    r"price|duration|dv01|pd|probability|ma|average|avg",
+    r"price|duration|dv01|pd|probability",
     "upfront": r"upfront|up front|puf",
     "real": r"real|tips|inflation (indexed|linked|protected)|index linked",
-    "spread": r"spreads?|minus|slope|break ?even|premium|oas|inflation",
+    "spread": r"spreads?|cds|minus|slope|break ?even|premium|oas|inflation",
     "forward": r"forwards?|fwd",
+    "average": r"ma|average|avg",
     "discount": r"bank discount|discount basis",
     "par": r"par|coupon equivalent|constant maturity|cmt",
     "zero": r"zeros?|spot|zc",
@@ -71,6 +74,23 @@ def basis_in(titles: list[str]) -> str | None:
     text = words(" ".join(titles))
     found = [kind for kind in ("discount", "par", "zero") if _has(_SAYS[kind], text)]
     return _compounded(found[0], text) if len(found) == 1 else None
+
+
+def other_kind_in(titles: list[str]) -> str | None:
+    """Forward rates or upfronts, if the lines around a table name these and nothing else."""
+    text = words(" ".join(titles))
+    kinds = [x for x in ("forward", "upfront", "spread", "par", "zero") if _has(_SAYS[x], text)]
+    kinds = [x for x in kinds if x != "spread" or "spread" in text]
+    return kinds[0] if kinds in (["forward"], ["upfront"]) else None
+
+
+def stem(name: str) -> str:
+    """What a header says beside its maturity and its kind: perhaps whose quotes it holds."""
+    usual = (
+        rf"{UNIT}|yields?|rates?|bills?|notes?|bonds?|swaps?|bid|ask|mid|bps?|pct|percent|in|index"
+    )
+    rest = re.sub(r"[\W\d_]", " ", name.lower())
+    return " ".join(re.sub(rf"\b({'|'.join([usual, *_SAYS.values()])})\b", " ", rest).split())
 
 
 def _has(pattern: str, text: str) -> bool:
@@ -102,6 +122,8 @@ def read_header(name: str) -> Header:
         return Header(tenor(found[2]), _ECB[found[1]], "percent")
     if found := re.fullmatch(r"(?:\w+:)?bc_(\d+(?:_\d+)?)_?(month|year)", name.lower()):
         return Header(tenor(found[1].replace("_", ".") + found[2]), "par", "percent")
+    if found := re.fullmatch(r"\d+[my](\d+y)", name.lower()):  # as 5Y5Y
+        return Header(tenor(found[1]), "forward")
     if found := re.fullmatch(r"(y|yr|m)(\d+)", code):
         return Header(tenor(found[2] + found[1]))
     # An underscore between digits is a decimal point, where a name may not hold one.

@@ -34,6 +34,11 @@ def _worded(row: Cells) -> bool:
     return any(row[1:]) and not any(map(is_value, row))
 
 
+def _merged(left: str, name: str) -> str:
+    """Of cells that a spreadsheet has merged, only the first holds the name."""
+    return name or left
+
+
 def _two_rows(rows: list[Cells], first: int) -> tuple[int, int, Cells] | None:
     """As pandas writes two levels of columns; or a row of names, and then one of units."""
     # pandas gives the name of the times a row of its own.
@@ -45,10 +50,11 @@ def _two_rows(rows: list[Cells], first: int) -> tuple[int, int, Cells] | None:
     upper = upper + [""] * (len(lower) - len(upper))
     if len(upper) != len(lower) or len(lower) < 2:
         return None
-    if any(lower[1:]) and all(_UNIT.fullmatch(x) for x in lower[1:] if x) and all(upper[1:]):
-        units = zip(upper[1:], lower[1:], strict=True)
+    said = [x.strip("-") for x in lower[1:]]  # a dash stands for no unit
+    if any(lower[1:]) and all(_UNIT.fullmatch(x) for x in said if x) and all(upper[1:]):
+        units = zip(upper[1:], said, strict=True)
         return top, first, [upper[0], *(f"{name} {unit}".strip() for name, unit in units)]
-    names = list(accumulate(upper[1:], lambda left, name: name or left))  # merged cells
+    names = list(accumulate(upper[1:], _merged))
     pairs = list(zip(names, lower[1:], strict=True))
     labelled = {normalise(upper[0]), normalise(lower[0])} <= _LEVEL_NAMES
     repeats = len(set(lower[1:])) < len(pairs)

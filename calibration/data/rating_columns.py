@@ -24,7 +24,7 @@ _SPLITS = re.compile(
 )
 _SPLITTING_WORDS = re.compile(
     r"\b(foreign|local|domestic|fc|lc|senior|subordinated|secured|unsecured|national|moody s|"
-    r"moodys|fitch|s p|dbrs|standard poors?)\b"
+    r"global|regional|moodys|fitch|s p|dbrs|standard poors?)\b"
 )
 _WITHDRAWS = re.compile(r"(rating )?(withdraw\w*|discontinued|w[deor])( \w+)*")
 # What is said about an action, and changes with it.
@@ -32,6 +32,10 @@ _REMARKS = re.compile(
     r"\b(outlook|watch|creditwatch|trend|review|action|announcement|reason|comments?|notes?|"
     r"analyst|direction|change|previous|prior|old|score|num|numeric|rank|notch|grade|year|"
     r"quarter|month|day|weekday|hidden)\b"
+)
+_REMARKING_WORDS = re.compile(
+    r"|new( rating)?|initial|(up|down)grade[ds]?|(affirm|confirm|assign)\w*|stable|positive|"
+    r"negative|developing|ig|hy|junk|high yield|(non )?(investment|speculative)( grade)?"
 )
 
 
@@ -123,8 +127,11 @@ def add_withdrawals(table: Table, id: str, time: str, value: str) -> None:
             gone = table.cells[column].isin(kinds) & ~table.cells[value].isin(failed)
             table.cells = table.cells.assign(**{value: table.cells[value].mask(gone, WITHDRAWN)})
             table.use("marks withdrawals", column)
-    if (column := _ending(table)) is None:
-        return
+    if ending := _ending(table):
+        _add_lapses(table, id, time, value, ending)
+
+
+def _add_lapses(table: Table, id: str, time: str, value: str, column: str) -> None:
     table.use("ends of ratings", column)
     begins, ends = (columns.read_times(table, x) for x in (time, column))
     if begins.dated != ends.dated:
@@ -149,6 +156,8 @@ def check_histories(table: Table, obligors: np.ndarray, times: np.ndarray, value
         if not (mixed := splitting.varies(table, column, obligors)).any():
             continue
         codes, kinds = pd.factorize(table.cells[column])
+        if all(_REMARKING_WORDS.fullmatch(words(x)) for x in kinds) or _is_amount(table, column):
+            continue
         known = splitting.is_kind(column) or _SPLITS.search(words(column))
         if known or all(_SPLITTING_WORDS.search(words(x)) for x in kinds[:50]):
             splitting.refuse(table, column, mixed, "several histories of one obligor")
@@ -160,6 +169,14 @@ def check_histories(table: Table, obligors: np.ndarray, times: np.ndarray, value
             f"The column {column!r} changes within an obligor, whose rows were read as one "
             "history. If they are not, choose with --where."
         )
+
+
+def _is_amount(table: Table, column: str) -> bool:
+    """Such as employees or debt: whole numbers that are too large and too many for codes."""
+    head = table.cells[column].head(200)
+    sizes = pd.to_numeric(head, errors="coerce").dropna()
+    coded = splitting.is_kind(column) or re.search(r"\b(id|code|no|number|key)\b", words(column))
+    return not coded and len(sizes) > len(head) / 2 and sizes.nunique() > 2 and sizes.max() > 20
 
 
 def _follows_from(table: Table, column: str, value: str) -> bool:

@@ -21,12 +21,14 @@ _MARKS = re.compile(
     r"[/(,]?(WATCH|CW|RW|UR-?)?(STABLE|POS(ITIVE)?|NEG(ATIVE)?|DEV(ELOPING)?)\)?)+$"
 )
 _DBRS = re.compile(r"(AA?|BB?B?|CC?C?)(?:\(?(H|L)(?:IGH|OW)?\)?)")
+# Among labels of any kind, these are states and countries more often than DBRS's notches.
+_CODES = {"AH", "AL", "BH", "BL", "CH", "CL"}
 
 
 def _key(cell: str) -> str:
     text = re.sub("[\u2010-\u2015\u2212]", "-", cell.translate(NARROW))
     text = re.sub(r"\s+", "", text).upper().lstrip("'")
-    if text.startswith("DISC"):  # DBRS's "discontinued"
+    if re.match(r"DISC(ONT|\b)", text):  # DBRS's "discontinued"
         return "WD"
     plain = text if text in _ENDS else _MARKS.sub("", text)
     if plain.endswith("/LD"):  # Moody's "limited default"
@@ -47,7 +49,8 @@ def is_rating(cell: str) -> bool:
 
 def rank(label: str) -> tuple[int, int, str]:
     """Sorts ratings from best to worst, whole numbers by size, and other labels as text."""
-    return _NOTCH.get(_key(label), len(_NOTCH)), len(label) * label.isdecimal(), label
+    key = label if label.upper() in _CODES else _key(label)
+    return _NOTCH.get(key, len(_NOTCH)), len(label) * label.isdecimal(), label
 
 
 def meaning_default(cells: Iterable[str], grades: Sequence[str], own: bool) -> list[str]:

@@ -110,8 +110,14 @@ def signals_from(
         values = units.read_fractions(table, names, unit, units.of_rates, known)
     elif values is None:
         values = np.stack([columns.read_numbers(table, name) for name in names], axis=1)
-    values = values[~table.missing(time)]
-    table.drop(table.missing(time), f"with no time in {time!r}")
+    undated = table.missing(time)
+    if (lost := undated & ~np.isnan(values).all(axis=1)).any():
+        table.warnings.append(
+            f"Values without a time were left out, from {table.place(int(lost.argmax()))} on. "
+            "Check that the columns line up."
+        )
+    values = values[~undated]
+    table.drop(undated, f"with no time in {time!r}")
     times = columns.read_times(table, time, expect_dates=is_date(start) or is_date(end))
     when = times.values if times.zones is None else times.values - times.zones
     series, ids = columns.read_ids(table, id)

@@ -24,7 +24,8 @@ _EXIT = re.compile(
     rf"(t ?)?(end|stop|exit|(valid )?to|until|censor(ing)?|last (seen|observed)){_SUFFIX}"
 )
 _CAP = re.compile(
-    r"(maturity|mat|pay ?off|paid off|pre ?pay(ment)?|repayment|repaid) (date|time|dt)"
+    r"(maturity|mat|pay ?off|paid off|pre ?pay(ment)?|repayment|repaid|closed?|closure|"
+    r"termination) (date|time|dt)"
 )
 _DURATION = re.compile(r"duration|tenure|(survival|follow ?up) time|time to (default|event)")
 _PERIOD = re.compile(r"(f|fiscal |calendar )?(year|yr)|period|quarter|month")
@@ -75,13 +76,23 @@ def name_codes(table: Table, series: np.ndarray, by_id: bool, times: Times) -> n
     return pd.factorize(columns.read_ids(table, column)[0] * (series.max() + 1) + series)[0]
 
 
-def is_one_record(column: str, times: Times) -> bool:
+def is_one_record(table: Table, column: str, times: Times) -> bool:
     """Whether rows without names follow one another in time, and are not one for each name."""
-    known = np.sort(times.values)
-    steps = np.diff(known).astype(float)
-    if _DURATION.fullmatch(words(column)) or (known != known).any() or (steps == 0).any():
+    if _DURATION.fullmatch(words(column)) or (times.values != times.values).any():
         return False
-    return times.dated or (len(steps) > 1 and np.allclose(steps, steps[0]))
+    order = pd.Index(times.values)
+    if id := table.find("id"):  # it names the rows, unless it numbers them as time passes
+        in_turn = order.is_monotonic_increasing or order.is_monotonic_decreasing
+        if not (in_turn and columns.share(table, id, "number") == 1):
+            return False
+    return order.is_unique if times.dated else is_regular(times)
+
+
+def is_regular(times: Times) -> bool:
+    """Whether there is one row at each step. Months differ a little in length."""
+    steps = np.diff(np.sort(times.values)).astype(float)
+    even = len(steps) > 1 and np.allclose(steps, steps[0], 0.11 if times.dated else 1e-5)
+    return bool(even and steps[0] > 0)
 
 
 @dataclass
@@ -157,7 +168,7 @@ def read_spells(
     opening, closing = limits
     if panel and not closing and opening and words(opening).startswith(("orig", "issue")):
         opening = None  # a panel sees a name only from its first row
-    entry, exit = (_limit(table, column, times) for column in (opening, closing))
+    entry, exit = (_limit(table, x, times) if x else None for x in (opening, closing))
     if opening and entry is not None:
         columns.require(table, opening, entry == entry, "is missing")
         when = entry + when if _DURATION.fullmatch(words(time)) else when
@@ -208,9 +219,7 @@ def read_spells(
     return Spells(names, entry, exit, when, struck, period)
 
 
-def _limit(table: Table, column: str | None, times: Times) -> np.ndarray | None:
-    if column is None:
-        return None
+def _limit(table: Table, column: str, times: Times) -> np.ndarray:
     table.use("limits the time at risk", column)
     if table.missing(column).all():
         return np.full_like(times.values, np.datetime64("NaT") if times.dated else np.nan)

@@ -12,7 +12,8 @@ from calibration.data.table import Table, listed
 _NAME = re.compile(
     r"(firm|company|obligor|issuer|borrower|customer|client|counterparty|entity|reference entity|"
     r"loan|account|contract|facility|bond|security|subject|bank|country|sovereign|ticker|symbol|"
-    r"name|short name|isin|cusip|sedol|lei|cik|gvkey|permno|ric|red ?code|ref area|code|stock|secid)"
+    r"name|short name|isin|cusip|sedol|lei|cik|gvkey|permno|ric|red ?code|ref area|code|stock|"
+    r"secid|tic)"
     r"( ?(id|identifier|no|nr|num|number|code|key|name|sequence number))?"
 )
 _KIND = re.compile(
@@ -36,6 +37,8 @@ def series_column(table: Table, chosen: str | None, *usual: str) -> str | None:
         return found
     sizes = {c: table.cells[c].nunique() for c in name_columns(table)}
     several = [c for c, size in sizes.items() if 1 < size < len(table.cells)]
+    # A `code` of single letters is a remark on each value, such as P for provisional.
+    several = [c for c in several if words(c) != "code" or table.cells[c].str.len().max() > 1]
     if not several:
         return None
     found = max(several, key=sizes.__getitem__)
@@ -56,15 +59,22 @@ def is_kind(column: str) -> bool:
     return bool(_KIND.search(words(column)))
 
 
+def typed(column: str, value: str) -> str:
+    """`COLUMN=VALUE` as a shell takes it."""
+    return f'"{column}={value}"' if " " in column else f"{column}={value}"
+
+
 def refuse(table: Table, column: str, rows: np.ndarray, what: str) -> None:
+    """Where `what` is series, the column could also name them."""
     if rows.any():
         found = listed(table.cells[column].unique(), 8)
-        option = f"{column}=NAME" if " " not in column else f'"{column}=NAME"'
+        option = typed(column, "NAME")
+        apart = ", give it as --id" * (what.startswith("several series") and not table.key)
         table.blame(
             rows,
             lambda position: (
                 f"{table.name}, {table.place(position)}: {column!r} mixes {what} ({found}); choose "
-                f"one with --where {option}, or name the column in --ignore if they are one history"
+                f"one with --where {option}{apart}, or name it in --ignore if they are one history"
             ),
         )
 

@@ -127,12 +127,12 @@ class Table:
         )
 
     def missing(self, column: str) -> np.ndarray:
-        return self.cells[column].isin(_MISSING).to_numpy()
+        return _is_missing(self.cells[column])
 
     def sample(self, column: str, most: int) -> list[str]:
         """A column's first cells that are not missing."""
         parts = (self.cells[column].iloc[rows] for rows in blocks(len(self.cells)))
-        return list(islice(chain.from_iterable(x[~x.isin(_MISSING)] for x in parts), most))
+        return list(islice(chain.from_iterable(x[~_is_missing(x)] for x in parts), most))
 
     def note(self, text: str) -> None:
         """Said once, though a column may be read twice."""
@@ -146,6 +146,8 @@ class Table:
 
     def complaint(self, position: int, column: str, problem: str) -> str:
         value = self.cells[column].iloc[position]
+        if {column, "id"} <= self.made:  # the file has it under its series' name
+            column = self.cells["id"].iloc[position]
         return f"{self.name}, {self.place(position)}: {value!r} in {column!r} {problem}"
 
     def ids(self, column: str, known: Sequence[str] = ()) -> pd.Series:
@@ -215,6 +217,11 @@ class Table:
             self.use("selects rows", column)
             kept = cells.isin(matches).to_numpy()
             self.drop(~kept, f"where {column} is not {' or '.join(values)}")
+
+
+def _is_missing(cells: pd.Series) -> np.ndarray:
+    """Bloomberg writes its reason after `#N/A`."""
+    return (cells.isin(_MISSING) | cells.str.startswith("#N/A ")).to_numpy()
 
 
 def blocks(rows: int, size: int | None = None) -> list[slice]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from calibration.data.cells import numbers, words
+from calibration.data.cells import NARROW, numbers, words
 from calibration.data.clock import DAYS_A_YEAR
 from calibration.data.dataset import Ambiguity
 from calibration.data.table import Table
@@ -20,7 +20,7 @@ _SAID = re.compile(r"\b(?:in|maturity|maturities|tenors?|terms?|units?) (day|mon
 def tenor(text: str) -> float | None:
     """Years, from `5`, `5Y`, `6M`, `3 Mo` or `1Y6M`."""
     text = re.sub(r"[\d.]+[eE][+-]?\d+", lambda x: f"{numbers(x[0])[0] or 0:.12f}", text)
-    text = text.strip().lower()
+    text = text.translate(NARROW).strip().lower()
     if both := re.fullmatch(r"(\d+) ?y(?:rs?|ears?)? ?(\d+) ?m(?:o|onths?)?", text):
         return int(both[1]) + int(both[2]) / 12
     found = re.fullmatch(rf"([\d.,]+)\s*({UNIT})?", text)
@@ -47,8 +47,13 @@ def check_tenor_unit(unit: str | None) -> None:
         raise InputError(f"--tenor-unit must be {', '.join(_CHOICES)}; got {unit!r}")
 
 
-def bare_unit(table: Table, bare: Iterable[float], label: str, unit: str | None) -> float:
-    """Years in one unit of maturities that are bare numbers, beside the header `label`."""
+def bare_unit(
+    table: Table, bare: Iterable[float], label: str, unit: str | None, swaps: bool
+) -> float:
+    """Years in one unit of maturities that are bare numbers, beside the header `label`.
+
+    Credit default `swaps` run for years, where bills and deposits run for months.
+    """
     own = re.findall(r"\b(day|month|year)s\b", words(label)) or re.findall(
         r"(?:maturity|tenor|term) (day|month|year)\b", words(label)
     )
@@ -60,7 +65,7 @@ def bare_unit(table: Table, bare: Iterable[float], label: str, unit: str | None)
             "followed."
         )
     values = np.unique(list(bare))
-    if not (unit or stated or _plainly_years(values)):
+    if not (unit or stated or _plainly_years(values) or (swaps and values.max() <= 10)):
         shown = ", ".join(f"{x:g}" for x in values[:12])
         raise Ambiguity(
             f"{table.name} does not say what its maturities ({shown}) count; say with "

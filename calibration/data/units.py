@@ -32,10 +32,12 @@ def named_in(*texts: str) -> str | None:
 
 def _of_table(table: Table) -> tuple[str | None, str]:
     """The unit of a whole table, and where it says so."""
-    column = table.find("unit", "units")
-    if column and len(cells := table.cells[column].unique()) == 1 and named_in(cells[0]):
+    column = table.find("unit", "units", "unit measure")
+    cells = table.cells[column].unique() if column else []
+    # Statistical offices write PC for percent, and PA for percent a year.
+    if len(cells) == 1 and (unit := "percent" if cells[0] in ("PC", "PA") else named_in(cells[0])):
         table.use("unit", column)
-        return named_in(cells[0]), f"as the column {column!r} says"
+        return unit, f"as the column {column!r} says"
     return named_in(*table.titles), "as the title says"
 
 
@@ -77,7 +79,7 @@ def read_fractions(
         found |= {name: other for name, x in zip(names, silent, strict=True) if x}
     for own, why in dict.fromkeys(found.values()):
         some = [name for name in names if found[name] == (own, why)]
-        which = "" if len(some) == len(names) else f" of {listed(some, 6)}"
+        which = "" if len(some) == len(names) and not table.units else f" of {listed(some, 6)}"
         table.notes.append(f"Unit{which}: {own}, {why} (see --unit).")
     table.units |= {name: str(own) for name, (own, _) in found.items()}
     scales = np.array([SCALES[table.units[name]] for name in names])
@@ -109,7 +111,7 @@ def of_rates(table: Table, values: np.ndarray) -> str:
         return "percent"
     if low < -0.1 or size > (0.25 if computed else 0.1):
         raise _refusal(table, values, "percent or fractions")
-    if not computed and size > 0.01:
+    if size > (0.1 if computed else 0.01) and not _digits_beyond(values, 8):
         table.warnings.append(
             f"The rates were read as fractions, so that {size:g} is {size:.1%}. If they are "
             "percentages near zero, give --unit percent."

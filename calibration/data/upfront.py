@@ -9,7 +9,10 @@ from calibration.data.cells import words
 from calibration.data.table import Table
 from jfilter import DiscountCurve
 
-_UPFRONT = re.compile(r"up ?front|\bpuf\b|\bpoints\b(?<!basis points)|\bprice")
+_UPFRONT = re.compile(
+    r"up ?front|\bp?uf\b|\bpoints\b(?<!basis points)|"
+    r"^((clean|dirty|cds|mid|bid|ask|quoted|\d+[my]) )*price\b"  # and not a share's or a bond's
+)
 _COUPON = re.compile(r"coupon|running|\bcpn\b|fixed rate")
 _PAR = re.compile(r"\b(par|quoted|conv|conventional|flat)\b")
 _HIGHEST_HAZARD = 100.0

@@ -8,6 +8,7 @@ import pandas as pd
 
 from calibration.data import columns, units
 from calibration.data.cells import count, normalise, words
+from calibration.data.dataset import Ambiguity
 from calibration.data.heading import LEVELS
 from calibration.data.table import Table, listed
 from jfilter import InputError
@@ -52,6 +53,7 @@ def lengthen(
 
 def has_tickers(table: Table, time: str | None, value: str | None) -> bool:
     """Whether all columns beside the dates are headed like the symbols of shares."""
+    time = time or next((c for c in table.columns if normalise(c) == "date"), None)
     names = [c for c in table.columns if c != time and not columns.share(table, c, "date")]
     return (
         (value is None or "," in value)
@@ -77,7 +79,16 @@ def _from_columns(table: Table, time: str | None, value: str | None, field: str)
     table.use("a series", *names)
     if not names:
         raise InputError(f"{table.name} has no values beside its times")
-    table.ignore([c for c in table.unused() if c != time and not _SHARED.fullmatch(words(c))])
+    rest = [c for c in table.unused() if c != time and not _SHARED.fullmatch(words(c))]
+    for column in rest:
+        if columns.share(table, column, "date") > 0.5 and not table.cells[column].equals(
+            table.cells[time]
+        ):
+            raise Ambiguity(
+                f"{table.name} has other dates in {column!r} than in {time!r}. Series with dates "
+                "of their own need rows of id, date and value; else name it in --ignore"
+            )
+    table.ignore(rest)
     if len(said := {units.named_in(name) for name in names}) == 1 and names != ["BP"]:
         table.titles = [*filter(None, said)] or table.titles
     table.made |= {field}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from calibration.data import bases, columns, units
+from calibration.data.cells import count
 from calibration.data.curve_columns import Found, by_maturity, one_maturity
 from calibration.data.dataset import Collection, reader
 from calibration.data.files import open_table
@@ -112,6 +113,11 @@ def read_spreads(
     recovery, years = read_recovery(table, recovery), one_maturity(maturity, tenor_unit)
     table, id, found = by_maturity(table, time, id, value, years, tenor_unit, ("spread",))
     values = units.read_fractions(table, list(found), unit, units.of_spreads)
+    if (free := (values <= 0).any(axis=1)).any():
+        table.warnings.append(
+            f"A spread is zero or less in {count(int(free.sum()), 'row')} (first: "
+            f"{table.place(int(free.argmax()))}). If that stands for no quote, leave it blank."
+        )
     data = _history(table, found, values, maturities, time, id, start, end, exposure, pool)
     terms = {} if recovery is None else {"recovery": recovery}
     return replace(data, about=replace(data.about, terms=terms))
@@ -130,7 +136,7 @@ def _history(
             ("Not in the file", np.array(wanted)[~match.any(axis=1)]),
         ):
             table.notes += [f"{what}: {', '.join(map(tenor_label, which))}."] * bool(len(which))
-        table.ignore([x for x, own in zip(found, match.any(axis=0), strict=True) if not own])
+        table.ignore([x for i, x in enumerate(found) if not match[:, i].any()])
         found = {name: x for name, x in found.items() if name in table.columns}
         values = np.where(match.any(axis=1), values[:, match.argmax(axis=1)], np.nan)
     time, id, start, end, exposure, pool = options

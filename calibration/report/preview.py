@@ -18,7 +18,8 @@ def window(data: Dataset) -> dict[str, Any]:
 
 
 def counts(data: Dataset) -> dict[str, float]:
-    steps, found = data.observations, {"series": len(data.observations)}
+    steps = data.observations
+    found: dict[str, float] = {"series": len(steps)}
     if isinstance(steps, jf.Counts):
         periods = int((steps.spans > 0).sum())
         totals = {name: int(getattr(steps, name).sum()) for name in ("obligors", "defaults")}
@@ -38,12 +39,12 @@ def counts(data: Dataset) -> dict[str, float]:
 def first_rows(data: Dataset, most: int, names: list[str]) -> list[dict[str, Any]]:
     """The first steps at which anything is seen, from the first few series that have any."""
     steps, rows = data.observations, list[dict[str, Any]]()
-    chosen = np.flatnonzero(data.counts)
+    chosen = np.flatnonzero(data.counts).tolist()
     for place, i in enumerate(chosen):
         if (room := most - len(rows)) <= 0:
             break
         share = -(-room // max(min(len(chosen), 3) - place, 1))
-        for step in np.flatnonzero(_seen(steps, i))[:share]:
+        for step in np.flatnonzero(_seen(steps, i))[:share].tolist():
             time = _time(steps, i, step)
             date = {} if data.origin is None else {"date": _date(data, time)}
             rows.append({"id": data.name(i), **date, "time": time} | _cells(data, i, step, names))
@@ -62,7 +63,7 @@ def _date(data: Dataset, time: float) -> str:
 
 def _seen(steps: Any, series: int) -> np.ndarray:
     if isinstance(steps, jf.Counts):
-        return steps.spans[series] > 0
+        return np.asarray(steps.spans[series] > 0)
     sampled = isinstance(steps, jf.Signals) and ~np.isnan(steps.values[series]).all(axis=-1)
     return (steps.marks[series] >= 0) | sampled
 

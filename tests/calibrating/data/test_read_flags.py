@@ -32,6 +32,7 @@ def totals(data):
         ("condition", "performing", "default"),
         ("censored", 1, 0),
         ("bankrupt", 0.0, 1.0),
+        ("default", "FALSCH", "WAHR"),
     ],
 )
 def test_a_flag_says_which_rows_are_events(name, flag, no, yes):
@@ -57,6 +58,9 @@ def test_a_flag_says_which_rows_are_events(name, flag, no, yes):
         ("duration,event,age / 5,0,31 / 3,1,40 / 3,1,55", {}, (2, 11)),
         ("time,status / 5,0 / 3,1 / 2,1", {}, (2, 10)),
         ("id,time,default / a,5,0 / b,3,1", {}, (1, 8)),
+        ("id,time,default / a,3,0 / b,4,1 / c,5,1", {}, (2, 12)),
+        ("id,time,default / 1,5,0 / 2,3,1 / 3,4,1", {}, (2, 12)),
+        ("id,time,event / 1,1,0 / 2,2,1 / 3,3,1", {"start": 0, "end": 5}, (2, 5)),
         ("loan,time,default / a,,0 / b,3,1", {"end": 6}, (1, 9)),
         ("firm,year,default / a,2000,0 / a,2001,1 / b,2000,0 / b,2002,0", {}, (1, 4)),
         ("firm,time,default / a,0,0 / a,1,1 / a,2,1 / a,3,0 / a,4,1", {}, (2, 2)),
@@ -64,7 +68,8 @@ def test_a_flag_says_which_rows_are_events(name, flag, no, yes):
         ("time,event / 1,0 / 2,1 / 3,1 / 4,0", {"start": 0, "end": 5}, (2, 5)),
         ("time,status / 5,1 / 3,2 / 2,2", {"default": "status=2"}, (2, 10)),
         ("loan,time,pleite / a,5,0 / b,3,1", {"default": "pleite"}, (1, 8)),
-        ("loan,time,default / a,5,0 / b,3,1", {"value": "default"}, (1, 8)),
+        ("loan,time,default / a,5,no / b,3,yes", {"value": "default"}, (1, 8)),
+        ("loan,orig,default date,closed date / a,0,,1 / b,0,2,3 / c,0,,", {"end": 5}, (1, 8)),
         ("loan,time,default / a,5,0 / b,3,1", {"exposure": 10}, (1, 50)),
         ("loan,orig,maturity date,default date / a,0,3, / b,1,9,2 / c,0,9,", {"end": 5}, (1, 9)),
         ("id,time,rating / a,0,B / a,2,D / b,0,B / b,3,A", {"default": "rating=D"}, (1, 5)),
@@ -74,6 +79,10 @@ def test_a_flag_says_which_rows_are_events(name, flag, no, yes):
         ("time,insured / 1,yes / 2,no", {"start": 0, "end": 4}, (2, 4)),
         ("time,merged / 1,yes / 2,no", {"start": 0, "end": 4, "ignore": "merged"}, (2, 4)),
         ("year,defaults / 2000,3 / 2001,0", {"start": 2000, "end": 2002}, (3, 2)),
+        ("year,failures / 2000,3 / 2001,0 / 2002,5", {}, (8, 3)),
+        ("time,event / 1,default / 2,distressed exchange", {"start": 0, "end": 4}, (2, 4)),
+        ("time,outcome / 1,Chapter 7 / 2,Chapter 11", {"start": 0, "end": 4}, (2, 4)),
+        ("id,time,kind / a,1,p / a,2,p / b,1,p / b,2,q", {"start": 0, "end": 4}, (4, 8)),
     ],
 )
 def test_events_and_time_at_risk(table, text, options, expected):
@@ -113,6 +122,10 @@ def test_a_loan_tape_is_one_portfolio(table):
         ("id,time,event / a,0,origination / a,2,default", 'default="event=VALUE'),
         ("loan,time,dpd / a,1,0 / a,2,30 / a,3,90 / b,1,0 / b,2,0", "no flag of an event"),
         ("time,n / 1,40 / 2,50", "`value`.*`ignore`"),
+        ("year,bank_failures / 2000,3 / 2001,0", "`value`.*`ignore`"),
+        ("loan,time,default,count / a,1,0,9 / b,2,1,2", "flag 'default' and the count 'count'"),
+        ("id,time,state / b,2,D / a,1,A / a,2,A / b,1,A", "from 'A' to 'D'.*default=\"state="),
+        ("loan,time,class / a,1,0 / a,2,0 / b,1,0 / b,2,1", "from '0' to '1'"),
         ("firm,time,default / a,1,1 / a,2,1 / b,1,0 / b,2,0", "does not say when"),
         ("firm,time,default / a,1,0 / a,1,1 / b,1,0", "appears twice"),
         ("id,start,stop,event / a,0,2,0 / a,1,3,1", "line 3.*overlap"),
@@ -152,3 +165,23 @@ def test_firm_years_in_a_real_file(real_data):
     data = read_events(real_data("us_firms.csv"))
     close(totals(data), [608, 77_332], 1e-6)
     assert data.unused == ["leverage", "return_on_assets", "log_assets", "log_equity_to_debt"]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected", "warning"),
+    [
+        ("loan,time,default / a,5,0 / b,3,1", {"value": "default", "end": 6}, (1, 6), "`default`"),
+        ("year,x / 0,3 / 1,2", {"value": "x", "end": 2}, (5, 2), "`resolution` 1"),
+        ("year,x / 0,3 / 1,2 / 2,0 / 3,0 / 4,1 / 5,0", {"end": 6}, (6, 6), "one row for each"),
+    ],
+)
+def test_a_doubtful_count_is_followed_with_a_warning(table, text, options, expected, warning):
+    data = read_events(table(text), start=0, **options)
+    close(totals(data), expected)
+    assert warning in " ".join(data.warnings)
+
+
+def test_ids_that_name_the_loans_and_blank_flags_are_accounted_for(table):
+    data = read_events(table("id,time,default / a,5,0 / b,3,1 / c,4,NA"))
+    assert data.columns["id"] == "names at risk"
+    assert "Taken to have no event: 1 row with nothing in 'default'." in data.notes

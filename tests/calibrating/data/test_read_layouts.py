@@ -142,7 +142,7 @@ def test_spreads_with_a_column_for_each_name(table):
 def test_any_samples_may_have_a_series_in_each_column(table):
     path = table(f"date,north,south / {ROWS}")
     close(read_signals(path, id="columns").observations.values[:, :2, 0], PRICES)
-    with pytest.raises(jf.InputError, match="`id` columns"):
+    with pytest.raises(jf.InputError, match='`id="columns"`'):
         read_signals(path)
 
 
@@ -214,3 +214,39 @@ def test_a_repeated_header_is_not_passed_over(table):
 def test_a_name_may_hold_the_word_for_its_quote(table):
     data = read_spreads(table(f"Date,Aaq CDS,Zzq Corp / {ROWS}"), maturity=5)
     assert data.ids == ["Aaq CDS", "Zzq Corp"]
+
+
+@pytest.mark.parametrize("name", ["LOW", "BP", "PCT", "T Rowe Price", "Event Co"])
+def test_a_name_may_look_like_a_field(table, name):
+    assert read_spreads(table(f"Date,{name},ZZQ / {ROWS}"), maturity=5).ids == [name, "ZZQ"]
+
+
+def test_faults_of_a_wide_file_name_its_own_columns(table):
+    rows = "time,AAQ,ZZQ / 1,30,{} / 2,31,44 / 3,31,45"
+    data = read_spreads(table(rows.format("#N/A Field Not Applicable")), maturity=5)
+    assert data.counts.tolist() == [3, 2]
+    with pytest.raises(jf.InputError, match="line 2: '#VALUE!' in 'ZZQ'"):
+        read_spreads(table(rows.format("#VALUE!")), maturity=5)
+    path = table("Date,AAQ,Day,ZZQ / 2020-03-13,30,2020-03-16,44")
+    with pytest.raises(jf.InputError, match="other dates in 'Day'"):
+        read_spreads(path, time="Date", id="columns", maturity=5)
+
+
+@pytest.mark.parametrize("rows", [f",-,- / {ROWS}", "45352,50.5,12.5 / 45355,51.0,12.1"])
+def test_tickers_above_dashes_or_serial_dates(table, rows):
+    data = calibration.read_accounts(table(f"Date,AAQ,ZZQ / {rows}"))
+    assert (data.ids, data.origin) == (["AAQ", "ZZQ"], "2024-03-01")
+
+
+def test_a_code_names_series_unless_it_is_a_remark(table):
+    rows = "time,value,code / 1,2,{0} / 2,3,{0} / 3,4,{1}"
+    assert read_signals(table(rows.format("A", "P"))).ids is None
+    assert read_signals(table(rows.format("7203", "6758"))).ids == ["7203", "6758"]
+
+
+def test_an_event_beside_reports_is_not_passed_over(table):
+    path = table("time,assets,event / 0,5,0 / 1,4,1")
+    assert "name it as `default`" in read_reports(path).warnings[0]
+    assert [x.tolist() for x in read_reports(path, default="event").observations.event_times()] == [
+        [1]
+    ]

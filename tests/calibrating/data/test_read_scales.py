@@ -76,6 +76,7 @@ def test_short_term_ratings_are_left_out(split):
         ("Rating Type", "Issuer", "Deposit"),
         ("seniority", "Senior", "Junior"),
         ("x", "Foreign", "Local"),
+        ("scope", "Global", "Regional"),
         ("book", "north", "south"),
         ("code", 1, 2),
     ],
@@ -116,3 +117,18 @@ def test_a_rating_that_has_ended_is_not_at_risk(table, text):
     data = read_ratings(table(text), end=5)
     assert moves(data) == {("A", "B"): 1}
     close(data.observations.totals()[1], [[2, 1]])
+
+
+@pytest.mark.parametrize(
+    "remark", [("type", "Affirmed", "Downgrade"), ("class", "HY", "IG"), ("debt", 100, 150)]
+)
+def test_what_describes_an_action_or_an_obligor_splits_nothing(remark):
+    frame = actions(*remark)
+    frame.loc[4, remark[0]] = 70 if remark[0] == "debt" else remark[1]
+    data = read_ratings(frame)
+    assert (data.counts.sum(), data.unused) == (3, [remark[0]])
+
+
+def test_other_labels_are_not_taken_for_dbrs_symbols():
+    assert sorted(["CL", "AR", "AL", "AK"], key=scales.rank) == ["AK", "AL", "AR", "CL"]
+    assert not scales.is_rating("Discretionary")

@@ -40,6 +40,11 @@ def first(data):
         (read_yields, "Date,1Y,5Y / ,%,% / 2021-06-01,0.03,0.09", {}, 0.0003),
         (read_yields, "Date,1Y,5Y,unit / 2021-06-01,3,9,bps", {}, 0.0003),
         (read_yields, "Date,1Y (bp),5Y (%) / 2021-06-01,310,3.5", {}, 0.031),
+        (read_yields, "Date,5 YR,7 YR / 2021-06-01,0.13,0.11", {}, 0.0013),
+        (read_rates, "TIME_PERIOD,OBS_VALUE,UNIT / 2020-01,0.05,PC", {}, 0.0005),
+        (read_rates, "DATE,IR3TIB01DEM156N / 2014-09-01,0.097", {}, 0.00097),
+        (read_spreads, "date,tenor,spread,size / ,,bp,- / 2020-03-13,5Y,4,1", {}, 0.0004),
+        (read_spreads, "Date,5Y,Stock Price / 2020-03-13,120,8.2", {}, 0.012),
         (read_yields, "Date,1Y,5Y / 2021-06-01,0.1215,0.1302", {}, 0.1215),
         (read_spreads, "Date,Spread1y,Spread5y / 2020-03-13,0.21,0.15", {"unit": "fraction"}, 0.21),
         (read_spreads, "Date,Spread1y,Spread5y / 2020-03-13,0.0021,0.015", {}, 0.0021),
@@ -91,6 +96,9 @@ def test_an_option_against_the_file_is_followed_with_a_warning(table):
         ("NEW_DATE,BC_1MONTH,BC_1_5MONTH / 2025-03-03,4.3,4.3", {}, ["1M", "1.5M"]),
         ("DATE,DGS2,DFII10,T10Y3M,DGS30 / 2024-01-02,4.3,1.7,-1.5,4.1", {}, ["2Y", "30Y"]),
         ("Date,2Y,10Y real,5Y forward,7Y breakeven / 2024-01-02,4.3,1.7,4,2", {}, ["2Y"]),
+        ("Date,2Y,5Y5Y,7Y CDS,10Y average / 2024-01-02,4.3,4,35,4", {}, ["2Y"]),
+        ("Date,average 2Y,average 10Y / 2024-01-02,4.3,4", {}, ["2Y", "10Y"]),
+        ("Date,\uff10.\uff15,1,5 / 2024-01-02,4.3,4,4", {}, ["6M", "1Y", "5Y"]),
         ("DATE,DFII5,DFII10 / 2024-01-02,1.8,1.7", {}, ["5Y", "10Y"]),
         ("date,series,value / 2024-01-02,DGS2,4.3 / 2024-01-02,DFII10,1.7", {}, ["2Y"]),
         ("Date,1Y,5Y / 2024-01-02,4.3,4.0", {"maturity": "5Y"}, ["5Y"]),
@@ -167,6 +175,7 @@ def test_a_stated_unit_never_changes_the_numbers(points, place):
     [
         "tenor,upfront,running spread / 1Y,2.1,500 / 5Y,8.4,500",
         "tenor,Upfront (%),spread / 5Y,8.4,500 / 1Y,2.1,500",
+        "tenor,UF,spread / 1Y,2.1,500 / 5Y,8.4,500",
         "tenor,coupon,price / 1Y,5%,97.9 / 5Y,5%,91.6",
     ],
 )
@@ -189,6 +198,12 @@ def test_upfronts_invert_the_librarys_own_legs():
         (read_quotes, "tenor,upfront (%) / 1Y,2.1 / 5Y,8.4", "is no spread"),
         (read_quotes, "tenor,upfront,spread / 1Y,2.1,610 / 5Y,8.4,700", "is no spread"),
         (read_quotes, "tenor,upfront,coupon / 1Y,2.1,500 / 5Y,84,500", "line 3"),
+        (read_quotes, "Upfront quotes (bp) / tenor,quote / 1Y,210 / 5Y,840", "upfront payment"),
+        (read_quotes, "tenor,spread,type / 1Y,210,upfront / 5Y,840,upfront", "upfront payment"),
+        (read_quotes, "tenor,spread / 1Y,0.5% / 5Y,90", "line 3.*percent sign"),
+        (read_yields, "Forward curve / years:,0.5,1,5 / 2024-01-02,4,4.1,4.2", "forward rate"),
+        (read_yields, "time,tenor,rate,type / 1,1Y,4,nominal / 1,5Y,1.5,real", "type=NAME"),
+        (read_discount, "maturity,rate / 3,0.03 / 6,0.04 / 12,0.04", "write them as 6M or 6Y"),
         (read_quotes, "name,tenor,spread / a,1Y,50 / b,5Y,80", "several curves"),
         (read_spreads, "date,upfront 5Y / 2024-01-02,8.4", "upfront payment"),
         (read_spreads, "date,tenor,upfront,running spread / 2024-01-02,5Y,8.4,500", "no par"),
@@ -226,3 +241,42 @@ def test_a_recovery_is_used_or_named(table):
 )
 def test_a_discount_curve_follows_its_headers(table, text):
     close(read_discount(table(text))[0].rates, 0.005, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "maturity,spread / 1,50 / 3,60 / 6,70",
+        "tenor,spread,bond price / 1Y,50,99 / 3Y,60,98 / 6Y,70,97",
+        "tenor,upfront,running spread / 1Y,0,50 / 3Y,0,60 / 6Y,0,70",
+    ],
+)
+def test_plain_quotes_need_no_option(table, text):
+    close(read_quotes(table(text))[:2], [[1, 3, 6], [0.005, 0.006, 0.007]], 1e-9)
+
+
+def test_a_column_may_give_the_basis(table):
+    data = read_yields(table("time,tenor,rate,type / 1,1Y,4,zero / 1,10Y,4.5,zero"))
+    close(first(data), [0.04, 0.045], 1e-15)
+    assert not data.unused
+
+
+def test_the_quote_that_others_derive_from_is_taken(table):
+    assert read_yields(table("time,DGS3MO,DTB3 / 1,5.4,5.2")).unused == ["DTB3"]
+    bills = "time,4 WEEKS BANK DISCOUNT,4 WEEKS COUPON EQUIVALENT / 1,5.29,5.4"
+    assert read_yields(table(bills)).unused == ["4 WEEKS COUPON EQUIVALENT"]
+
+
+@pytest.mark.parametrize(
+    ("read", "text", "warning"),
+    [
+        (read_yields, "time,US 2Y,DE 10Y / 1,4.3,2.1", "read as one curve"),
+        (read_yields, "time,1Y,5Y / 1,0.1312,0.2291", "read as fractions"),
+        (read_yields, "time,1Y,5Y / 1,4,5 / ,4,5", "without a time were left out, from line 3"),
+        (read_spreads, "time,5Y / 1,30 / 2,0 / 3,40", "zero or less in 1 row"),
+        (read_yields, "time,M3,6 month bill,10Y note / 1,4.3,4.2,4.1", ""),
+    ],
+)
+def test_doubts_about_a_curve_are_warnings(table, read, text, warning):
+    warnings = read(table(text)).warnings
+    assert [warning in x for x in warnings] == [True] * bool(warning)
