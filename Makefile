@@ -1,17 +1,34 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+NEWEST_PYTHON ?= $(PYTHON)
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all test-sweep test-versions test-lowest test-newest lint bench
 
 demo: $(VENV)/.product
 	$(BIN)/jfilter fit cir experiments/sample/simulated_defaults.csv --start 2000-01-01 --end 2024-01-01
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m "not slow"
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m "not slow and not sweep"
 
 test-all: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+# The sweep computes more than it compiles, so it keeps the optimisations that other tests turn off.
+test-sweep: $(VENV)/.test
+	XLA_FLAGS= $(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m sweep
+
+test-versions: test-lowest test-newest
+
+test-lowest:
+	$(PYTHON) -m venv --clear build/lowest
+	$(PYTHON) .ci/lowest.py > build/lowest/constraints.txt
+	PIP_CONSTRAINT=build/lowest/constraints.txt $(MAKE) test VENV=build/lowest
+
+# A newer Python gets a newer JAX.
+test-newest:
+	$(NEWEST_PYTHON) -m venv --clear build/newest
+	$(MAKE) test VENV=build/newest PYTHON=$(NEWEST_PYTHON)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

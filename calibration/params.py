@@ -17,6 +17,7 @@ from jfilter.arrays import replace
 _SETTINGS = (
     *("levels", "log_space", "substeps", "states", "reach", "nodes", "points", "steps"),
     *("sequential", "particles", "seed", "resample_below", "least_ess", "lag"),
+    *("oversampling", "diffuse"),
 )
 
 
@@ -40,6 +41,8 @@ def to_params(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
     }
     values = {name: plain(x) for name, x in values.items() if x is not None and not callable(x)}
     settings = {name: values.pop(name) for name in _SETTINGS if name in values}
+    if not settings.get("diffuse", True):  # a job resumes only with the settings that it saved
+        del settings["diffuse"]
     return values, settings
 
 
@@ -56,7 +59,10 @@ def from_params(kind: Any, params: Any, source: str) -> Model:
             )
     if isinstance(kind, Model):
         values = {name: np.asarray(params[name]) for name in kind.parameters()}
-        return replace(kind, **values, **{k: x for k, x in params.items() if k in _SETTINGS})
+        settings = {k: x for k, x in params.items() if k in _SETTINGS}
+        if "grid" in params:  # the fit may have refined it
+            settings["grid"] = tuple(params["grid"])
+        return replace(kind, **values, **settings)
     needed = [name for name, field in fields.items() if field.default is dataclasses.MISSING]
     if missing := [name for name in needed if params.get(name) is None]:
         raise InputError(f"{source}: no value for {', '.join(missing)}")

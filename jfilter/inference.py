@@ -12,6 +12,7 @@ from jax import Array
 
 from jfilter.arrays import as_floats, cast, concrete, replace, take, trailing
 from jfilter.engines.blocks import audited, batch_evidence, block_width, checked, map_blocks
+from jfilter.engines.chain.posterior import StateProbabilities
 from jfilter.model import Model
 from jfilter.observations.base import Observations
 from jfilter.results import Evidence, FilterResult
@@ -146,9 +147,8 @@ def run(engine: Callable[..., Any], model: Model, observations: Observations, *m
         found, error = (np.array(concrete(x))[: len(rows)] for x in (better.status, better.error))
         # A result that was OK outlives a finer run that passes some limit of its own.
         kept = np.flatnonzero((status[rows] != 0) | ~np.isin(found, REFINABLE))
-        if isinstance(result, FilterResult):
-            posterior = cast(model, result.error.dtype).adopted(result.posterior)
-            result = replace(result, posterior=posterior)
+        if isinstance(law := getattr(result, "posterior", None), StateProbabilities):
+            result = replace(result, posterior=law.subdivided(better.posterior.values.shape[-1]))
         result = jax.tree.map(partial(_merge, rows[kept], kept), result, better)
         status = np.array(concrete(result.status))
         still, causes = unresolved(found, error, goal[rows])

@@ -24,7 +24,8 @@ class FilterResult(eqx.Module):
     Attributes:
         log_likelihood: [B]; NaN unless the status is `Status.OK`.
         error: [B]; estimated absolute error of the log-likelihood, from truncation, grids,
-            sampling and rounding. It also bounds the error of the posterior's probabilities.
+            sampling and rounding. For a grid it covers the relative error of the posterior's mean
+            too. For particles it is one standard error, plus any bias.
         status: [B] codes of `Status`.
         posterior: law of the hidden state, with leading axes [B], or [B, M] for M times.
         compensator: the filtered event rate integrated from the window's start to the end of each

@@ -94,8 +94,8 @@ _MESSAGES = {
         "they grow by themselves"
     ),
     Status.UNRESOLVED: (
-        "the grid cannot resolve default: the free process almost never defaults, or the threshold "
-        "is within two spacings of zero; move the band, use float64, or raise `points`"
+        "rounding hides the chance of default, since the free process almost never defaults; move "
+        "the band, lower the threshold, or use float64"
     ),
     Status.ROUNDING: (
         "some values are so nearly exact, given the others, that rounding would show in the "

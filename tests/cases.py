@@ -27,7 +27,7 @@ FEW = {"at": [0.2, 0.5, 0.7, 1.0, 1.2]}
 HIDDEN = FEW | {"occupation": False}
 CASH = {"maturity": 1.5, "payoffs": [1.0, 2.0], "prior": [0.3, 0.7]}
 TERMS = {"maturity": 1.5, "threshold": 0.4, "default_probability": 0.75}
-ACCOUNTS, COARSE = FEW | {"accounts": [0.7], "assets": 1.7}, {"states": 40, "substeps": 8}
+ACCOUNTS, COARSE = FEW | {"accounts": [0.7], "assets": 1.7}, {"states": 72, "substeps": 32}
 PAIR = [[1, 0.4], [0.4, 1]]
 # Without resampling, an estimate is smooth in the parameters, and has finite differences to match.
 SMOOTH = {"particles": 64, "substeps": 8, "resample_below": 0.0, "least_ess": 0.0}

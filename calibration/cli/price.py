@@ -50,7 +50,8 @@ def main(
         storage.model_from(source, str(saved)),
         storage.posterior_from(source["posterior"]),
     )
-    times = _times(maturities, getattr(model, "maturity", np.inf) - np.max(posterior.time), strike)
+    left = float(getattr(model, "maturity", np.inf) - np.max(posterior.time))
+    times = _times(maturities, left, strike)
     ids = source["data"]["ids"] or [str(i) for i in range(len(posterior.time))]
     usable = source["status"] in ("converged", "boundary", "ok")
     record: dict[str, Any] = storage.heading("prices", model) | {
@@ -86,12 +87,12 @@ def main(
             "terms": f"{note} Recovery {recovery:.0%}.",
             "curves": _curves(ids, None, values),
         }
-        record["maturities"] = [float(model.maturity - np.max(posterior.time))]
+        record["maturities"] = [left]
     elif isinstance(posterior, jf.CashFlowLaw):
         discount, note = shared.discounting(rate, curve)
         values = claims.information_prices(model, posterior, times, discount, strike)
         record |= {"terms": note, "curves": _curves(ids, None, values)}
-        record["bond_maturity"] = left = float(np.min(model.maturity) - np.max(posterior.time))
+        record["bond_maturity"] = left
         if strike is None:
             record["maturities"] = [left]
             record["warnings"] += [_ONE_BOND] * (maturities is not None)

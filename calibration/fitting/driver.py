@@ -47,8 +47,8 @@ def fit(  # type: ignore[misc]
         per_series: one fit per series, all in one compiled program, instead of one pooled fit.
         fixed: parameters to hold at the model's values: `"kappa"`, or `"generator[0][1]"`.
         starts: number of starts, which run side by side; 1 uses the model's values alone.
-        optimizer: any optax optimiser, or `"em"` for a regime model. The default is L-BFGS with
-            a Wolfe line search.
+        optimizer: any optax optimiser, or `"em"` for a regime or Kalman model. The default is
+            L-BFGS with a Wolfe line search.
         priors: log-densities by parameter name, for a maximum a posteriori estimate.
         penalty: a function of the model, subtracted from the log-likelihood.
         max_steps: per start.

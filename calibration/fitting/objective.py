@@ -138,8 +138,8 @@ class Objective(eqx.Module):
         return lax.fori_loop(0, -(-lanes // width), add_block, totals)
 
     def audit(self, raw: Array) -> Evidence:
-        """[N, G] each series' evidence as `jfilter.log_likelihood` would report it."""
-        natural = self.natural(raw)
+        """[N, G] each series' evidence with all of its error."""
+        natural, noisy = self.natural(raw), self.is_noisy()
 
         def of_part(part: Part) -> Evidence:
             def block(problem: Array, place: Array) -> Evidence:
@@ -148,7 +148,9 @@ class Objective(eqx.Module):
                     self.layout.build(self.template, natural[problem]),
                     part.series(member),
                 )
-                found = audited(model, data, model.evidence(data))
+                # Only the whole filter measures a Monte Carlo error.
+                result = model.forward(data, None, None) if noisy else model.evidence(data)
+                found = audited(model, data, result)
                 return jax.tree.map(lambda x: jnp.where(member >= 0, x, 0), found)
 
             lanes = [index.reshape(-1) for index in jnp.indices(part.members.shape)]

@@ -54,6 +54,12 @@ class Contract:
         terms: dict[str, Any] = {"recovery": self.recovery, "frequency": self.frequency}
         return jf.cds_legs(curve, self.maturities, discount, **terms).par_spread
 
+    def spread_errors(self, model: Any, count: int, dtype: Any) -> Array:
+        """To first order, since a spread is about (1 - recovery) times -log survival / maturity."""
+        curve, times = jf.CreditCurve(model, self.today(model, count, dtype)), self.maturities
+        relative = curve.error(times) / curve.survival(times)
+        return (1 - self.recovery) * relative / jnp.array([times], dtype)
+
     def __call__(self, model: Any, quotes: Quotes) -> Evidence:
         miss = (self.spreads(model, len(quotes), quotes.dtype) - quotes.spreads) / quotes.noise
         value = -(miss**2 / 2 + jnp.log(quotes.noise * (2 * np.pi) ** 0.5)).sum(axis=1)
@@ -112,15 +118,19 @@ def fit_cds(
         method = Method(likelihood=contract, **options)
         (fit,) = maximise(model, Dataset(quotes), False, method, setting, history)
         rows = fit.model.sized(history).broadcast(1)
-        posterior, fitted = jax.jit(
-            lambda m: (contract.today(m, 1, float), contract.spreads(m, 1, float))
-        )(rows)
+        parts = contract.today, contract.spreads, contract.spread_errors
+        posterior, fitted, errors = jax.jit(lambda m: [part(m, 1, float) for part in parts])(rows)
     misses, warnings = np.asarray(fitted)[0] - quoted, list(fit.warnings)
     if (worst := np.abs(misses / noise)).max() > 3:
         i = worst.argmax()
         warnings.append(
             f"The model misses the {times[i]:g}-year quote by {abs(misses[i]) * 1e4:.1f} basis "
             "points; it may lack the freedom for this curve, or the curve may allow arbitrage."
+        )
+    if ((errors := np.asarray(errors)[0]) > noise / 3).any():
+        warnings.append(
+            f"The model's own spreads may be off by {errors.max() * 1e4:.2g} basis points, from "
+            "its grid or sampling; give it more states or particles."
         )
     terms = {"maturities": times.tolist(), "spreads": quoted.tolist(), "recovery": float(recovery)}
     terms |= {

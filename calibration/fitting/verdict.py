@@ -110,7 +110,9 @@ def conclude(
         return _flat_directions(layout, template, natural[i], found.undetermined[i], drift[i])
 
     judged = [judge(i, phase) for i, phase in enumerate(state.phase.tolist())]
-    for (status, warnings), error in zip(judged, points.evidence.error.sum(axis=1), strict=True):
+    # Monte Carlo errors are independent from series to series, and a grid's are not.
+    errors = np.linalg.norm(points.evidence.error, 2 if hasattr(template, "particles") else 1, 1)
+    for (status, warnings), error in zip(judged, errors, strict=True):
         if status in SOUND and error > _NOTABLE_ERROR:
             warnings.append(
                 f"The log-likelihood may be off by {error:.2g}, from the model's grid or "

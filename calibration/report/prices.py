@@ -32,6 +32,7 @@ _SHOWN = {  # heading, scale and format
     "spread_jump": ("jump, bp", 1e4, ".1f"),
 }
 _MOST_TABLES = 25
+_VISIBLE = 5e-7  # an error that changes the printed digits
 
 
 def basis(fitted_to: str | None) -> str:
@@ -52,6 +53,7 @@ def curve_prices(
     riskless = np.asarray(discount.factor(times))
     prices = {
         "survival": curve.survival(times),
+        "survival_error": curve.error(times),
         "hazard": curve.hazard(times),
         "credit_spread": -np.log(np.asarray(zero) / riskless) / times,
         "zero_bond": zero,
@@ -84,6 +86,8 @@ def price_text(record: dict[str, Any]) -> str:
         lines += columns(
             [["expiry" if options else "maturity", *(_SHOWN[key][0] for key in keys)], *rows]
         )
+        if (error := max((x or 0 for x in curve.get("survival_error", [])), default=0)) > _VISIBLE:
+            lines.append(f"survival may be off by {error:.1g}, from the model's grid or sampling")
         for price, slopes in curve.get("sensitivities", {}).items():
             rows = [[name, *(_cell(x, 1, ".4g") for x in row)] for name, row in slopes.items()]
             lines += columns([[f"d {price} / d", *(f"{x:g}" for x in record["maturities"])], *rows])

@@ -17,6 +17,8 @@ EVENTS, BLOCK = 256, 16
 MODEL = jf.MarkovPoisson(
     [[-0.3, 0.2, 0.1], [0.3, -0.5, 0.2], [0.2, 0.6, -0.8]], [1.0, 4.0, 12.0], [0.5, 0.3, 0.2]
 )
+# Intensities like those fitted to the bank failures, which fail the eigenvalue guard.
+SPREAD = jf.MarkovPoisson(MODEL.generator, [4.0, 33.0, 137.0], MODEL.initial)
 
 
 def dynamax_value_and_gradient(model: Any, events: jf.Events) -> Any:
@@ -42,11 +44,16 @@ def main() -> None:
     import_module("dynamax")  # it changes JAX's settings, which would make everything compile again
     series, peer, rows = size(4096, 64), jax.jit(dynamax_value_and_gradient), []
     times = harness.first_events(MODEL, series, EVENTS, end=110.0)
-    kinds = ("constant", 1.0, 1, 60), ("changing", jf.Pool(2 * EVENTS), 384, 15)
+    spread = harness.first_events(SPREAD, series, EVENTS, end=60.0)
+    kinds = (
+        ("1, 4, 12", MODEL, times, 1.0, 1, 60),
+        ("the same, changing exposure", MODEL, times, jf.Pool(2 * EVENTS), 384, 15),
+        ("4, 33, 137", SPREAD, spread, 1.0, 1, 10),
+    )
     batches = (series, np.float64), (series, np.float32), (1, np.float64)
-    for (title, exposure, scale, target), (count, dtype) in product(kinds, batches):
+    for (title, truth, times, exposure, scale, target), (count, dtype) in product(kinds, batches):
         events = jf.Events.from_times(times[:count, :-1], end=times[:count, -1], exposure=exposure)
-        model = jf.MarkovPoisson(MODEL.generator, MODEL.intensities / scale, MODEL.initial)
+        model = jf.MarkovPoisson(truth.generator, truth.intensities / scale, truth.initial)
         given, some = cast((model, events), dtype), min(count, 8 * BLOCK)
         runs: dict[str, Any] = {
             "dynamax": partial(peer, *jax.device_put((model, events[:some]))),
@@ -78,7 +85,7 @@ def main() -> None:
         f"""Value with gradient. The peer is dynamax's `hmm_filter` with `expm` for each gap, in
         float64. It runs {8 * BLOCK} series in blocks of {BLOCK}, and is credited with perfect
         scaling to the other series and cores.""",
-        ["exposure", "series", "ns an event", "/ value", "dynamax / jfilter", "compiling, s"],
+        ["intensities", "series", "ns an event", "/ value", "dynamax / jfilter", "compiling, s"],
         rows,
     )
 

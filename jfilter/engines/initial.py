@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from jfilter.observations.signals import Signals
+from jfilter.status import InputError
 
 
 def initial_values(observations: Signals) -> Array:
@@ -13,3 +14,13 @@ def initial_values(observations: Signals) -> Array:
     module = np if isinstance(values, np.ndarray) and isinstance(previous, np.ndarray) else jnp
     first = (values == values).argmax(axis=-2, keepdims=True)
     return module.take_along_axis(previous, first, axis=-2)[..., 0, :]
+
+
+def refuse_initial(model: object, observations: Signals) -> None:
+    """For a model of levels, which would pass over an `initial` value in silence."""
+    on_host = all(isinstance(x, np.ndarray) for x in (observations.values, observations.previous))
+    if on_host and not np.isnan(initial_values(observations)).all():
+        raise InputError(
+            f"{type(model).__name__} has no use for `initial` values; give them as a sample at "
+            "the window's start"
+        )

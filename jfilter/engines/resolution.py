@@ -10,15 +10,22 @@ from jfilter.observations.base import Observations
 from jfilter.results import Evidence, FilterResult
 from jfilter.status import Status
 
-
-def tolerance(observations: Observations) -> Array:
-    """[B] largest error from a grid that still counts as `Status.OK`."""
-    return 0.1 + 1e-3 * jnp.asarray(observations.counts, observations.gaps.dtype)
+_EXACT = 50  # ordinary observations that cost a grid as much as one that reveals its state
 
 
-def target(observations: Observations, chosen: bool) -> Array:
+def tolerance(observations: Observations, exact: Array | int = 0) -> Array:
+    """[B] largest error from a grid that still counts as `Status.OK`.
+
+    `exact` [B] counts the observations that reveal the state.
+    """
+    return 0.1 + 1e-3 * jnp.asarray(observations.counts + _EXACT * exact, observations.gaps.dtype)
+
+
+def target(observations: Observations, chosen: bool, exact: Array | int = 0) -> Array:
     """[B] error that a grid is refined towards. One that the user has `chosen` need only be OK."""
-    return tolerance(observations) if chosen else 1e-3 * (1.0 + observations.counts) ** 0.5
+    if chosen:
+        return tolerance(observations, exact)
+    return 1e-3 * (1.0 + observations.counts + _EXACT * exact) ** 0.5
 
 
 def from_halvings(changes: Sequence[Array]) -> Array:
@@ -30,8 +37,13 @@ def from_halvings(changes: Sequence[Array]) -> Array:
     return reduce(jnp.maximum, (change / 4**i for i, change in enumerate(changes)))
 
 
-def judged(result: Evidence | FilterResult, error: Array, observations: Observations) -> Evidence:
+def judged(
+    result: Evidence | FilterResult,
+    error: Array,
+    observations: Observations,
+    exact: Array | int = 0,
+) -> Evidence:
     """The result's evidence with a grid's error added. One that is not known is infinite."""
     error = result.error + jnp.where(jnp.isnan(error), jnp.inf, error)
-    status = jnp.where(error <= tolerance(observations), 0, jnp.int32(Status.COARSE))
+    status = jnp.where(error <= tolerance(observations, exact), 0, jnp.int32(Status.COARSE))
     return Evidence(result.log_likelihood, error, status)

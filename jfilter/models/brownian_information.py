@@ -12,7 +12,7 @@ from jax import Array
 from jfilter.arrays import concrete, replace
 from jfilter.constraints import Given, Positive, Real, Simplex
 from jfilter.engines.bridge import pinned
-from jfilter.engines.bridge.base import initial_values
+from jfilter.engines.bridge.base import initial_by_step
 from jfilter.engines.bridge.information import InformationModel
 from jfilter.results import tolerance
 from jfilter.status import InputError
@@ -151,7 +151,7 @@ class BrownianInformation(InformationModel):
 
     def unidentified(self, observations: Any) -> dict[str, str]:
         opening = (observations.times == 0) & ~np.isnan(observations.values[..., 0])
-        given = ~np.isnan(initial_values(observations)[..., 0])
+        given = ~np.isnan(initial_by_step(observations)[..., 0])
         opening = opening | (given & (observations.start == 0)[:, None])
         if self.price_rate is not None and opening.any(axis=1).all():
             return {"prior": "each series' price at time zero takes its place"}

@@ -12,6 +12,7 @@ from jfilter.constraints import Generator, Real, Simplex
 from jfilter.engines.chain.description import Chain
 from jfilter.engines.chain.regimes import RegimeModel
 from jfilter.engines.forecasting import Moments, of_categories
+from jfilter.engines.initial import refuse_initial
 from jfilter.observations.signals import Signals, check_columns
 from jfilter.simulation import HiddenPath, Simulation, sample_dates
 from jfilter.status import InputError
@@ -45,6 +46,10 @@ class MarkovCategories(RegimeModel):
                     f"series {np.argwhere(wrong)[0, 0]}: {values[wrong][0]:g} is not one of the "
                     f"{self.probabilities.shape[-1]} categories, counted from 0"
                 )
+
+    def check_departure(self, observations: Signals, prior: Any) -> None:
+        if prior is None:
+            refuse_initial(self, observations)
 
     def has_events(self) -> bool:
         return False

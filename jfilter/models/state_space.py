@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfilter.constraints import Real
+from jfilter.engines.initial import refuse_initial
 from jfilter.engines.particle.dynamics import Dynamics, Step, scored
 from jfilter.engines.particle.engine import ParticleModel
 from jfilter.observations.signals import Signals
@@ -46,6 +47,10 @@ class StateSpace(ParticleModel):
 
     def columns(self) -> int:
         return self.width
+
+    def check_departure(self, observations: Signals, prior: Any) -> None:
+        if prior is None:
+            refuse_initial(self, observations)
 
     def has_events(self) -> bool:
         return False

@@ -17,9 +17,9 @@ HUGE = 10**12
     ("case", "setting", "limit"),
     [
         ("cir", "levels", "4,?096"),
-        ("grid-cir", "states", "2,?000"),
+        ("grid-cir", "states", "4,?097"),
         ("grid-cir", "substeps", "65,?536"),
-        ("structural-delayed", "states", "2,?000"),
+        ("structural-delayed", "states", "4,?097"),
         ("structural", "points", "512"),
         ("bridge", "nodes", "32,?768"),
         ("clrb", "steps", "512"),

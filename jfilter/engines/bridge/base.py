@@ -124,7 +124,7 @@ class BridgeModel(Model):
                 "it follows an `initial` value at a time with no known position: give that value "
                 "as a sample, or pass the `prior` that ends with it"
             )
-            given = ~np.isnan(initial_values(observations)).all(axis=-1)
+            given = ~np.isnan(initial_by_step(observations)).all(axis=-1)
             refuse_samples(observations, given & ~np.isclose(start, known)[..., None], cause)
 
     def faults(self, data: Any) -> dict[str, np.ndarray]:
@@ -133,7 +133,9 @@ class BridgeModel(Model):
         late = f"a time at or past the maturity {self.maturity:g}"
         faults = {late: data.times >= self.maturity, "a time before zero": data.times < 0}
         faults["the start, where paths must be zero"] = opening & (values != 0)
-        moved = (np.nan_to_num(initial_values(data)) != 0).any(axis=-1) & (data.start == 0)[:, None]
+        moved = (np.nan_to_num(initial_by_step(data)) != 0).any(axis=-1) & (data.start == 0)[
+            :, None
+        ]
         faults["after an `initial` value at time zero, where paths must be zero"] = moved
         if self.increasing:
             rise = values - np.nan_to_num(data.previous[..., 0])
@@ -271,7 +273,7 @@ def _moves(path: Signals, origin: Point) -> Moves:
     return Moves(seen, before, jnp.where(seen, values, 1), jnp.where(seen, spans, 1))
 
 
-def initial_values(data: Signals) -> np.ndarray:
+def initial_by_step(data: Signals) -> np.ndarray:
     """[B, S, D] each column's `initial` value at its first sample, and NaN elsewhere."""
     seen = ~np.isnan(data.values)
     return np.where(seen & (seen.cumsum(axis=-2) == 1), data.previous, np.nan)

@@ -74,10 +74,10 @@ def free_above(start: Array, share: Array, count: int) -> Array:
     spread = jax.nn.softmax(-((depth / jnp.sin(middles)) ** 2) / 2) * jnp.diff(angles)
     later = jnp.pad(jnp.cumsum(spread[::-1])[::-1], (0, 1))
     passed = ends[1] + (ends[0] - ends[1]) * later / later[0]
-    first, last = jnp.where(inside, 1, erfc(depth / 2**0.5)), erf(depth / 2**0.5)
-    return jnp.concatenate(
-        [first[None], jnp.where(inside, 1 - passed, passed), jnp.where(inside, last, 0)[None]]
-    )
+    first = jnp.where(inside, 1, erfc(depth / 2**0.5))
+    throughout, short = jnp.where(inside, erf(depth / 2**0.5), 0), share < 1
+    last = jnp.where(short, tails(start, jnp.where(short, share, 0.5))[0], throughout)
+    return jnp.concatenate([first[None], jnp.where(inside, 1 - passed, passed), last[None]])
 
 
 def pinned_above(start: Array, end: Array, share: Array, count: int) -> Array:

@@ -22,7 +22,7 @@ MAX_STATES, MAX_SUBSTEPS = 4097, 2**16
 _MOST_CUTS = 256  # further substeps are taken only inside the cuts that need them
 _MOST_WIDENING = 8  # times the usual reach
 _MOST_PRICED = 520  # states: the cost is cubic in them, and survival is smooth in the state
-_FEWEST_HALVED = 32  # states; a third grid with fewer would say nothing about the error
+FEWEST_HALVED = 32  # states; a third grid with fewer would say nothing about the error
 
 
 class GridModel(ChainModel):
@@ -107,7 +107,7 @@ class GridModel(ChainModel):
             return model.forward(observations, at, prior and model.adopted(prior))
 
         models = [self.coarser()]
-        if models[0].grid_size() >= _FEWEST_HALVED:
+        if models[0].grid_size() >= FEWEST_HALVED:
             models.append(models[0].coarser())
         runs = [result, *map(rerun, models)]
         error = resolution.from_halvings([_distance(*pair) for pair in pairwise(runs)])
@@ -186,7 +186,7 @@ class GridModel(ChainModel):
 
     def survival_error(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
         laws = [_priced(posterior)]
-        while len(laws) < 3 and len(laws[-1].values) >= _FEWEST_HALVED // (3 - len(laws)) ** 2:
+        while len(laws) < 3 and len(laws[-1].values) >= FEWEST_HALVED // (3 - len(laws)) ** 2:
             laws.append(laws[-1].halved())
         lengths = self.period_lengths(posterior.time, horizons)
         alive = [defaults.alive(self.outlook(law), lengths, exposure, grade) for law in laws]

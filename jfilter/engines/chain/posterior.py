@@ -57,6 +57,19 @@ class StateProbabilities(eqx.Module):
             self, probabilities=moved(self.probabilities, self.values, grid), values=grid
         )
 
+    def subdivided(self, size: int) -> Self:
+        """The same law, with empty points between its own until there are `size` of them."""
+        if self.values.shape[-1] >= size:
+            return self
+
+        def between(ends: Array, middles: Array) -> Array:
+            pairs = jnp.stack([ends[..., :-1], middles], axis=-1).reshape(*ends.shape[:-1], -1)
+            return jnp.concatenate([pairs, ends[..., -1:]], axis=-1)
+
+        values = between(self.values, (self.values[..., :-1] + self.values[..., 1:]) / 2)
+        probabilities = between(self.probabilities, 0 * self.probabilities[..., 1:])
+        return replace(self, probabilities=probabilities, values=values).subdivided(size)
+
     def halved(self) -> Self:
         """The law on every other point of an increasing grid, and on its last."""
         return self.moved_to(jnp.concatenate([self.values[..., :-2:2], self.values[..., -1:]], -1))

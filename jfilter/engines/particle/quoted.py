@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jfilter.engines.initial import refuse_initial
 from jfilter.engines.particle.dynamics import Dynamics, Readings
 from jfilter.engines.particle.engine import ParticleModel
 from jfilter.observations.signals import Signals
@@ -31,6 +32,10 @@ class QuotedModel(ParticleModel):
         self.require_shapes({"noise": (np.size(self.maturities),)})
         if not np.all(self.maturities):
             raise InputError("maturities must be positive")
+
+    def check_departure(self, observations: Signals, prior: Any) -> None:
+        if prior is None:
+            refuse_initial(self, observations)
 
     def quoting(
         self, dynamics: Dynamics, quotes: Callable[[Array], Array], vertices: Array | None = None

@@ -5,13 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def systematic(uniform: Array, weights: Array) -> Array:
-    """Ancestors [N], in order, of the points (i + uniform) / N."""
-    return ancestors_of(uniform, running(weights), len(weights))
-
-
 def ancestors_of(uniform: Array, total: Array, size: int) -> Array:
-    """The same for `size` points, from the running sum of the weights."""
+    """Ancestors, in order, of the points (i + uniform) / `size`, from the weights' running sum."""
     taken = jnp.ceil(total[:-1] * (size / total[-1]) - uniform).astype(jnp.int32)
     return running(jnp.zeros(size, jnp.int32).at[taken].add(1, mode="drop"))
 

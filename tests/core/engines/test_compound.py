@@ -112,7 +112,7 @@ def test_the_gamma_process_stays_until_its_passage_time():
     models = [jf.GammaCLRB(6.0, 0.2, band=[None, 0.5], steps=n, **TERMS) for n in (16, 64)]
     close(tail(models[1], 0.0, 1.0, 0.3), exact, 1e-12)
     errors = [abs(swept(model, 0.0, 1.0, 0.3) - exact) for model in models]
-    assert errors[1] < min(1e-3, errors[0] / 3)
+    assert errors[1] < errors[0] / 4 < 0.01  # the grid of a weight spans the whole range
 
 
 def tilt(value, occupation, c):

@@ -25,7 +25,7 @@ PATH = S(TIMES, VALUES)
 
 
 def test_a_threshold_of_a_month_in_ten_years():
-    spent = occupation.bridged(np.random.default_rng(0), TIMES, VALUES, [-99, -3], 8000)
+    spent = occupation.bridged(np.random.default_rng(0), TIMES, VALUES, [-99, -3], 50_000)
     chances = occupation.half_line_tail(-0.05, 8.0, MONTH - spent)
     free, noise = occupation.half_line_tail(3.0, 10.0, MONTH), chances.std() / len(spent) ** 0.5
     low, high = (occupation.posterior(0.001, free, chances.mean() + x * noise) for x in (-4, 4))

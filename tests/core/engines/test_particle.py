@@ -112,7 +112,7 @@ def test_the_gradient_stores_no_particles():
     st.floats(0.01, 0.99),
 )
 def test_systematic_resampling_gives_each_its_share(weights, uniform):
-    ancestors = jax.jit(resampling.systematic)(uniform, np.array(weights))
+    ancestors = resampling.ancestors_of(uniform, resampling.running(np.array(weights)), 12)
     counts = np.bincount(ancestors, minlength=12)
     assert counts.sum() == len(counts) == 12
     assert (np.abs(counts - 12 * np.array(weights) / sum(weights)) < 1 + 1e-9).all()

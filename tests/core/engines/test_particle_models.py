@@ -98,7 +98,7 @@ CASES = {
         lambda c: jf.SquareRootYields(TENORS, *c, [5e-4] * 3),
         samples(QUARTERS, NEAR_ZERO),
         lambda c: reference.square_root_filter(
-            QUARTERS, NEAR_ZERO, reference.square_root_yields(TENORS, *c), 5e-4, *c, 0.02, 120
+            QUARTERS, NEAR_ZERO, reference.square_root_yields(TENORS, *c), 5e-4, *c, 0.06, 300
         ),
         103.766056,
     ),
@@ -215,7 +215,7 @@ def weighted_moments(shape, centre, event):
 @pytest.mark.parametrize("centre", [0.05, 1.0, 1e4])
 def test_weighted_chi_square_draws_are_exact(shape, centre):
     u = shape + centre
-    density = stats.ncx2.logpdf(2 * u, 2 * shape, 2 * centre) + np.log(2 * u)
+    density = np.log(2 * u * stats.ncx2.pdf(2 * u, 2 * shape, 2 * centre))
     close(jax.jit(chi_square.log_density)(u, shape, centre), density, 1e-6)
     slopes, moments = weighted_moments(shape, centre, False)
     close(moments, [1, u], 0, 0.01)

@@ -8,7 +8,7 @@ from jfilter.arrays import replace, take
 from tests.helpers import close, frequency_matches
 from tests.references import structural as reference
 
-MODEL = jf.LinearAccounts(0.5, 0.08, 0.5, [0.2, -2.0], 0.3, [0.5, 20.0], 0.8, 1.0)
+MODEL = jf.LinearAccounts(0.5, 0.08, 0.5, [0.2, -2.0], 0.3, [0.5, 20.0], 0.8, 1.0, states=97)
 NAN = np.nan
 
 
@@ -77,7 +77,7 @@ def test_short_steps_follow_the_equations_of_the_mean_and_the_forward_intensity(
 def test_late_accounts_reset_the_filter_from_their_own_date():
     times, model = [0.0, 0.2, 0.4, 0.6, 0.8], replace(MODEL, delay=0.3)
     rows = np.array(
-        [[0, 0.4, 0.1], [0.1, NAN, NAN], [0, 0.3, 0.04], [-0.2, NAN, NAN], [0, 0.5, 0.2]]
+        [[0, 0.4, 0.1], [0.1, NAN, NAN], [0, 0.3, 0.08], [-0.2, NAN, NAN], [0, 0.5, 0.06]]
     )
     at = np.array([0.1, 0.65, 0.75])
     late = jf.filter(model, history(times, rows), at=at).posterior
@@ -106,7 +106,7 @@ def test_curves_are_yangs(plug_in):
 
 def test_simulated_defaults_match_the_predicted_ones():
     """Given the hidden factor today, the assets run on it from the accounts to the horizon."""
-    model, rng = replace(MODEL, states=48, substeps=2), np.random.default_rng(0)
+    model, rng = replace(MODEL, states=72, substeps=16), np.random.default_rng(0)
     design = {"at": [0.25, 0.5], "accounts": [0.0], "assets": 1e3}
     data, hidden = jf.simulate(model, jax.random.key(0), end=0.5, paths=600, **design)
     law = replace(jf.filter(model, data).posterior, assets=np.full(600, 0.4))

@@ -99,7 +99,7 @@ def test_what_a_firm_cannot_use_is_refused(model):
         "covariates": {"covariates": jf.Schedule([0.0], [1.0])},
         "exposure to default": {"exposure": 50.0},
     }.items():
-        events = jf.Events.from_times([[]], end=1.0, types=types, **more)
+        events = jf.Events.from_times([[]], marks=[[]], end=1.0, types=types, **more)
         with pytest.raises(jf.InputError, match=match):
             jf.filter(model, S([1.0], [[0.1, NAN, NAN]], events=events))
     with pytest.raises(jf.InputError, match="as a sample, not as `initial`"):

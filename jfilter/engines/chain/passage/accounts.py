@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jfilter.arrays import larger, replace, safe_log, take_steps
 from jfilter.engines import resolution
 from jfilter.engines.chain.description import Bands, Chain, balanced, birth_death
-from jfilter.engines.chain.grid import MAX_SUBSTEPS, GridModel
+from jfilter.engines.chain.grid import FEWEST_HALVED, MAX_SUBSTEPS, GridModel
 from jfilter.engines.chain.passage import brownian
 from jfilter.engines.chain.passage.credit import DEFAULT, JUMP, Terms, credit_terms, latest_accounts
 from jfilter.engines.chain.passage.firm import Firm
@@ -28,7 +28,6 @@ from jfilter.status import Causes, InputError
 _NOTHING = -1e4  # the log assets of a firm that has failed; JSON has no infinity
 _TRACKS = 3  # one more than the accounts that can await publication at once
 _MOST_KILLING = 10.0  # in one step's transport, which is slow in proportion; its end takes the rest
-_FEWEST_HALVED = 32  # states; a third grid with fewer would say nothing about the error
 
 
 class FactorLaw(StateProbabilities):
@@ -123,6 +122,10 @@ class AccountsModel(Firm, GridModel):
             return super().cut_count()
         return max(AccountsModel.substeps, self.states // 6)
 
+    def target(self, observations: Any) -> Array:
+        chosen = self.states != AccountsModel.states
+        return resolution.target(observations, chosen, _account_count(observations))
+
     def refined(self, observations: Any, causes: Causes = ()) -> Self | None:
         finer = super().refined(observations, causes)
         # Accounts are sharp, so one doubling would seldom repay its compilation.
@@ -147,7 +150,7 @@ class AccountsModel(Firm, GridModel):
         half = self.coarser()
         middle = rerun(half, shorter)
         first = middle - result.log_likelihood
-        if half.states >= _FEWEST_HALVED:
+        if half.states >= FEWEST_HALVED:
             by_grid = (rerun(half.coarser(), shorter) - middle) / 4
         else:
             by_grid = rerun(half, steps) - result.log_likelihood
@@ -158,7 +161,7 @@ class AccountsModel(Firm, GridModel):
             scale = law.mean if self.is_positive() else jnp.ptp(law.values, -1) / (2 * self.reach)
             shift = abs(law.mean - coarse.mean) / scale
             error = jnp.maximum(error, jnp.nan_to_num(shift).reshape(len(error), -1).max(axis=1))
-        return resolution.judged(result, error, observations)
+        return resolution.judged(result, error, observations, _account_count(observations))
 
     def check_shapes(self) -> None:
         super().check_shapes()
@@ -296,6 +299,10 @@ class AccountsModel(Firm, GridModel):
         laws = posterior, posterior.halved(), posterior.halved().halved()
         alive = [self.survival(law, horizons, exposure, grade) for law in laws]
         return resolution.from_halvings([abs(fine - coarse) for fine, coarse in pairwise(alive)])
+
+
+def _account_count(data: Signals) -> Array:
+    return (data.values[..., 2] == data.values[..., 2]).sum(axis=-1)
 
 
 def _with_accounts(law: Any, data: Signals, known: Array) -> FactorLaw:
