@@ -3,16 +3,20 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 NEWEST_PYTHON ?= $(PYTHON)
 
-.PHONY: demo test test-all test-sweep test-versions test-lowest test-newest lint bench
+.PHONY: demo test test-rest test-all test-sweep test-versions test-lowest test-newest lint bench
 
 demo: $(VENV)/.product
 	$(BIN)/jfilter fit cir experiments/sample/simulated_defaults.csv --start 2000-01-01 --end 2024-01-01
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m "not slow and not sweep"
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m quick
 
-test-all: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+# With `test` and `test-sweep`, this is what CI runs: the whole contract, and all that is not slow.
+test-rest: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m "not (quick or slow or sweep)"
+
+test-all: test-sweep
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m "not sweep"
 
 # The sweep computes more than it compiles, so it keeps the optimisations that other tests turn off.
 test-sweep: $(VENV)/.test

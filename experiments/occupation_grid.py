@@ -1,4 +1,4 @@
-"""The occupation grid against closed forms, as its steps double."""
+"""The grid that a CLRB with a `weight` uses, against closed forms, as its steps double."""
 
 from typing import Any
 
@@ -8,12 +8,21 @@ from scipy import stats
 
 import jfilter as jf
 from experiments import common
+from jfilter.engines.bridge.hidden import Past
 
-TERMS: dict[str, Any] = {"maturity": 1.0, "threshold": 0.3, "default_probability": 0.25}
+TERMS: dict[str, Any] = {"maturity": 1.0, "threshold": 0.9, "default_probability": 0.25}
+
+
+def _even(value: Any, occupation: Any, coefficients: Any) -> float:
+    return 1.0
 
 
 def tails(model: Any, starts: np.ndarray, needed: np.ndarray) -> np.ndarray:
-    one = lambda start, amount: model.tails(start, 0 * start + 1, amount)[0]  # noqa: E731
+    """Chances that a free year from each start gains the time `needed`."""
+
+    def one(start: jax.Array, amount: jax.Array) -> jax.Array:
+        return model.outcomes(Past.known(model.threshold - amount), start, 0 * start + 1)[0]
+
     return np.asarray(jax.jit(jax.vmap(one))(starts, needed))
 
 
@@ -27,8 +36,8 @@ def main() -> None:
         np.full(2, np.nan),
     )
     for steps in (8,) if args.quick else (16, 32, 64, 128, 256):
-        wide = jf.BrownianCLRB(1.0, band=[-50.0, 0.0], steps=steps, **TERMS)
-        rising = jf.GammaCLRB(6.0, 0.2, band=[None, 1.0], steps=steps, **TERMS)
+        wide = jf.BrownianCLRB(1.0, band=[-50.0, 0.0], steps=steps, weight=_even, **TERMS)
+        rising = jf.GammaCLRB(6.0, 0.2, band=[None, 1.0], steps=steps, weight=_even, **TERMS)
         errors = np.abs(
             [tails(wide, starts, needed) - exact, tails(rising, starts, needed) - below]
         ).max(axis=1)

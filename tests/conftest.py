@@ -22,7 +22,26 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
-LEADING = {"cir", "frailty", "markov", "yields", "bridge", "multi-cir"}  # one or two an engine
+
+# `make test` has the contract's plain checks for one model of each engine, and these files.
+LEADING = {"cir", "markov", "diffusion", "structural", "yields", "bridge", "state-space"}
+QUICK_TESTS = (
+    "references/*",
+    "observations/*",
+    "data/test_read*",
+    "engines/test_numerics.py",
+    "engines/test_cir_likelihood.py",
+    "engines/test_chain.py",
+    "engines/test_information.py",
+    "pricing/*",
+    "fitting/test_peaks.py",
+    "cli/test_commands.py",
+    "cli/test_[bf]*_commands.py",
+    "test_limits.py",
+    "test_storage.py",
+    "test_docs.py",
+    "release/test_surface.py",
+)
 
 
 @pytest.fixture(scope="session")
@@ -64,11 +83,19 @@ def release_programs():
         gc.collect()
 
 
+def _is_quick(item):
+    if item.get_closest_marker("slow") or item.get_closest_marker("costly"):
+        return False
+    if "subject" in item.fixturenames:
+        return item.callspec.params["subject"] in LEADING
+    return any(map(item.path.match, QUICK_TESTS))
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.get_closest_marker("costly") and item.callspec.params["subject"] not in LEADING:
-            item.add_marker(pytest.mark.slow)
+        if _is_quick(item):
+            item.add_marker(pytest.mark.quick)
         # Tests of one file share compiled programs, so they go to one worker.
         if item.get_closest_marker("xdist_group") is None:
             item.add_marker(pytest.mark.xdist_group(item.path.stem))

@@ -144,6 +144,7 @@ def test_float32(subject):
         assert {x.dtype.name for x in jax.tree.leaves(shapes)} == {"float32", "int32"}
 
 
+@pytest.mark.costly
 def test_value_gradient_and_fit_step_lower_for_cuda(subject, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     part = Part(subject.data, np.arange(3, dtype=np.int32)[:, None])

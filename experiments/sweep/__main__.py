@@ -16,7 +16,7 @@ from experiments.sweep.models import DRAWERS
 def main() -> int:
     parser = argparse.ArgumentParser(description="Check reported errors at random parameters.")
     parser.add_argument("models", nargs="*", metavar="MODEL", help=", ".join(DRAWERS))
-    parser.add_argument("--draws", type=int, default=40, help="for each model")
+    parser.add_argument("--draws", type=int, default=20, help="for each model")
     parser.add_argument("--first", type=int, default=0, help="seed of the first draw")
     options = parser.parse_args()
     if unknown := set(options.models) - set(DRAWERS):

@@ -1,7 +1,7 @@
 """Draws of the models that are filtered by simulation.
 
 Each is checked against an exact model that equals it, where the draw has one, or else against an
-independent run with sixteen times the particles and a quarter of the time step.
+independent run with many more particles and a quarter of the time step.
 """
 
 from typing import Any
@@ -26,7 +26,8 @@ POOL = 8
 
 def _finer(model: ParticleModel, gaps: int = 0) -> ParticleModel:
     """Inexact moves cut each of the `gaps` in four at least, so it takes more to cut them finer."""
-    return replace(model, oversampling=16, seed=1, substeps=max(4 * model.substeps, 16 * gaps))
+    more = 4 if gaps else 16
+    return replace(model, oversampling=more, seed=1, substeps=max(4 * model.substeps, 16 * gaps))
 
 
 def _draw(

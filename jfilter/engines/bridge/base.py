@@ -85,14 +85,17 @@ class BridgeModel(Model):
                 moves.seen.sum(dtype=squares.dtype), squares, sum_log(moves.spans), volatility
             )
         size = moves.after - moves.before
-        logs = self.increment(self.untied(size, moves.before), moves.spans)
+        logs = self.increment(
+            self.untied(size, moves.before) if self.has_ties else size, moves.spans
+        )
         if self.has_ties:  # a tie is a step too small for a float: its probability, not its density
             below = self.untied(0 * size, moves.before) / (self.activity * moves.spans)  # type: ignore[attr-defined]
             logs += jnp.log(jnp.where(size == 0, below, 1))
         return jnp.where(moves.seen, logs, 0).sum()
 
     def untied(self, size: Array, position: Array) -> Array:
-        if not self.has_ties:
+        """A rise of zero as one that was too small to show beside the `position`."""
+        if not self.increasing:
             return size
         info = jnp.finfo(size.dtype)
         return jnp.where(size == 0, position * info.eps / 3 + info.tiny**0.5, size)

@@ -68,13 +68,48 @@ def guided(
         return lax.select_n(index.astype(jnp.int32), *values)
 
     change = small.solve_upper(chosen(roots)[..., None], thick_tailed(noise)[:, None])
+    curved = readings.vertices is not None and len(noise) > 1 and not later
+
+    def sag(centre: Array, offset: Array) -> Array:
+        return _sag(lambda x: readings.misses(seen(x), step)[0], centre, offset)
+
     point = chosen(centres) + change[:, 0]
-    scores = small.total(roots * (point[None] - centres)[:, None], 2)
+    point += sag(chosen(centres), change[:, 0]) if curved else 0
+    offsets = point[None] - centres
+    offsets -= jax.vmap(sag)(centres, offsets) if curved else 0
+    scores = small.total(roots * offsets[:, None], 2)
     each = thick_tailed_log_density(scores) + jnp.log(small.diagonal(roots[..., None])[..., 0])
     proposal = jax.nn.logsumexp(log_shares + small.total(each, 1))
     state, weight = draw(point)
     ratio = -small.total(point**2 + float(np.log(2 * np.pi)), 0) / 2 - proposal
     return state, ratio + scored(chosen(log_shares)) + (0 if weight is None else weight)
+
+
+def _sag(misses: Callable[[Array], Array], centre: Array, offset: Array) -> Array:
+    """The shift that takes a point from the tangent at `centre` back to the readings' ridge.
+
+    A sum of parabolas is level on a ring, which precise readings make too thin for a straight
+    Gaussian to follow. The shift is across the ridge and depends only on the distance along it,
+    so it keeps volumes, and subtracting it undoes it.
+    """
+    slopes, missed = jax.jacfwd(lambda x: (misses(x),) * 2, has_aux=True)(centre)
+    across = small.total(_gram(slopes) * small.total(slopes, 0)[None], 1)
+    across *= lax.rsqrt(small.total(across**2, 0) + 1e-12)
+    along = offset - across * small.total(across * offset, 0)
+    straight, steep = (
+        missed + small.total(slopes * along[None], 1),
+        small.total(slopes * across[None], 1),
+    )
+    reach = small.total(along**2, 0) + 1e-6
+
+    def improve(shift: Array, _: None) -> tuple[Array, None]:
+        excess = misses(centre + along + shift * across) - straight
+        shift -= small.total(steep * excess, 0) / (1 + small.total(steep**2, 0))
+        return shift * (
+            1 + (shift**2 / reach) ** 2
+        ) ** -0.25, None  # past the ring there is no root
+
+    return across * lax.scan(improve, jnp.zeros_like(reach), length=_ROUNDS)[0]
 
 
 def _peaks_around_vertices(

@@ -129,3 +129,12 @@ def test_a_distressed_curve_is_fitted_and_priced_again(command):
     prices = command("price", "fit", "--maturities", "6M,1,3,5,10", "--json")
     assert "fitted to quotes" in prices["basis"]
     close(prices["curves"][0]["cds_spread"], [0.52, 0.47, 0.375, 0.342, 0.32], 0, 0.01)
+
+
+def test_a_straight_curve_ends_on_a_boundary_and_is_priced(command):
+    quotes = "maturity,spread\n1,50\n2,60\n3,70\n4,80\n5,90\n"
+    terms = "--quotes", "--rate", "3%", "--out", "fit", "--no-report", "--json"
+    assert command("fit", "cir", "-", *terms, stdin=quotes)["status"] == "boundary"
+    (curve,) = command("price", "fit", "--maturities", "1,2,3,4,5", "--json")["curves"]
+    close(curve["cds_spread"], np.arange(50, 91, 10) / 1e4, 2e-5)
+    assert max(curve["survival_error"]) < 1e-9

@@ -209,3 +209,10 @@ def test_a_fit_refines_its_grid_at_the_optimum():
     assert fit.model.states > 128
     close(fit.log_likelihood, exact.log_likelihood, 3e-3)
     close(fit.params["theta"], [exact.params["theta"]], 0, 3e-3)
+
+
+def test_a_law_that_is_subdivided_keeps_its_moments():
+    law = jf.StateProbabilities(np.zeros(()), np.array([0.2, 0.5, 0.3]), np.array([0.0, 1, 4]))
+    fine = law.subdivided(9)
+    close(fine.values, [0, 0.25, 0.5, 0.75, 1, 1.75, 2.5, 3.25, 4])
+    close([fine.mean, fine.variance], [law.mean, law.variance])

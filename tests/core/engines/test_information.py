@@ -1,8 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.scipy.special import gammaln
 from scipy import integrate, optimize, stats
 
 import calibration
@@ -285,3 +287,14 @@ def test_the_error_covers_rounding():
     data = jf.Signals.from_samples([1.0, 2.0], [200.3, 399.1])
     single = jf.filter(model, data.astype(np.float32))
     assert abs(single.log_likelihood - jf.log_likelihood(model, data)) < single.error < 0.1
+
+
+def test_a_path_that_rounds_onto_a_payoff_has_reached_it():
+    def density(size, time, c):
+        return (c[0] * time - 1) * jnp.log(size) - size - gammaln(c[0] * time)
+
+    terms = {"maturity": 1.0, "payoffs": [28.0, 100.0], "prior": [0.01, 0.99]}
+    data = jf.Signals.from_samples([0.5, 0.97], [20.0, 28.0])
+    own = jf.filter(jf.LevyInformation([2.0], density, True, **terms), data)
+    close(own.posterior.probabilities, [[1, 0]], 1e-9)
+    close(own.log_likelihood, jf.log_likelihood(jf.GammaInformation(2.0, **terms), data), 1e-9)

@@ -11,6 +11,7 @@ from calibration.fitting import em_kalman
 from experiments.sweep import gaussian
 from experiments.sweep.check import drawn
 from jfilter.arrays import replace, take
+from tests.cases import CASES
 from tests.helpers import close
 from tests.references import gaussian as reference
 from tests.references import precise
@@ -218,3 +219,11 @@ def test_em_fits_a_linear_model():
 def test_em_names_what_stops_it():
     with pytest.raises(jf.InputError, match="states fix exactly"):
         calibration.fit(jf.BridgeFactor(1.0), S([0.5], [0.1]), optimizer="em")
+
+
+@pytest.mark.parametrize("name", ["categories", "sqrt-yields", "cds", "libor", "state-space"])
+def test_a_model_of_levels_refuses_initial_values(name):
+    model = CASES[name].model
+    values = np.zeros((1, 1 if name == "categories" else model.columns()))
+    with pytest.raises(jf.InputError, match="no use for `initial`"):
+        jf.filter(model, jf.Signals.from_samples([1.0], values, initial=0.0))

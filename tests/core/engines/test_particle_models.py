@@ -221,3 +221,17 @@ def test_weighted_chi_square_draws_are_exact(shape, centre):
     close(moments, [1, u], 0, 0.01)
     close(slopes / np.array([[1], [u]]), [[0, 0], [shape / u, centre / u]], 0.02)
     close(weighted_moments(shape, centre, True)[1][1], u, 0, 0.01)
+
+
+@pytest.mark.slow
+def test_two_quadratic_factors_follow_a_thin_ring():
+    """Precise quotes fix little but the sum of the squares, and a month moves far along that."""
+    maturities, terms = np.array([1.0, 5, 30]), np.array([[1.15, 1.5], [0.08, 0.05], [0.1, 0.15]])
+    model = jf.QuadraticYields(maturities, *terms, [1e-4] * 3)
+    data = jf.simulate(model, jax.random.key(0), end=1.0, at=MONTHS).observations
+    value, _ = reference.quadratic_filter(
+        MONTHS, data.values[0, :12], maturities, 1e-4, *terms, 1201
+    )
+    found = jf.filter(model, data)
+    assert found.error[0] < 0.25
+    close(found.log_likelihood, value, 4 * found.error[0])

@@ -1,6 +1,6 @@
 """The law of a firm's distance to default."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,9 @@ class DistanceLaw(StateProbabilities):
     ends: Float[Array, "*batch 2"]
     series: Float[Array, "*batch K N"]
     age: Float[Array, "*batch"]
+
+    def subdivided(self, size: int) -> Self:
+        return self  # the series holds the law, and zeros lengthen it
 
     def density(self, distance: Any) -> Array:
         """The argument's axes come last."""
