@@ -41,7 +41,7 @@ def batch(
     states: int | None = None,
     fixed: str | Iterable[str] = (),
     starts: int = 4,
-    optimizer: str | None = None,
+    optimizer: Any = None,
     priors: Mapping[str, Callable[[Any], Array]] | None = None,
     penalty: Callable[[Any], Array] | None = None,
     max_steps: int = 1000,
@@ -70,8 +70,8 @@ def batch(
         pooled: one fit to all series, in place of one each.
         states: the number of regimes, factors or grid points of a model given by name.
         fixed: as in `fit`, or `"kappa=0.5"` to set the value too.
-        starts, optimizer, priors, penalty, max_steps, dtype, polish: as in `fit`. The optimiser is
-            L-BFGS or `"em"`.
+        starts, optimizer, priors, penalty, max_steps, dtype, polish: as in `fit`. A pooled job
+            cannot use `"em"`.
         particles, seed: for the models that are filtered by simulation.
         device, devices: `auto`, `cpu` or `gpu`, and how many on this host; by default all.
         memory, chunk: each device's budget, such as `"4GB"`; or the series in a chunk outright.
@@ -79,8 +79,10 @@ def batch(
             Under SLURM's `srun` they are found by themselves.
         report: also write `report.html`.
     """
-    if optimizer not in (None, "em") or (optimizer and pooled):
-        raise jf.InputError("a job runs L-BFGS or, for separate fits, 'em'; `fit` takes others")
+    if optimizer == "em" and pooled:
+        raise jf.InputError(
+            "a job runs 'em' for separate fits only; `fit` runs it on pooled series"
+        )
     if chunk is not None and chunk < 1:
         raise jf.InputError(f"--chunk must be at least 1, got {chunk}")
     given = None if isinstance(model, str) else model

@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 
 import jfilter as jf
 from calibration.catalogue import name_of
@@ -28,6 +30,8 @@ def identity(
     for name in ("fixed", "starts", "optimizer", "max_steps", "polish"):
         if getattr(method, name) != getattr(usual, name):
             options[name] = getattr(method, name)
+    if not isinstance(method.optimizer, str | None):
+        options["optimizer"] = f"optax, sha256 {_trial_run(method.optimizer, method.max_steps)}"
     if np.dtype(method.dtype) != np.float64:
         options["dtype"] = np.dtype(method.dtype).name
     if method.term is not None or any(map(callable, vars(model).values())):
@@ -55,6 +59,23 @@ def _witness(model: jf.Model, method: Method, intake: Intake) -> str:
     if any(map(callable, vars(model).values())):
         values += [jf.log_likelihood(model, next(intake.pieces(model)).observations[0])[0]]
     return hashlib.sha256(" ".join(f"{float(x):.9g}" for x in values).encode()).hexdigest()
+
+
+def _trial_run(optimizer: optax.GradientTransformation, steps: int) -> str:
+    """An optimiser is made of functions too. It is known by its path down a fixed bowl."""
+    optimizer, first = optax.with_extra_args_support(optimizer), jnp.array([3.0, 5.0])
+
+    def bowl(x: jax.Array) -> jax.Array:
+        return (x[0] - 1) ** 2 + 10 * (x[1] - 2) ** 2
+
+    def step(carry: tuple[jax.Array, optax.OptState], _: None) -> tuple[Any, jax.Array]:
+        (x, memory), (value, slope) = carry, jax.value_and_grad(bowl)(carry[0])
+        change, memory = optimizer.update(slope, memory, x, value=value, grad=slope, value_fn=bowl)
+        return (x + change, memory), x
+
+    path = jax.lax.scan(step, (first, optimizer.init(first)), length=min(steps, 1000) + 1)[1]
+    marks = np.asarray(path)[[min(2**k, len(path) - 1) for k in range(11)]]
+    return hashlib.sha256(" ".join(f"{x:.6g}" for x in marks.ravel()).encode()).hexdigest()
 
 
 def machine(chosen: tuple[Any, ...]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -317,3 +318,19 @@ def test_observations_keep_their_own_lengths():
     events = jf.Events.from_times([[], [1.0, 2.0], [5.0]], end=5.0).padded(9)
     assert events.lengths().tolist() == [1, 3, 2]
     close(events.trimmed(3).gaps.sum(axis=1), 5.0)
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+def test_a_job_takes_an_optax_optimiser_and_resumes_only_with_the_same(pooled, tmp_path):
+    events = jf.Events.from_times([[1.0, 2.0], [0.5, 1.0, 2.0, 2.5]], end=3.0)
+    terms = {"fixed": "shape", "starts": 1, "pooled": pooled, "report": False}
+
+    def job(rate):
+        model = jf.GammaFrailty(2.0, 1.0)
+        return calibration.batch(model, events, tmp_path, optimizer=optax.sgd(rate), **terms)
+
+    first = job(0.3)
+    close(first.table()["rate"], [2, 2] if pooled else [3, 1.5], 1e-5)  # shape / crude rate
+    assert job(0.3).table().equals(first.table())
+    with pytest.raises(jf.InputError, match="optimizer"):
+        job(0.2)
