@@ -1,5 +1,6 @@
 """Draws for the CIR and chain engines: defaults, counts, ratings and sampled signals."""
 
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -74,9 +75,10 @@ def grid_cir(rng: Generator) -> Draw:
 
 
 def _finer(model: Any, observations: Any) -> jf.Model:
-    """Another grid, with about twice the points that the model ends with."""
-    points = jf.filter(model, observations).posterior.values.shape[-1]
-    return replace(model, states=min(2 * points + 45, 4097), substeps=2**16)
+    """Another grid, with twice the points that the model ends with, or 500 more."""
+    with warnings.catch_warnings(action="ignore", category=jf.FilterWarning):
+        points = jf.filter(model, observations).posterior.values.shape[-1]
+    return replace(model, states=min(points + min(points, 500) + 45, 4097), substeps=2**18)
 
 
 def _pull(x: Any, c: Any) -> Any:

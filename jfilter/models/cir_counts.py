@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 
+from jfilter.arrays import larger
 from jfilter.constraints import Positive, Real
 from jfilter.engines.chain.cir_grid import cir_bands, cir_grid
 from jfilter.engines.chain.description import Bands, balanced
@@ -15,6 +16,8 @@ from jfilter.engines.chain.grid import GridModel
 from jfilter.engines.chain.panels import PanelModel
 from jfilter.engines.cir import sampling
 from jfilter.observations.events import NO_EVENT
+
+_FASTEST = 4.0  # times the rate of leaving the middle of the grid
 
 
 class CIRCounts(PanelModel, GridModel):
@@ -48,7 +51,12 @@ class CIRCounts(PanelModel, GridModel):
 
     def bands_on(self, grid: Array) -> Bands:
         kappa, sigma = self.kappa[..., None], self.sigma[..., None]
-        return cir_bands(grid, kappa, jnp.ones_like(kappa), sigma)
+        up, down = cir_bands(grid, kappa, jnp.ones_like(kappa), sigma)
+        # The fastest point sets the cost. Where the drift makes those next to zero much faster than
+        # the rest, it also leaves them all but empty, so slowing them changes next to nothing.
+        exits = up + down
+        haste = larger(exits / (_FASTEST * exits[..., exits.shape[-1] // 2, None]), 1.0)
+        return Bands(up / haste, down / haste)
 
     def initial_law(self, time: Array) -> Array:
         return balanced(*self.transitions())[..., 0, :]
