@@ -108,9 +108,13 @@ def test_gradient_matches_finite_differences(subject):
 
 @pytest.mark.costly
 def test_hessian_matches_finite_differences(subject):
-    for i, step in enumerate(1e-5 * np.eye(len(subject.raw))):
+    def change(step):
         up, down = (subject.evaluate(subject.raw + s, subject.data)[1] for s in (step, -step))
-        close(subject.padded[0][i], (up - down) / 2e-5, 1e-6, 1e-6)
+        return up - down
+
+    # Of fourth order, since one particle's weight can bend sharply.
+    for i, step in enumerate(1e-5 * np.eye(len(subject.raw))):
+        close(subject.padded[0][i], (8 * change(step) - change(2 * step)) / 12e-5, 1e-6, 1e-6)
 
 
 @pytest.mark.costly

@@ -64,7 +64,7 @@ def in_history(model: Any, quotes: Callable[[Array], Array]) -> Dynamics:
     terms, readings = (speed, mean, model.sigma), Readings(lambda x, _: quotes(x), model.noise)
 
     def move(x: Array, noise: Array, length: Array, step: Step) -> tuple[Array, Array | Crossing]:
-        exposure = step.exposure[0] * model.has_events()
+        exposure = step.exposure[0] * float(model.has_events())
         over = gap(speed, model.sigma, exposure, length)
         place, precision = square_root.located(readings, step)
         _, centre, scale, _ = square_root.diffused(x[0], *terms, over)

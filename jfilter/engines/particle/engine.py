@@ -276,7 +276,9 @@ def _audit(model: ParticleModel, series: Events, prior: Any, found: Evidence) ->
     change = coarse.log_likelihood - found.log_likelihood
     # `evidence` carries no Monte Carlo error, so the status rests on the coarser run's alone.
     error = jnp.where(found.error > 0, found.error, coarse.error)
-    allowed = jnp.maximum(_ERRORS_ALLOWED * coarse.error, _BIAS_ALLOWED)
+    # A small cloud has few families, whose estimate of the error may be near zero by chance.
+    least = max(_BIAS_ALLOWED, 2 / model.cloud_size() ** 0.5)
+    allowed = jnp.maximum(_ERRORS_ALLOWED * coarse.error, least)
     biased = (found.status == 0) & ~(abs(change) / (_COARSENING - 1) <= allowed)
     status = jnp.where(biased, int(Status.TOO_FEW_SUBSTEPS), found.status)
     return Evidence(found.log_likelihood, error + _bias(change, 2**0.5 * error), status)
