@@ -35,7 +35,7 @@ def main() -> None:
         [["steps", "Brownian error", "order", "gamma error", "order"]],
         np.full(2, np.nan),
     )
-    for steps in (8,) if args.quick else (16, 32, 64, 128, 256):
+    for steps in (8, 16) if args.quick else (16, 32, 64, 128, 256):
         wide = jf.BrownianCLRB(1.0, band=[-50.0, 0.0], steps=steps, weight=_even, **TERMS)
         rising = jf.GammaCLRB(6.0, 0.2, band=[None, 1.0], steps=steps, weight=_even, **TERMS)
         errors = np.abs(

@@ -1,6 +1,7 @@
 """Every experiment runs, in its quick mode."""
 
 import importlib
+import re
 import sys
 from pathlib import Path
 
@@ -8,24 +9,25 @@ import pytest
 
 from experiments import __main__ as runner
 
+# The arguments of each, and a pattern with a figure that only a run that worked prints.
 RUNS = {
     "mixing_weights": ([], "0.30940495 0.47406306 0.19500288 0.02152911"),
     "bank_failures": (["banklist_2024.csv"], "1821.555"),
     "cir_recovery": ([], "8 fits: 8 converged"),
     "cir_or_regimes": (["--coal", "coal.csv"], "-58.651"),
-    "default_counts": (["spdata_raw.csv"], "2 regimes   converged"),
-    "rating_regimes": (["--obligors", "rating_data_raw.csv"], "default in 5"),
-    "bridge_recovery": ([], "of 1"),
+    "default_counts": (["spdata_raw.csv"], "2 regimes +converged +12 +-201.870"),
+    "rating_regimes": (["--obligors", "rating_data_raw.csv"], "converged +36 +1426.10"),
+    "bridge_recovery": ([], r"(?s)1 of 1 fits converged.*sigma +1.2000 +1.24"),
     "bridge_figures": ([], "given, 0.8: short spread 0.0000"),
-    "occupation_grid": ([], "gamma error"),
-    "norberg_bond": ([], "simulated"),
-    "treasury": (["treasury_par_long.csv"], "overall"),
-    "bridge_noise": ([], "printed"),
-    "frailty_contagion": ([], "spread jump"),
-    "accounting_noise": ([], "noise 0.25"),
+    "occupation_grid": ([], r"\n16 +1.\de-02"),
+    "norberg_bond": ([], "BBB +0.875805 +0.875805 +0.87"),
+    "treasury": (["treasury_par_long.csv"], r"(?s): converged.*6893.96.*overall +21.2"),
+    "bridge_noise": ([], r"\n5 +0.140 +0.123 +0.166"),
+    "frailty_contagion": ([], r"\n0.25 +24\d.\d +22\d.\d +1\d.\d"),
+    "accounting_noise": ([], "noise 0.25 +383.1 +610.5"),
     "structural_recovery": ([], "1 of 1 fits converged"),
-    "delayed_information": ([], "plug-in"),
-    "grid_convergence": ([], "estimated error"),
+    "delayed_information": ([], r"posterior +0.056\d +0.008\d\nplug-in +0.054"),
+    "grid_convergence": ([], r"\n33 +1.46e-02 +1.73"),
 }
 
 
@@ -35,7 +37,7 @@ def test_experiment(name, real_data, tmp_path, monkeypatch, capsys):
     words = [str(real_data(x)) if x.endswith(".csv") else x for x in files]
     monkeypatch.setattr(sys, "argv", [name, *words, "--quick", "--out", str(tmp_path)])
     importlib.import_module(f"experiments.{name}").main()
-    assert expected in capsys.readouterr().out
+    assert re.search(expected, capsys.readouterr().out)
 
 
 def test_the_runner_lists_runs_and_names_missing_data(tmp_path, monkeypatch, capsys):

@@ -22,6 +22,7 @@ MAX_STATES, MAX_SUBSTEPS = 4097, 2**16
 _MOST_CUTS = 256  # further substeps are taken only inside the cuts that need them
 _MOST_WIDENING = 8  # times the usual reach
 _MOST_PRICED = 520  # states: the cost is cubic in them, and survival is smooth in the state
+_FEWEST_CONVERGING = 12  # states; from fewer, halving the spacing may not even halve the error
 FEWEST_HALVED = 32  # states; a third grid with fewer would say nothing about the error
 
 
@@ -111,6 +112,8 @@ class GridModel(ChainModel):
             models.append(models[0].coarser())
         runs = [result, *map(rerun, models)]
         error = resolution.from_halvings([_distance(*pair) for pair in pairwise(runs)])
+        if models[0].grid_size() < _FEWEST_CONVERGING:
+            error *= 2
         return resolution.judged(result, error, observations)
 
     def prices_together(self) -> int | None:

@@ -23,6 +23,7 @@ from jfilter.engines.storing import stored
 
 _SHIFT = 8  # orders by which Debye's series is raised, for an error under 1e-6
 _LEAST = float(np.exp(-70))  # smaller draws are as good as zero, and float32 holds this one
+_ATOM = 1e-6  # a smaller shape stands for none
 _ROOT_2, _LOG_2PI = float(np.sqrt(2)), float(np.log(2 * np.pi))
 
 
@@ -151,6 +152,10 @@ def draw(shape: Array, centre: Array, noise: Array, tilt: Tilt) -> tuple[Array, 
     left = 1 - jnp.exp(-larger(peak - spike_mass - sum(spike(mode)), -1.0))
     left = (left + jnp.sqrt(left**2 + 0.004)) / 2
     odds = spike_mass - peak - jnp.log(left * reach) + bump.law(mode)[1]
+    # Without a shape the spike is an atom. The weight must not jump where a draw leaves it, or the
+    # score would be biased, so there the bump meets the target at zero too.
+    at_zero = bump.law(zero)[1] - jnp.log(larger(centre, 1e-12) * reach)
+    odds = jnp.where(shape < _ATOM, at_zero, odds)
     # The bump is cut so that its chance of more than u is `scale` times what it was.
     scale = stored(jax.nn.sigmoid(-jnp.where(odds < 25, odds, 25)) / reach)
 

@@ -158,7 +158,8 @@ def test_value_and_score_are_unbiased_and_the_error_is_their_spread(name):
 
     scores, (values, errors, status) = jax.jit(lambda: jax.lax.map(estimate, jnp.arange(40)))()
     exact = lambda logs: case.exact(np.exp(logs))  # noqa: E731
-    slopes = [(exact(point + x) - exact(point - x)) / 2e-3 for x in 1e-3 * np.eye(len(point))]
+    step = 1e-3 if name == "affine" else 1e-5  # that reference is itself made of differences
+    slopes = [(exact(point + x) - exact(point - x)) / 2 / step for x in step * np.eye(len(point))]
     assert not status.any()
     within_sampling_error(values, exact(point))
     within_sampling_error(scores, slopes)
