@@ -13,8 +13,8 @@ from jfilter.engines.bridge.hidden import Past
 TERMS: dict[str, Any] = {"maturity": 1.0, "threshold": 0.9, "default_probability": 0.25}
 
 
-def _even(value: Any, occupation: Any, coefficients: Any) -> float:
-    return 1.0
+def _even(value: Any, occupation: Any, coefficients: Any) -> jax.Array:
+    return 1 + 0 * value
 
 
 def tails(model: Any, starts: np.ndarray, needed: np.ndarray) -> np.ndarray:

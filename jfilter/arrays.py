@@ -68,7 +68,7 @@ def series_last(values: Array) -> Array:
     return stored(jnp.moveaxis(values, 0, -1))
 
 
-def trailing(value: Array, ndim: int) -> Array:
+def trailing(value: Array | np.ndarray, ndim: int) -> Any:
     """Append axes of length one until `value` has `ndim`, so that it broadcasts from the left."""
     return value.reshape(value.shape + (1,) * (ndim - value.ndim))
 

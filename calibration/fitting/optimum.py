@@ -86,7 +86,7 @@ def resolved(
     Returns the last audit of every series too.
     """
     pending = ~np.isin(best.state.phase, [Phase.RUNAWAY, Phase.DROPPED, Phase.FAILED])
-    audit = Evidence(np.zeros(goal.shape), np.zeros(goal.shape), np.zeros(goal.shape, np.int32))
+    audit = Evidence._make(np.zeros(goal.shape, kind) for kind in (float, float, np.int32))
     template: Model | None = best.templates[-1]
     found, first = best, True
     while template is not None and pending.any():

@@ -80,7 +80,7 @@ def bridge(rng: np.random.Generator) -> Draw:
     sigma = log_uniform(rng, 0.1, 10) / terms["payoffs"][-1]
     draw = _informed(rng, jf.BrownianInformation(sigma, **terms), dates)
     # The general quadrature is another route to the closed form.
-    model = draw.model
+    model: Any = draw.model
     widths = None if terms["widths"] is None else model.widths * sigma
     terms |= {"payoffs": terms["payoffs"] * sigma, "widths": widths}
     general = jf.LevyInformation([0.0], _normal, nodes=MAX_NODES // 2, **terms)

@@ -36,7 +36,7 @@ class Draw:
 Drawer = Callable[[np.random.Generator], Draw]
 
 
-def log_uniform(rng: np.random.Generator, low: float, high: float, size: Any = None) -> Any:
+def log_uniform(rng: np.random.Generator, low: Any, high: Any, size: Any = None) -> Any:
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 

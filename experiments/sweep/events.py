@@ -51,7 +51,7 @@ def cir(rng: Generator) -> Draw:
 
 def piecewise_cir(rng: Generator) -> Draw:
     kappa, theta, _ = _cir(rng, 3)
-    model = jf.PiecewiseCIR([2.0, 6.0], kappa, theta, log_uniform(rng, 0.1, 20))
+    model = jf.PiecewiseCIR((2.0, 6.0), kappa, theta, log_uniform(rng, 0.1, 20))
     events = _events(rng, model, theta.mean(), _window(rng))
     return Draw(model, events, replace(model, levels=_STEPS), _horizons(rng))
 
@@ -67,7 +67,7 @@ def frailty(rng: Generator) -> Draw:
 def grid_cir(rng: Generator) -> Draw:
     """Half of the draws keep one Gamma shape, and so have an exact filter."""
     kappa, theta, sigma = _cir(rng, 3)
-    exact = jf.PiecewiseCIR([2.0, 6.0], kappa, theta, log_uniform(rng, 0.1, 20))
+    exact = jf.PiecewiseCIR((2.0, 6.0), kappa, theta, log_uniform(rng, 0.1, 20))
     steady = rng.random() < 0.5
     model = jf.GridCIR(exact.breaks, kappa, theta, exact.sigma if steady else sigma)
     events = _events(rng, model, theta.mean(), _window(rng))
@@ -98,7 +98,7 @@ def diffusion(rng: Generator) -> Draw:
     kappa, theta, _ = _cir(rng)
     exact = jf.CoxCIR(kappa, theta, np.sqrt(4 * kappa * theta))
     model = jf.GridDiffusion(
-        np.log([kappa / 2, theta]), np.linspace(-9, 9, 128), _pull, _spread, _squared
+        np.log([kappa / 2, theta]), tuple(np.linspace(-9, 9, 128)), _pull, _spread, _squared
     )
     return Draw(model, _events(rng, exact, theta, _window(rng)), exact, _horizons(rng))
 

@@ -114,7 +114,8 @@ def linear_accounts(rng: np.random.Generator) -> Draw:
     return _accounts(rng, model, float(model.kappa), asset_drift * mean, mean**0.5)
 
 
-_COEFFICIENTS = {  # of a normal factor that raises the volatility, the jumps and the barrier
+# Of a normal factor that raises the volatility, the jumps and the barrier.
+_COEFFICIENTS: dict[str, Any] = {
     "factor_drift": lambda x, c: -c[0] * x,
     "factor_volatility": lambda x, c: c[1],
     "stock_drift": lambda x, c: 0.06 - c[2] * x,

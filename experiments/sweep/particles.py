@@ -71,7 +71,7 @@ def _samples(rng: Generator, model: jf.Model, noise: Any, **design: Any) -> jf.S
     values = np.array(drawn.values[0, :DATES])
     if draws.has_outlier(rng):
         values[rng.integers(DATES)] += rng.choice([-1, 1]) * rng.uniform(4, 6) * noise
-    missing = rng.random(values.shape[1]) < 0.25
+    missing = np.less(rng.random(values.shape[1]), 0.25)
     missing[rng.integers(len(missing))] = False
     return jf.Signals.from_samples(dates, np.where(missing, np.nan, values))
 
@@ -149,7 +149,7 @@ def cds(rng: Generator) -> Draw:
 
 
 def quadratic_yields(rng: Generator) -> Draw:
-    count, noise = rng.integers(1, 3), _quote_noise(rng)
+    count, noise = int(rng.integers(1, 3)), _quote_noise(rng)
     kappa, spread = _speed(rng, count), log_uniform(rng, 0.02, 0.15, count)
     theta = log_uniform(rng, 0.02, 0.25, count)
     model = jf.QuadraticYields(MATURITIES, kappa, theta, spread * np.sqrt(2 * kappa), noise)

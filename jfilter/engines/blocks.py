@@ -69,7 +69,7 @@ def audited(
     if type(model).audited is Model.audited:
         return checked(model, result)
     found = Model.audited(model, observations, result, at, prior)
-    still, *inputs = lax.stop_gradient((model, observations, result, at, prior))
+    still, inputs = lax.stop_gradient((model, (observations, result, at, prior)))
     _, error, status = still.audited(*inputs)
     status = jnp.where(found.status == 0, status, found.status)
     return checked(model, Evidence(found.log_likelihood, error, status))

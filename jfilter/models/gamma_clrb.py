@@ -51,7 +51,8 @@ class GammaCLRB(BandModel):
 
     def tails(self, start: Array, length: Array, amount: Array) -> tuple[Array, Array]:
         (possible, share), shape = self.share_of(length, amount), self.activity * length
-        low, high = (x if x is None else (x - start) / self.scale for x in self.edges())
+        scaled: list[Any] = [x if x is None else (x - start) / self.scale for x in self.edges()]
+        low, high = scaled
         if high is None:  # it has the amount if it enters with that much time left
             ahead = low > 0
             less, more = incomplete.gamma(shape * (1 - share), _safe(ahead, low), self.steps // 2)

@@ -86,7 +86,9 @@ class RegimeAssets(PassageModel):
         first = np.unique(self.period - np.asarray(posterior.age) % self.period)
         return np.add.outer(first, self.period * np.arange(forecast.MOST_PERIODS)).ravel()
 
-    def surviving(self, posterior: DistanceLaw, horizons: Array, coarse: bool) -> Array:
+    def surviving(
+        self, posterior: DistanceLaw, horizons: Array, coarse: bool
+    ) -> tuple[Array, Array]:
         motion, reach = self.motion(), self.reach + 2 - coarse
         return forecast.survival(motion, self.period, reach, posterior, horizons, coarse)
 

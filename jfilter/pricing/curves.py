@@ -1,6 +1,7 @@
 """One obligor's credit curve, from any model's posterior."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -101,7 +102,7 @@ class CreditCurve(Curve):
     def survival(self, horizons: Any) -> Array:
         """Probability of no default within each horizon."""
         horizons = not_negative(horizons, "horizons")
-        values = _survival(self, horizons.reshape(-1))
+        values = _along(self, horizons.reshape(-1), False)
         return values.reshape(values.shape[:-1] + horizons.shape)
 
     def error(self, horizons: Any) -> Array:
@@ -110,7 +111,7 @@ class CreditCurve(Curve):
         The posterior's error, which is the filter's `error`, comes on top of it.
         """
         horizons = not_negative(horizons, "horizons")
-        values = _survival_error(self, horizons.reshape(-1))
+        values = _along(self, horizons.reshape(-1), True)
         return values.reshape(values.shape[:-1] + horizons.shape)
 
     def precision(self) -> Any:
@@ -135,26 +136,17 @@ class CreditCurve(Curve):
         )
 
 
-@jax.jit
-def _survival(curve: CreditCurve, horizons: Array) -> Array:
+@partial(jax.jit, static_argnums=2)
+def _along(curve: CreditCurve, horizons: Array, error: bool) -> Array:
+    """The survival curve, or its `error`."""
     horizons, exposure = cast((horizons, curve.exposure), curve.posterior.time.dtype)
 
     def one(model: Model, posterior: Any) -> Array:
-        if not model.contagious():
-            return model.survival(posterior, horizons, exposure, curve.grade)
-        return model.pool_survival(posterior, horizons, curve.pool, curve.grade or 0)
-
-    return each(one, curve.model, curve.posterior, alone=curve.model.contagious())
-
-
-@jax.jit
-def _survival_error(curve: CreditCurve, horizons: Array) -> Array:
-    horizons, exposure = cast((horizons, curve.exposure), curve.posterior.time.dtype)
-
-    def one(model: Model, posterior: Any) -> Array:
-        if not model.contagious():
-            return model.survival_error(posterior, horizons, exposure, curve.grade)
-        return model.pool_survival_error(posterior, horizons, curve.pool, curve.grade or 0)
+        if model.contagious():
+            in_pool = model.pool_survival_error if error else model.pool_survival
+            return in_pool(posterior, horizons, curve.pool, curve.grade or 0)
+        alone = model.survival_error if error else model.survival
+        return alone(posterior, horizons, exposure, curve.grade)
 
     return each(one, curve.model, curve.posterior, alone=curve.model.contagious())
 

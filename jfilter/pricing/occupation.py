@@ -136,7 +136,7 @@ def claim_price(
     def one(model: BandModel, law: OccupationLaw) -> tuple[Array, Array]:
         left, ahead = model.maturity - law.observed, (times - law.observed).astype(law.time.dtype)
         edges, middles = (left * x for x in fractions(2 * model.steps, left.dtype))
-        horizons = jnp.concatenate([edges[2:-1], larger(ahead, 0)])
+        horizons = jnp.concatenate([edges[2:-1], larger(jnp.asarray(ahead), 0)])
         curve, now = model.curve(replace(law, time=law.observed), model.past_of(law), horizons)
         alive, living = jnp.split(curve, [len(middles)])
         final, recovered = mean_payments(model, law, middles)

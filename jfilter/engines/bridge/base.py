@@ -285,7 +285,7 @@ def initial_by_step(data: Signals) -> np.ndarray:
 def _departs(path: Signals, origin: Point) -> Array:
     """Whether any `initial` value is the origin, to within the rounding of a price's inverse."""
     initial = path.previous[(~jnp.isnan(path.values[:, 0])).argmax()]
-    known = jnp.stack([origin.position, origin.occupation][: len(initial)])
+    known = jnp.stack([x for x in origin[1:] if x is not None][: len(initial)])
     slack = jnp.finfo(path.dtype).eps ** 0.5
     apart = abs(initial - known) > slack * (1 + abs(known))
     apart |= ~jnp.isnan(initial) & (abs(path.start - origin.time) > slack * path.start)

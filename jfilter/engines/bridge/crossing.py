@@ -29,8 +29,8 @@ def _rule(low: Array, high: Array, steps: int, crowded: bool) -> tuple[Array, Ar
     if crowded:
         nodes, weights = nodes * (3 - nodes**2) / 2, weights * 1.5 * (1 - nodes**2)
     half, shape = larger(high - low, 0)[..., None] / 2, (1,) * low.ndim + (-1,)
-    nodes, weights = (x.reshape(shape).astype(half.dtype) for x in (nodes, weights))
-    return low[..., None] + half * (1 + nodes), half * weights
+    places, shares = (x.reshape(shape).astype(half.dtype) for x in (nodes, weights))
+    return low[..., None] + half * (1 + places), half * shares
 
 
 def _times(level: Array, length: Array, steps: int) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """Occupation hidden between samples: given them, a sum of independent parts, one for each gap."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -99,7 +99,7 @@ def accumulate(before: Past, parts: Cells, spans: Array, seen: Array, upto: Arra
         atom = part.masses[0].astype(moving.dtype) * still.astype(moving.dtype)
         return moving * sharpen.astype(moving.dtype) + atom
 
-    def step(law: tuple[Array, Array], gap: tuple[Array, ...]) -> tuple[tuple[Array, Array], ...]:
+    def step(law: tuple[Array, Array], gap: tuple[Array, ...]) -> tuple[Any, Any]:
         (masses, throughout), (part, stays, index, weights, images, image, counts) = law, gap
         whole = jnp.fft.rfft(masses.at[index].add(throughout * weights), 2 * size)
         total = jnp.fft.irfft(whole * part, 2 * size)

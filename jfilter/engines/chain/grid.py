@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jfilter.arrays import replace, series_last
@@ -89,7 +90,7 @@ class GridModel(ChainModel):
         return None
 
     def matching(self, posterior: StateProbabilities) -> Self:
-        model, size = self, jnp.shape(getattr(posterior, "probabilities", [0]))[-1]
+        model, size = self, jnp.shape(getattr(posterior, "probabilities", np.zeros(1)))[-1]
         while 2 * model.grid_size() - 1 <= size:
             model = replace(model.finer(), substeps=MAX_SUBSTEPS)
         return model

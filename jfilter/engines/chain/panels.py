@@ -30,7 +30,7 @@ class PanelModel(ChainModel):
         logs = observations.log_factors(self.event_rates())
         return self.sampled_chain(observations, log_factors=logs)
 
-    def magnitude(self, observations: Counts) -> Array:
+    def magnitude(self, observations: Any) -> Array:
         # The log-factorials of the obligors all but cancel in a binomial coefficient.
         factorials = observations.obligors * jnp.log1p(observations.obligors)
         return super().magnitude(observations) + factorials.sum(axis=(1, 2)) / 4

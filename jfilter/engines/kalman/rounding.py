@@ -8,6 +8,9 @@ from jfilter.engines.kalman.recursion import Filtered, Rows
 from jfilter.engines.kalman.system import System
 
 _ROUNDINGS = 2  # that each quantity has been through, in effect
+# The estimate adds every rounding with the same sign. Without this factor, that would fail ordinary
+# yield curves in float32, whose real error is some fifty times smaller.
+_SLACK = 4
 
 
 def of_filter(system: System, rows: Rows, out: Filtered) -> Array:
@@ -43,4 +46,5 @@ def _carried(system: System, rows: Rows, out: Filtered, surprise: Array) -> Arra
 
 def scale(log_likelihood: Array, dates: Array) -> Array:
     """The size of a sum over dates. A status judges the error beside it, as a float's digits do."""
-    return 1 + (dates + jnp.maximum(-lax.stop_gradient(log_likelihood), 0)) / 2
+    size = 1 + (dates + jnp.maximum(-lax.stop_gradient(log_likelihood), 0)) / 2
+    return size if size.dtype == jnp.float64 else _SLACK * size

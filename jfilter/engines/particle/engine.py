@@ -216,7 +216,8 @@ class ParticleModel(DrawnModel):
         return jnp.exp(-exposure * found.integrals(horizons))
 
     def _simulated_error(self, posterior: Particles, *terms: Any) -> Array:
-        fine, coarse = (self._simulated(posterior, *terms, coarsening=k) for k in (1, _COARSENING))
+        simulated = partial(self._simulated, posterior, *terms)
+        fine, coarse = (simulated(coarsening=k) for k in (1, _COARSENING))
         error, noise = (
             families.sampling_error(x, posterior.probabilities) for x in (fine, fine - coarse)
         )

@@ -227,3 +227,15 @@ def test_a_model_of_levels_refuses_initial_values(name):
     values = np.zeros((1, 1 if name == "categories" else model.columns()))
     with pytest.raises(jf.InputError, match="no use for `initial`"):
         jf.filter(model, jf.Signals.from_samples([1.0], values, initial=0.0))
+
+
+def test_ten_years_of_weekly_curves_are_ok_in_float32():
+    tenors, links = (
+        (0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30),
+        [[1, 0.2, 0.2], [0.2, 1, -0.2], [0.2, -0.2, 1]],
+    )
+    terms = [0.02, 0.4, 1.2], [0.012, 0.02, 0.006], 1e-3, [5e-4] * 10, links, [-0.1] * 3
+    model, dates = jf.GaussianYields(tenors, *terms), np.arange(1, 501) / 52
+    data = jf.simulate(model, jax.random.key(0), end=dates[-1], paths=256, at=dates).observations
+    rough, exact = (jax.jit(jf.log_likelihood)(model, data.astype(x)) for x in ("f4", "f8"))
+    close(rough, exact, 0, 1e-5)

@@ -124,11 +124,9 @@ def test_a_curve_is_within_its_error(regimes):
 def test_a_curve_shows_when_regimes_outrun_its_nodes():
     terms = [[0.9, 0.1], [0.1, 0.9]], [0.05, -0.1], [0.01, 0.9], 0.7, 0.01
     model, data = jf.RegimeAssets(*terms, assets=1.0), S([0.25], [0.0])
-    curves = [
-        jf.CreditCurve(x, jf.filter(x, data).posterior) for x in (model, replace(model, points=400))
-    ]
-    miss = abs(curves[0].survival(5.0) - curves[1].survival(5.0))
-    assert 1e-12 < miss <= curves[0].error(5.0) < 1e-2
+    curve = jf.CreditCurve(model, jf.filter(model, data).posterior)
+    assert curve.error(0.1) < 1e-9  # before the first change of regime
+    assert curve.error(5.0) == 1
 
 
 @pytest.mark.parametrize("variance", [1e-4, 1.0, 3e3, 1e6, 1e12])
@@ -239,7 +237,7 @@ def test_the_error_counts_long_steps():
         NORMAL, asset_volatility=lambda x, c: c[3] * jnp.exp(x), states=257, substeps=2**16
     )
     data = S([0.0, 10.0], [[NAN, 0.05, 1.0], [NAN, 1.0, NAN]])
-    cut = replace(model, substeps=256)
+    cut = replace(model, states=1025)  # and so 170 cuts in place of 64
     results = [jf.filter(x, data) for x in (model, cut)]
     miss = abs(results[0].log_likelihood - results[1].log_likelihood)
     assert 1e-3 < miss <= results[0].error

@@ -281,7 +281,7 @@ class PassageModel(Firm, Model):
             spread = 0 * self.barrier if self.spread is None else self.spread
             start = jnp.log(self.assets / self.barrier), spread**2 + EXACT
             given = recursion.start_given(start, opening, noise)[0]
-            start = tuple(jnp.where(jnp.isnan(initial), *x) for x in zip(start, given, strict=True))
+            start = jax.tree.map(partial(jnp.where, jnp.isnan(initial)), start, tuple(given))
         alive = (jnp.cumsum(defaults) == defaults.astype(int)) & (
             prior is None or prior.ends[1] > 0
         )
@@ -315,13 +315,18 @@ class PassageModel(Firm, Model):
         )
 
     def survival(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
-        return self.surviving(posterior, horizons, coarse=False)
+        return self.surviving(posterior, horizons, coarse=False)[0]
 
     def survival_error(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
-        fine, coarse = (self.surviving(posterior, horizons, x) for x in (False, True))
-        return abs(fine - coarse) + 16 * jnp.finfo(fine.dtype).eps
+        (fine, unresolved), (coarse, _) = (
+            self.surviving(posterior, horizons, x) for x in (False, True)
+        )
+        return jnp.minimum(abs(fine - coarse) + unresolved + 16 * jnp.finfo(fine.dtype).eps, 1)
 
-    def surviving(self, posterior: DistanceLaw, horizons: Array, coarse: bool) -> Array:
+    def surviving(
+        self, posterior: DistanceLaw, horizons: Array, coarse: bool
+    ) -> tuple[Array, Array]:
+        """The survival curve, and any error that a `coarse` run might not show."""
         drift, variance = self.motion()[:2]
         lost = jax.vmap(lambda x: failing_within(posterior, x, drift, variance, coarse))(horizons)
-        return larger(1 - lost, 0) + 0 * posterior.ends[1]
+        return larger(1 - lost, 0) + 0 * posterior.ends[1], jnp.zeros_like(lost)

@@ -54,8 +54,8 @@ class Firm:
 
     def check_no_initial(self, observations: Signals, columns: slice) -> None:
         if self.on_host(observations):
-            given = ~np.isnan(initial_values(observations)).all(axis=0)
-            wrong = np.flatnonzero(given[columns]) + columns.start
+            given = ~np.isnan(initial_values(observations)[:, columns]).all(axis=0)
+            wrong = np.flatnonzero(given) + columns.start
             if names := [self.column_names[i] for i in wrong]:  # type: ignore[attr-defined]
                 raise InputError(
                     f"give the {' and '.join(names)} at the start as a sample, not as `initial`"
