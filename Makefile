@@ -20,7 +20,8 @@ test-all: test-sweep
 
 # The sweep computes more than it compiles, so it keeps the optimisations that other tests turn off.
 test-sweep: $(VENV)/.test
-	XLA_FLAGS= $(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m sweep
+	XLA_FLAGS=--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1048576 \
+		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m sweep
 
 test-versions: test-lowest test-newest
 
