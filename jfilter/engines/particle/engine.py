@@ -1,5 +1,6 @@
 """The particle engine's driver: from a model's `Dynamics` to likelihoods, posteriors and draws."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -216,7 +217,7 @@ class ParticleModel(DrawnModel):
         return jnp.exp(-exposure * found.integrals(horizons))
 
     def _simulated_error(self, posterior: Particles, *terms: Any) -> Array:
-        simulated = partial(self._simulated, posterior, *terms)
+        simulated: Callable[..., Array] = partial(self._simulated, posterior, *terms)
         fine, coarse = (simulated(coarsening=k) for k in (1, _COARSENING))
         error, noise = (
             families.sampling_error(x, posterior.probabilities) for x in (fine, fine - coarse)
