@@ -22,7 +22,7 @@ from calibration.data.signals import read_rates, read_signals
 from calibration.data.table import Table
 from calibration.data.yields import read_spreads, read_yields
 from calibration.keywords import words_errors
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
 
 
 def set_options(options: dict[str, Any]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from calibration.catalogue import hint
 from calibration.data.files import read_bytes
 from calibration.data.text import decode
 from jfilter import InputError, Model
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
 
 # Numerical choices, which are saved apart from the parameters.
 _SETTINGS = (

@@ -94,7 +94,8 @@ def load(path: str | Path, model: Any = None) -> Any:
     For a model that jfilter does not ship, or one built from functions, pass its class or an
     instance as `model`: a file never names code to run.
     """
-    from calibration.jobs.result import MANIFEST, load_job
+    from calibration.jobs.folder import MANIFEST
+    from calibration.jobs.result import load_job
 
     if (Path(path) / MANIFEST).is_file():
         return load_job(Path(path), model)

@@ -5,7 +5,7 @@ import numpy as np
 
 import jfilter as jf
 from experiments import common
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
 
 RATES, DATES = (0.2, 1.0, 2.0, 4.0, 5.0), np.arange(1, 101) / 100
 

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 import calibration
 import jfilter as jf
-from calibration.fitting.layout import Layout, flat
 from calibration.report.summary import columns
+from jfilter.core.layout import Layout, flat
 
 
 def options(description: str | None, **files: str) -> argparse.Namespace:

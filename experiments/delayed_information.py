@@ -7,7 +7,7 @@ import numpy as np
 
 import jfilter as jf
 from experiments import common
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
 
 
 def main() -> None:

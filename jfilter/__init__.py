@@ -1,53 +1,55 @@
 """Batched, differentiable filters for credit risk."""
 
+from jfilter.core.model import Model
+from jfilter.core.results import FilterResult, Simulation
+from jfilter.core.status import FilterWarning, InputError, Status
 from jfilter.engines.bridge.posterior import CashFlowLaw, OccupationLaw
-from jfilter.engines.chain.passage.accounts import FactorLaw
-from jfilter.engines.chain.passage.posterior import DistanceLaw
-from jfilter.engines.chain.posterior import StateProbabilities
+from jfilter.engines.chain.accounts.engine import FactorLaw
 from jfilter.engines.cir.posterior import GammaMixture
+from jfilter.engines.discrete import StateProbabilities
 from jfilter.engines.kalman.posterior import Gaussian
 from jfilter.engines.particle.posterior import Particles
+from jfilter.engines.passage.posterior import DistanceLaw
 from jfilter.inference import filter, grid_error, log_likelihood, most_likely_path, smooth
-from jfilter.model import Model
-from jfilter.models.affine_jump_diffusion import AffineJumpDiffusion
-from jfilter.models.bridge_factor import BridgeFactor
-from jfilter.models.brownian_clrb import BrownianCLRB
-from jfilter.models.brownian_information import BrownianInformation
-from jfilter.models.cir_counts import CIRCounts
-from jfilter.models.cir_spreads import CIRSpreads
-from jfilter.models.cox_cir import CoxCIR
-from jfilter.models.delayed_accounts import DelayedAccounts
-from jfilter.models.factor_ratings import FactorRatings
-from jfilter.models.gamma_clrb import GammaCLRB
-from jfilter.models.gamma_frailty import GammaFrailty
-from jfilter.models.gamma_information import GammaInformation
-from jfilter.models.gaussian_yields import GaussianYields
-from jfilter.models.grid_cir import GridCIR
-from jfilter.models.grid_diffusion import GridDiffusion
-from jfilter.models.hjm_libor import HJMLibor
-from jfilter.models.infectious_defaults import InfectiousDefaults
-from jfilter.models.jump_diffusion import JumpDiffusion
-from jfilter.models.levy_information import LevyInformation
-from jfilter.models.linear_accounts import LinearAccounts
-from jfilter.models.linear_gaussian import LinearGaussian
-from jfilter.models.local_time_clrb import LocalTimeCLRB
-from jfilter.models.market_beliefs import MarketBeliefs
-from jfilter.models.markov_categories import MarkovCategories
-from jfilter.models.markov_counts import MarkovCounts
-from jfilter.models.markov_poisson import MarkovPoisson
-from jfilter.models.markov_ratings import MarkovRatings
-from jfilter.models.markov_signal import MarkovSignal
-from jfilter.models.multi_factor_cir import MultiFactorCIR
-from jfilter.models.nig_information import NIGInformation
-from jfilter.models.noisy_assets import NoisyAssets
-from jfilter.models.ou_frailty import OUFrailty
-from jfilter.models.piecewise_cir import PiecewiseCIR
-from jfilter.models.quadratic_yields import QuadraticYields
-from jfilter.models.regime_assets import RegimeAssets
-from jfilter.models.regime_short_rate import RegimeShortRate
-from jfilter.models.square_root_yields import SquareRootYields
-from jfilter.models.stable_information import StableInformation
-from jfilter.models.state_space import StateSpace
+from jfilter.models.bridges.bridge_factor import BridgeFactor
+from jfilter.models.bridges.brownian_clrb import BrownianCLRB
+from jfilter.models.bridges.brownian_information import BrownianInformation
+from jfilter.models.bridges.gamma_clrb import GammaCLRB
+from jfilter.models.bridges.gamma_information import GammaInformation
+from jfilter.models.bridges.levy_information import LevyInformation
+from jfilter.models.bridges.local_time_clrb import LocalTimeCLRB
+from jfilter.models.bridges.nig_information import NIGInformation
+from jfilter.models.bridges.stable_information import StableInformation
+from jfilter.models.counts.cir_counts import CIRCounts
+from jfilter.models.counts.markov_counts import MarkovCounts
+from jfilter.models.curves.cir_spreads import CIRSpreads
+from jfilter.models.curves.gaussian_yields import GaussianYields
+from jfilter.models.curves.hjm_libor import HJMLibor
+from jfilter.models.curves.quadratic_yields import QuadraticYields
+from jfilter.models.curves.square_root_yields import SquareRootYields
+from jfilter.models.firms.delayed_accounts import DelayedAccounts
+from jfilter.models.firms.linear_accounts import LinearAccounts
+from jfilter.models.firms.noisy_assets import NoisyAssets
+from jfilter.models.firms.regime_assets import RegimeAssets
+from jfilter.models.general.linear_gaussian import LinearGaussian
+from jfilter.models.general.state_space import StateSpace
+from jfilter.models.intensities.affine_jump_diffusion import AffineJumpDiffusion
+from jfilter.models.intensities.cox_cir import CoxCIR
+from jfilter.models.intensities.gamma_frailty import GammaFrailty
+from jfilter.models.intensities.grid_cir import GridCIR
+from jfilter.models.intensities.grid_diffusion import GridDiffusion
+from jfilter.models.intensities.jump_diffusion import JumpDiffusion
+from jfilter.models.intensities.multi_factor_cir import MultiFactorCIR
+from jfilter.models.intensities.ou_frailty import OUFrailty
+from jfilter.models.intensities.piecewise_cir import PiecewiseCIR
+from jfilter.models.ratings.factor_ratings import FactorRatings
+from jfilter.models.ratings.markov_ratings import MarkovRatings
+from jfilter.models.regimes.infectious_defaults import InfectiousDefaults
+from jfilter.models.regimes.market_beliefs import MarketBeliefs
+from jfilter.models.regimes.markov_categories import MarkovCategories
+from jfilter.models.regimes.markov_poisson import MarkovPoisson
+from jfilter.models.regimes.markov_signal import MarkovSignal
+from jfilter.models.regimes.regime_short_rate import RegimeShortRate
 from jfilter.observations.base import concatenate
 from jfilter.observations.counts import Counts
 from jfilter.observations.events import Events
@@ -64,9 +66,7 @@ from jfilter.pricing.occupation import claim_price, corridor_price
 from jfilter.pricing.portfolio import default_distribution, tranche_loss
 from jfilter.pricing.ratings import rating_bond_price, transition_matrix
 from jfilter.pricing.switching import SwitchingFirm
-from jfilter.results import FilterResult
-from jfilter.simulation import Simulation, simulate
-from jfilter.status import FilterWarning, InputError, Status
+from jfilter.simulation import simulate
 
 __version__ = "0.1.0"
 

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfilter.arrays import as_floats, cast, concrete, replace, take, trailing
-from jfilter.engines.blocks import audited, batch_evidence, block_width, checked, map_blocks
-from jfilter.engines.chain.posterior import StateProbabilities
-from jfilter.model import Model
-from jfilter.observations.base import Observations
-from jfilter.results import Evidence, FilterResult
-from jfilter.status import REFINABLE, FilterWarning, InputError, Status
+from jfilter.core.arrays import as_floats, cast, concrete, replace, take, trailing
+from jfilter.core.model import Model
+from jfilter.core.results import Evidence, FilterResult
+from jfilter.core.status import REFINABLE, FilterWarning, InputError, Status
+from jfilter.core.steps import Observations
+from jfilter.engines.batches import audited, batch_evidence, block_width, checked
+from jfilter.engines.discrete import StateProbabilities
+from jfilter.numerics.blocks import map_blocks
 
 _ROUNDINGS = 8  # operations whose rounding errors add up in each term of a log-likelihood
 

@@ -7,29 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from jfilter.arrays import as_floats, cast
-from jfilter.model import Model
+from jfilter.core.arrays import as_floats, cast
+from jfilter.core.model import Model
+from jfilter.core.results import HiddenPath, Simulation
+from jfilter.core.status import InputError
 from jfilter.observations.base import check_window, per_series, stack_steps
 from jfilter.observations.events import NO_EVENT, Events
 from jfilter.observations.exposure import Pool, Schedule, as_schedule
-from jfilter.status import InputError
 
 MAX_STEPS = 200_000_000  # over all paths
 _CHUNK = 32
-
-
-class HiddenPath(NamedTuple):
-    """The truth: `values` [B, M] at `times` [M], and `at_events` [B, N], padded with NaN."""
-
-    times: np.ndarray
-    values: np.ndarray
-    at_events: np.ndarray | None = None
-    outcome: np.ndarray | None = None  # of a compound bridge, at maturity
-
-
-class Simulation(NamedTuple):
-    observations: Any
-    hidden: HiddenPath
 
 
 def simulate(

@@ -11,12 +11,12 @@ import calibration
 import jfilter as jf
 from calibration import catalogue
 from calibration.fitting import innovations, loop
-from calibration.fitting.layout import Layout
 from calibration.fitting.method import Method
 from calibration.fitting.objective import Part
 from calibration.fitting.search import limits_of, stepping
 from calibration.fitting.solver import objective_for
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
+from jfilter.core.layout import Layout
 from jfilter.engines.bridge.compound import CompoundModel
 from tests.cases import CASES
 from tests.helpers import close

@@ -12,13 +12,14 @@ from calibration import storage
 from calibration.catalogue import Form, form_named
 from calibration.cli import shared
 from calibration.cli.session import progress
-from calibration.fitting.layout import Layout, hold
+from calibration.fitting.holding import hold
 from calibration.fitting.quotes import fit_cds, history_like
 from calibration.fitting.selection import Comparison
 from calibration.params import plain, with_sampling
 from calibration.report.summary import columns, figure, summarise
 from jfilter import InputError, Model
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
+from jfilter.core.layout import Layout
 
 
 def main(

@@ -15,7 +15,7 @@ from calibration.data.excerpt import Excerpt
 from calibration.data.files import open_table
 from calibration.data.table import Table, listed
 from jfilter import Counts, InputError, concatenate
-from jfilter.status import RowError
+from jfilter.core.status import RowError
 
 _ROLES = {"obligors": r"obligors?|issuers?|exposure|at[ _]?risk", "defaults": r"defaults?"}
 

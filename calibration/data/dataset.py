@@ -11,8 +11,8 @@ import numpy as np
 
 from calibration.keywords import worded, words_errors
 from jfilter import InputError
-from jfilter.observations.base import Observations
-from jfilter.status import RowError
+from jfilter.core.status import RowError
+from jfilter.core.steps import Observations
 
 Options = ParamSpec("Options")
 Result = TypeVar("Result")

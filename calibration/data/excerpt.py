@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from calibration.data.table import Table, blocks, shortest
-from jfilter.status import RowError
+from jfilter.core.status import RowError
 
 
 class Excerpt:

@@ -14,7 +14,7 @@ from calibration.data.dataset import Collection, SeriesError
 from calibration.data.table import Table, listed
 from calibration.data.window import read_window, window_columns
 from jfilter import Events, InputError, Signals
-from jfilter.status import RowError
+from jfilter.core.status import RowError
 
 
 def merge_firms(

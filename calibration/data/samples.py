@@ -9,7 +9,7 @@ from jax import Array
 
 import jfilter as jf
 from calibration.data.tenors import tenor_label
-from jfilter.arrays import cast
+from jfilter.core.arrays import cast
 from jfilter.observations.ratings import DEFAULT
 
 

@@ -15,9 +15,9 @@ from calibration.fitting import em_chain, em_kalman
 from calibration.fitting.loop import Limits, Phase, State
 from calibration.fitting.objective import Objective, Value
 from jfilter import InputError, Model
+from jfilter.core.results import target
 from jfilter.engines.chain.regimes import RegimeModel
 from jfilter.engines.kalman.engine import KalmanModel
-from jfilter.results import target
 
 _INNER_STEPS = 30
 _SLACK = 100  # EM closes in slowly, so it rests at a larger gradient; the Hessian has the last word

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilter.arrays import safe_log
-from jfilter.engines.chain.description import Chain, off_diagonal
+from jfilter.core.arrays import safe_log
+from jfilter.engines.chain.description import Chain
+from jfilter.numerics.generators import off_diagonal
 
 
 def expectation(model: Any, data: Any) -> tuple[Any, Callable[[Any], Array]]:

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jfilter.arrays import take
-from jfilter.engines import small
+from jfilter.core.arrays import take
 from jfilter.engines.kalman import diffuse
+from jfilter.numerics import small
 
 
 def expectation(model: Any, data: Any) -> tuple[Any, Callable[[Any], Array]]:

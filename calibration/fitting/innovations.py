@@ -8,8 +8,9 @@ from scipy.special import chdtrc
 
 from calibration.fitting.compiling import compiled
 from jfilter import Counts, Signals
-from jfilter.arrays import cast
-from jfilter.engines.blocks import block_width, map_blocks
+from jfilter.core.arrays import cast
+from jfilter.engines.batches import block_width
+from jfilter.numerics.blocks import map_blocks
 
 _LAGS = 10
 

@@ -13,12 +13,12 @@ from jax import Array
 
 import jfilter as jf
 from calibration.data.dataset import as_dataset
-from calibration.fitting.layout import Layout
-from jfilter.arrays import replace
-from jfilter.constraints import Real
-from jfilter.engines import small
+from jfilter.core.arrays import replace
+from jfilter.core.constraints import Real
+from jfilter.core.layout import Layout
 from jfilter.engines.particle.dynamics import Dynamics, Step, normals
 from jfilter.engines.particle.engine import ParticleModel
+from jfilter.numerics import small
 
 
 class JointFilter(NamedTuple):

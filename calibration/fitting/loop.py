@@ -15,8 +15,8 @@ import optax
 from jax import Array, lax
 
 from calibration.fitting.objective import Objective, Value
-from jfilter.arrays import take
-from jfilter.results import target
+from jfilter.core.arrays import take
+from jfilter.core.results import target
 
 _LONGEST_STEP = 2.0  # in the logarithm of a parameter
 _RUNAWAY = 18.0  # the same, from the start

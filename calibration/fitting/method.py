@@ -9,8 +9,8 @@ from jax import Array
 
 import jfilter as jf
 from calibration.fitting import em
-from calibration.fitting.layout import Layout
 from calibration.keywords import words_errors
+from jfilter.core.layout import Layout
 
 
 @dataclass(frozen=True)

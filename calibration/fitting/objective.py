@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from calibration.fitting.layout import Layout
 from jfilter import Model
-from jfilter.arrays import replace, take, trailing
-from jfilter.engines.blocks import audited, block_width, by_series, map_blocks
+from jfilter.core.arrays import replace, take, trailing
+from jfilter.core.layout import Layout
+from jfilter.core.results import Evidence
+from jfilter.core.steps import Observations
+from jfilter.engines.batches import audited, block_width
 from jfilter.engines.particle.engine import ParticleModel
-from jfilter.observations.base import Observations
-from jfilter.results import Evidence
+from jfilter.numerics.blocks import by_series, map_blocks
 
 # A straggler costs a whole block, so even a device with room for all lanes takes several.
 _BLOCKS, _ENOUGH_LANES, _CPU_LANES = 8, 2048, 32

@@ -11,9 +11,9 @@ from calibration.fitting.method import Method
 from calibration.fitting.objective import Objective
 from calibration.fitting.search import Outcome, Setting, best_runs, search
 from jfilter import Model
-from jfilter.arrays import replace, trailing
+from jfilter.core.arrays import replace, trailing
+from jfilter.core.results import Evidence
 from jfilter.inference import unresolved
-from jfilter.results import Evidence
 
 _HIGHER = 0.01  # in log-likelihood, for a peak to count as another one
 

@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from calibration.fitting.compiling import compiled
 from calibration.fitting.objective import Objective, Part
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
 
 _AXIS = "series"
 

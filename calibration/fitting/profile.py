@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 from calibration.data.dataset import as_dataset
-from calibration.fitting.layout import Layout, flat
 from calibration.fitting.loop import Phase
 from calibration.fitting.method import Method
 from calibration.fitting.objective import Part
@@ -14,7 +13,8 @@ from calibration.fitting.result import Fit, normal_quantile
 from calibration.fitting.search import Setting, search
 from calibration.fitting.solver import objective_for
 from jfilter import InputError
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
+from jfilter.core.layout import Layout, flat
 from jfilter.engines.particle.engine import ParticleModel
 
 _FARTHEST = 30.0  # in the logarithm of a parameter, or else in standard errors

@@ -14,11 +14,11 @@ from calibration.fitting.driver import maximise
 from calibration.fitting.method import Method
 from calibration.fitting.result import Fit
 from calibration.fitting.search import Setting
-from jfilter.arrays import as_floats, replace
-from jfilter.observations.base import Observations
-from jfilter.pricing.curves import fraction
+from jfilter.core.arrays import as_floats, replace
+from jfilter.core.checks import fraction
+from jfilter.core.results import Evidence, judge
+from jfilter.core.steps import Observations
 from jfilter.pricing.discount import as_discount
-from jfilter.results import Evidence, judge
 
 
 class Quotes(Observations):

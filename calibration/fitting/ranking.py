@@ -10,9 +10,9 @@ import pandas as pd
 import jfilter as jf
 from calibration.data.dataset import Dataset, as_dataset
 from calibration.fitting import driver
-from calibration.fitting.layout import Layout
 from calibration.fitting.result import Fit
 from calibration.fitting.search import Progress
+from jfilter.core.layout import Layout
 
 
 def compare(

@@ -10,7 +10,7 @@ import jfilter as jf
 from calibration.data.dataset import Dataset
 from calibration.fitting import innovations
 from calibration.fitting.result import Fit, KSTest
-from jfilter.arrays import cast, replace, take
+from jfilter.core.arrays import cast, replace, take
 
 
 def diagnosed(fits: list[Fit], data: Dataset, members: np.ndarray, dtype: Any) -> list[Fit]:

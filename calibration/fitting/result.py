@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from calibration.fitting.layout import Layout, flat
 from jfilter import InputError, Model
+from jfilter.core.layout import Layout, flat
 
 SOUND = ("converged", "boundary")  # statuses that reached the best likelihood
 

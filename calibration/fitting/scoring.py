@@ -15,7 +15,7 @@ from jax import Array
 from calibration.fitting import loop
 from calibration.fitting.loop import Limits, Phase, State
 from calibration.fitting.objective import Objective, Value, damped
-from jfilter.status import Status
+from jfilter.core.status import Status
 
 _SMALL = 0.02  # squared length of the gradient for each parameter, in standard deviations
 _CONTENT, _PATIENCE = 4, 15  # evaluations without a smaller gradient

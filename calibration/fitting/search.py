@@ -14,8 +14,8 @@ from calibration.fitting.loop import Phase, State
 from calibration.fitting.objective import Objective
 from calibration.fitting.placement import Placement
 from jfilter import Model
-from jfilter.arrays import replace, take
-from jfilter.results import target, tolerance
+from jfilter.core.arrays import replace, take
+from jfilter.core.results import target, tolerance
 
 Progress = Callable[[str], None]
 Heat = tuple[int, Callable[[Any], np.ndarray]]  # passes, and which runs of a `State` then go on

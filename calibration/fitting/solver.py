@@ -10,7 +10,6 @@ import numpy as np
 import jfilter as jf
 from calibration.data.dataset import Dataset
 from calibration.fitting import optimum
-from calibration.fitting.layout import Layout
 from calibration.fitting.loop import Phase
 from calibration.fitting.method import Method
 from calibration.fitting.objective import Objective, Part
@@ -18,7 +17,8 @@ from calibration.fitting.search import Setting, best_runs, search
 from calibration.fitting.starts import scouting_points, starting_points
 from calibration.fitting.timing import at_risk, timing_warnings
 from calibration.fitting.verdict import Verdicts, conclude
-from jfilter.arrays import cast, replace, take
+from jfilter.core.arrays import cast, replace, take
+from jfilter.core.layout import Layout
 
 _MANY = 256  # series, from which a first search at a rough truncation pays for its compilation
 

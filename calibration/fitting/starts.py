@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from calibration.fitting.layout import Layout
 from calibration.fitting.loop import Phase
 from calibration.fitting.method import Method
 from calibration.fitting.search import Heat
 from jfilter import Model
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
+from jfilter.core.layout import Layout
 
 _MOST_PEAKS = 4
 # How far below the best a peak may lie, and any other point, which may hide one.

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calibration.data.dataset import Dataset
-from calibration.fitting.layout import Layout
 from calibration.fitting.loop import Phase
 from calibration.fitting.result import SOUND, Fit
 from calibration.fitting.uncertainty import Uncertainty, assess
 from jfilter import Model, Status
-from jfilter.arrays import trailing
+from jfilter.core.arrays import trailing
+from jfilter.core.layout import Layout
 
 _DRIFT = np.log(100.0)
 _MOST_NAMES = 6

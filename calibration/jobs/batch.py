@@ -15,7 +15,7 @@ from jax import Array
 import jfilter as jf
 from calibration import catalogue, storage
 from calibration.data.writing import write_table
-from calibration.fitting.layout import Layout, hold
+from calibration.fitting.holding import hold
 from calibration.fitting.method import Method
 from calibration.fitting.search import Progress
 from calibration.jobs import devices as hardware
@@ -29,6 +29,7 @@ from calibration.jobs.work import Work
 from calibration.keywords import words_errors
 from calibration.params import with_sampling
 from calibration.report.document import Report
+from jfilter.core.layout import Layout
 
 
 @words_errors

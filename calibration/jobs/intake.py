@@ -17,8 +17,8 @@ from calibration.data.dataset import Collection, Dataset, SeriesError, SeveralSh
 from calibration.data.table import Table, blocks
 from calibration.jobs.sources import open_beside, open_source, with_windows
 from calibration.keywords import worded
-from jfilter.observations.base import Observations
-from jfilter.status import RowError
+from jfilter.core.status import RowError
+from jfilter.core.steps import Observations
 
 _TABLES = (
     "exposure",

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from calibration.fitting.layout import Layout
 from calibration.fitting.method import Method
 from jfilter import Model
-from jfilter.engines.blocks import block_width
+from jfilter.core.layout import Layout
+from jfilter.engines.batches import block_width
 
 _FEWEST_STEPS = 32
 _MOST_PADDING = 4  # times a series' own bucket

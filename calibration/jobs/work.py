@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibration.fitting.layout import Layout
 from calibration.fitting.method import Method
 from calibration.fitting.result import estimates_table
 from calibration.fitting.search import Progress
@@ -14,6 +13,7 @@ from calibration.fitting.verdict import Verdicts
 from calibration.jobs.folder import Folder
 from calibration.jobs.intake import Intake
 from jfilter import Model
+from jfilter.core.layout import Layout
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jfilter as jf
-from calibration.fitting.layout import Layout
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
+from jfilter.core.layout import Layout
 from jfilter.observations.ratings import DEFAULT
 from jfilter.pricing import schedule
 

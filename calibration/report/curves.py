@@ -8,7 +8,7 @@ import pandas as pd
 
 import jfilter as jf
 from calibration.keywords import words_errors
-from jfilter.arrays import take
+from jfilter.core.arrays import take
 from jfilter.observations.ratings import DEFAULT
 from jfilter.pricing.ratings import NO_DEFAULT, can_default
 from jfilter.pricing.term_structure import TermStructure

@@ -17,7 +17,7 @@ from calibration.jobs.result import Job
 from calibration.report import page, sections, states, summary
 from calibration.report.curves import curve_table
 from calibration.report.page import Section
-from jfilter.arrays import take
+from jfilter.core.arrays import take
 
 PAGE = "report.html"
 

@@ -7,10 +7,10 @@ import pandas as pd
 
 import jfilter as jf
 from calibration.data.dataset import Dataset
-from calibration.fitting.layout import Layout
 from calibration.fitting.result import Fit
 from calibration.report import figures, page, prices, states, summary
 from calibration.report.page import Section
+from jfilter.core.layout import Layout
 
 SHOWN = 4  # series that are plotted
 _STATES = (

@@ -11,7 +11,7 @@ import jfilter as jf
 from calibration.catalogue import form_of
 from calibration.data.clock import dates_from
 from calibration.data.dataset import Dataset
-from jfilter.arrays import take
+from jfilter.core.arrays import take
 from jfilter.engines.particle.engine import ParticleModel
 
 FILE, SMOOTHED = "states.csv", "smoothed_"

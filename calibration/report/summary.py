@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from calibration.fitting.innovations import overall_rmse
-from calibration.fitting.layout import Layout, flat
 from calibration.fitting.result import Fit
-from jfilter.constraints import Correlation
+from jfilter.core.constraints import Correlation
+from jfilter.core.layout import Layout, flat
 from jfilter.engines.bridge.compound import CompoundModel
 
 

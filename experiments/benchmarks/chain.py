@@ -11,7 +11,7 @@ import numpy as np
 
 import jfilter as jf
 from experiments.benchmarks import harness
-from jfilter.arrays import cast
+from jfilter.core.arrays import cast
 
 EVENTS, BLOCK = 256, 16
 MODEL = jf.MarkovPoisson(

@@ -9,7 +9,7 @@ import numpy as np
 import jfilter as jf
 from experiments.benchmarks import harness
 from experiments.benchmarks.cir_peers import bootstrap_filter, numba_ladder
-from jfilter.arrays import cast
+from jfilter.core.arrays import cast
 
 EVENTS, LEVELS = 256, 32
 PARAMETERS = 0.5, 4.0, 1.0

@@ -11,7 +11,7 @@ import numpy as np
 
 import jfilter as jf
 from experiments.benchmarks import harness
-from jfilter.arrays import cast, replace, take
+from jfilter.core.arrays import cast, replace, take
 
 MATURITIES = (0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30)
 CORRELATION = [[1, 0.2, 0.2], [0.2, 1, -0.2], [0.2, -0.2, 1]]

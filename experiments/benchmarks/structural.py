@@ -10,7 +10,7 @@ import numpy as np
 
 import jfilter as jf
 from experiments.benchmarks import harness
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
 
 NAMES, VALUES, ASSETS = ("drift", "volatility", "barrier", "noise"), (0.03, 0.25, 1.0, 0.1), 2.0
 GAP, TOLERANCE, BLOCK = 0.25, 1e-6, 32

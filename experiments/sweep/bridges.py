@@ -15,7 +15,7 @@ from scipy import stats
 import jfilter as jf
 from experiments.sweep import draws
 from experiments.sweep.draws import Draw, Drawer, log_uniform
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
 from jfilter.engines.bridge import pinned
 from jfilter.engines.bridge.banded import BandModel
 from jfilter.engines.bridge.information import MAX_NODES, InformationModel

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jfilter as jf
-from jfilter.observations.base import Observations
+from jfilter.core.steps import Observations
 
 SPACINGS = 1 / 250, 1 / 52, 1 / 12, 1 / 4, 1.0  # daily to yearly
 

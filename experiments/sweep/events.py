@@ -9,7 +9,7 @@ import numpy as np
 import jfilter as jf
 from experiments.sweep import draws
 from experiments.sweep.draws import Draw, Drawer, log_uniform
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
 
 Generator = np.random.Generator
 _STEPS, _DATES, _GRADES = 256, 24, ("A", "B", "C", "D")

@@ -10,7 +10,7 @@ from scipy.special import log_ndtr, ndtr
 import jfilter as jf
 from experiments.sweep import draws
 from experiments.sweep.draws import Draw, Drawer, log_uniform
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
 
 REPORTS, PRICES = 12, 24
 

@@ -5,7 +5,7 @@ import numpy as np
 import jfilter as jf
 from experiments.sweep import draws
 from experiments.sweep.draws import Draw, Drawer, log_uniform
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
 
 DATES = 40
 

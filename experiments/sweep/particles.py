@@ -15,7 +15,7 @@ from numpy.random import Generator
 import jfilter as jf
 from experiments.sweep import draws
 from experiments.sweep.draws import Draw, Drawer, log_uniform
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
 from jfilter.engines.particle.engine import ParticleModel
 
 SIGMAS = 4

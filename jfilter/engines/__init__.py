@@ -1,1 +1,1 @@
-"""The filters, and the numerics they share."""
+"""The filters. Each computes from a description that a model gives of itself."""

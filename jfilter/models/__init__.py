@@ -1,1 +1,1 @@
-"""One file per model: parameters, constraints, simulation and its engine."""
+"""A folder for each family, and a file for each model."""

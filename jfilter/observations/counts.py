@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jfilter.arrays import log_choose
+from jfilter.core.arrays import log_choose
+from jfilter.core.status import InputError, RowError
+from jfilter.core.steps import Observations
 from jfilter.observations import base
-from jfilter.status import InputError, RowError
 
 
-class Counts(base.Observations):
+class Counts(Observations):
     """In periods of length `spans`, `defaults` of the `obligors` at their beginning failed."""
 
     obligors: Float[Array, "B S G"]

@@ -8,15 +8,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jfilter.arrays import as_floats
+from jfilter.core.arrays import as_floats
+from jfilter.core.status import InputError, RowError
+from jfilter.core.steps import Observations
 from jfilter.observations import base
 from jfilter.observations.exposure import Pool, Schedule, as_schedule
-from jfilter.status import InputError, RowError
 
 NO_EVENT = -1
 
 
-class Events(base.Observations):
+class Events(Observations):
     """Event series with their windows and exposures. Build one with `from_times`.
 
     Attributes:

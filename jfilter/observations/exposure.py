@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jfilter.arrays import as_floats
+from jfilter.core.arrays import as_floats
+from jfilter.core.status import InputError
 from jfilter.observations.base import refuse_masks
-from jfilter.status import InputError
 
 
 @dataclass(frozen=True, eq=False)

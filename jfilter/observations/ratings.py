@@ -7,14 +7,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jfilter.core.status import InputError, RowError
+from jfilter.core.steps import Observations
 from jfilter.observations import base
 from jfilter.observations.events import NO_EVENT
-from jfilter.status import InputError, RowError
 
 DEFAULT, WITHDRAWN = "D", "NR"
 
 
-class RatingHistories(base.Observations):
+class RatingHistories(Observations):
     """Migrations between R grades. One series is a whole population; see `from_rows`.
 
     Attributes:

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jfilter.arrays import concrete, replace
+from jfilter.core.arrays import concrete, replace
+from jfilter.core.status import InputError, RowError
 from jfilter.observations import base
 from jfilter.observations.events import NO_EVENT, Events
-from jfilter.status import InputError, RowError
 
 
 class Summary(NamedTuple):

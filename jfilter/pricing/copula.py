@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
-from jfilter.arrays import as_floats, concrete
-from jfilter.pricing.curves import not_negative
+from jfilter.core.arrays import as_floats, concrete
+from jfilter.core.checks import not_negative
+from jfilter.core.status import InputError
 from jfilter.pricing.portfolio import MAX_NAMES
-from jfilter.status import InputError
 
 _NODES, _MOST_LOADING, _MOST_UNITS = 1701, 0.99, 10 * MAX_NAMES
 

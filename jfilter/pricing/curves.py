@@ -1,6 +1,5 @@
 """One obligor's credit curve, from any model's posterior."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
@@ -8,12 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jfilter.arrays import as_floats, cast, concrete, replace
-from jfilter.model import Model
+from jfilter.core.arrays import cast, concrete, replace
+from jfilter.core.checks import fraction, not_negative
+from jfilter.core.model import Model
+from jfilter.core.status import InputError
+from jfilter.engines.batches import each
 from jfilter.observations.exposure import Pool
-from jfilter.status import InputError
 
 
 class Curve(eqx.Module):
@@ -151,21 +152,6 @@ def _along(curve: CreditCurve, horizons: Array, error: bool) -> Array:
     return each(one, curve.model, curve.posterior, alone=curve.model.contagious())
 
 
-def each(
-    function: Callable[[Any, Any], Any], model: Model, posterior: Any, alone: bool = False
-) -> Any:
-    """Apply a function of one model and one posterior over the posterior's leading axes."""
-    shape = posterior.time.shape
-    model = cast(model.matching(posterior), posterior.time.dtype)
-    model = model.broadcast(shape[0] if shape else 1)
-    flat = jax.tree.map(lambda x: jnp.reshape(x, (-1, *x.shape[len(shape) :])), posterior)
-    rows = jax.tree.map(lambda x: jnp.repeat(x, len(flat.time) // len(x), axis=0), model)
-    # Side by side, every loop runs to its bound; alone, each stops when it is done.
-    together = None if alone or len(flat.time) == 1 else model.prices_together()
-    results = lax.map(lambda pair: function(*pair), (rows, flat), batch_size=together)
-    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
-
-
 def grade_index(model: Model, grade: Any) -> int | None:
     labels, count = model.grade_labels(), model.event_types()
     if grade is None and count == 1:
@@ -186,17 +172,3 @@ def pool_sizes(model: Model, pool: Any, grade: int | None) -> tuple[int, ...]:
     if len(sizes) != count:
         raise InputError(f"give the names of each of {count} grades, or a number and its grade")
     return tuple(sizes.tolist())
-
-
-def not_negative(value: Any, name: str) -> Any:
-    value = as_floats(value, name)
-    if (known := concrete(value)) is not None and not ((known >= 0) & (known < np.inf)).all():
-        raise InputError(f"{name} must be finite and not negative, got {known}")
-    return value
-
-
-def fraction(value: Any, name: str) -> Any:
-    value = not_negative(value, name)
-    if value.ndim or ((known := concrete(value)) is not None and known > 1):
-        raise InputError(f"{name} must be one number from 0 to 1, got {value}")
-    return value

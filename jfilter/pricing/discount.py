@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfilter.arrays import as_floats, concrete
-from jfilter.status import InputError
+from jfilter.core.arrays import as_floats, concrete
+from jfilter.core.status import InputError
 
 
 def _as_knots(values: Any) -> tuple[float, ...]:

@@ -14,13 +14,12 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 
-from jfilter.arrays import as_floats, concrete, larger, trailing
-from jfilter.engines.chain.passage import brownian, nodes
-from jfilter.engines.chain.passage.firm import Firm
-from jfilter.models.piecewise_cir import as_breaks
-from jfilter.pricing.curves import Curve, fraction, not_negative
+from jfilter.core.arrays import as_floats, larger, trailing
+from jfilter.core.checks import as_breaks, check_solvent, fraction, not_negative, positive
+from jfilter.core.status import InputError
+from jfilter.numerics import brownian, nodes
+from jfilter.pricing.curves import Curve
 from jfilter.pricing.instruments import paid_at_default
-from jfilter.status import InputError
 
 _MOST_NODES = 3000
 
@@ -30,14 +29,6 @@ class FirmBond(NamedTuple):
 
     survival: Array
     price: Array
-
-
-def positive(**values: Any) -> list[Any]:
-    arrays = [not_negative(value, name) for name, value in values.items()]
-    for name, array in zip(values, arrays, strict=True):
-        if (known := concrete(array)) is not None and not known.all():
-            raise InputError(f"{name} must be positive")
-    return arrays
 
 
 def _alike(*values: Any) -> list[Array]:
@@ -89,7 +80,7 @@ def black_cox_bond(
     assets, face, barrier, volatility, time, rate, payout, growth = _alike(
         *terms, rate, payout, growth
     )
-    Firm.check_solvent(assets, barrier)
+    check_solvent(assets, barrier)
     distance, variance = jnp.log(assets / barrier), volatility**2
     drift, level = (
         rate - payout - growth - variance / 2,
@@ -164,7 +155,7 @@ class BlackCox(KnownFirm):
             raise InputError("breaks are times from now, and must be positive")
         for name, value in {"assets": assets, "breaks": breaks, **values}.items():
             object.__setattr__(self, name, value)
-        Firm.check_solvent(assets, self.barrier.ravel()[0])
+        check_solvent(assets, self.barrier.ravel()[0])
 
     def panel_ends(self) -> Any:
         return self.breaks

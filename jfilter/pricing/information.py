@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jfilter.arrays import as_floats, concrete, larger, trailing
+from jfilter.core.arrays import as_floats, concrete, larger, trailing
+from jfilter.core.status import InputError
+from jfilter.engines.batches import each
 from jfilter.engines.bridge.information import InformationModel
 from jfilter.engines.bridge.posterior import CashFlowLaw
-from jfilter.models.brownian_information import BrownianInformation
-from jfilter.pricing.curves import each
+from jfilter.models.bridges.brownian_information import BrownianInformation
 from jfilter.pricing.discount import DiscountCurve, as_discount
 from jfilter.pricing.refining import resolved
-from jfilter.status import InputError
 
 _NODES = 2001, 8001, 32001
 _TARGET, _TOLERANCE = 1e-5, 1e-4  # of the cash flow's size

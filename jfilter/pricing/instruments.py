@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jfilter.arrays import as_floats
+from jfilter.core.arrays import as_floats
+from jfilter.core.checks import fraction
+from jfilter.core.status import InputError
 from jfilter.pricing import schedule
-from jfilter.pricing.curves import Curve, fraction
+from jfilter.pricing.curves import Curve
 from jfilter.pricing.discount import as_discount
-from jfilter.status import InputError
 
 
 class CDSLegs(NamedTuple):

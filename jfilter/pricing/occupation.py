@@ -14,16 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.arrays import as_floats, larger, replace
+from jfilter.core.arrays import as_floats, larger, replace
+from jfilter.core.checks import not_negative
+from jfilter.core.status import InputError
+from jfilter.engines.batches import each
 from jfilter.engines.bridge import accuracy
 from jfilter.engines.bridge.banded import MOST_SWEPT, BandModel
 from jfilter.engines.bridge.cells import fractions
 from jfilter.engines.bridge.posterior import OccupationLaw
-from jfilter.pricing.curves import each, not_negative
 from jfilter.pricing.discount import DiscountCurve, as_discount
 from jfilter.pricing.instruments import paid_at_default
 from jfilter.pricing.refining import resolved
-from jfilter.status import InputError
 
 Payment = Callable[[Array], Array] | float
 Pricer = Callable[[BandModel, OccupationLaw], tuple[Array, Array]]  # prices, and their size

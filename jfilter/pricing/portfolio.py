@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.arrays import concrete, larger
-from jfilter.engines.binomial import binomial
-from jfilter.model import Model
-from jfilter.pricing.curves import each, fraction, grade_index, not_negative, pool_sizes
-from jfilter.status import InputError
+from jfilter.core.arrays import concrete, larger
+from jfilter.core.checks import fraction, not_negative
+from jfilter.core.model import Model
+from jfilter.core.status import InputError
+from jfilter.engines.batches import each
+from jfilter.numerics.binomial import binomial
+from jfilter.pricing.curves import grade_index, pool_sizes
 
 MAX_NAMES = 1000
 

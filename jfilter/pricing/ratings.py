@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfilter.arrays import as_floats, concrete
-from jfilter.model import Model
+from jfilter.core.arrays import as_floats, concrete
+from jfilter.core.checks import not_negative
+from jfilter.core.model import Model
+from jfilter.core.status import InputError
+from jfilter.engines.batches import each
 from jfilter.observations.ratings import DEFAULT
-from jfilter.pricing.curves import each, kinks_of, not_negative
+from jfilter.pricing.curves import kinks_of
 from jfilter.pricing.instruments import Sums
-from jfilter.status import InputError
 
 NO_DEFAULT = "nothing defaults on this rating scale, so every grade would be priced as free of risk"
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jfilter.arrays import concrete
+from jfilter.core.arrays import concrete
 
 Setting = TypeVar("Setting")
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jfilter.arrays import as_floats, concrete
-from jfilter.status import InputError
+from jfilter.core.arrays import as_floats, concrete
+from jfilter.core.status import InputError
 
 _ORDER, _HALVINGS, _MOST_KINKS, _MOST_PANELS = 8, 14, 8, 200
 MAX_MATURITY = 200.0

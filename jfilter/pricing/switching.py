@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.arrays import as_floats, concrete, larger, largest
-from jfilter.constraints import Generator
-from jfilter.engines.chain.description import generator_of
-from jfilter.engines.chain.passage import nodes
-from jfilter.engines.chain.passage.firm import Firm
-from jfilter.pricing.curves import not_negative
-from jfilter.pricing.firms import KnownFirm, positive
-from jfilter.status import InputError
+from jfilter.core.arrays import as_floats, concrete, larger, largest
+from jfilter.core.checks import check_solvent, not_negative, positive
+from jfilter.core.constraints import Generator
+from jfilter.core.status import InputError
+from jfilter.numerics import nodes
+from jfilter.numerics.generators import generator_of
+from jfilter.pricing.firms import KnownFirm
 
 _DEGREE, _MOST_RATIO = 64, 12
 
@@ -51,7 +50,7 @@ class SwitchingFirm(KnownFirm):
             raise InputError(f"generator must be {Generator.requirement}")
         if sigma is not None and sigma.max() > _MOST_RATIO * sigma.min():
             raise InputError(f"the volatilities must be within a factor of {_MOST_RATIO}")
-        Firm.check_solvent(self.assets, self.barrier)
+        check_solvent(self.assets, self.barrier)
 
     def survival(self, horizons: Any) -> Array:
         horizons = not_negative(horizons, "horizons")

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfilter.arrays import as_floats
-from jfilter.pricing.curves import each, not_negative
+from jfilter.core.arrays import as_floats
+from jfilter.core.checks import not_negative
+from jfilter.core.status import InputError
+from jfilter.engines.batches import each
 from jfilter.pricing.discount import DiscountCurve
-from jfilter.status import InputError
 
 _KNOTS = (*(np.arange(1, 12) / 12), *np.arange(1, 10, 0.25), *np.arange(10.0, 51))
 

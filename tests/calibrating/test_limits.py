@@ -7,7 +7,7 @@ import pytest
 import calibration
 import jfilter as jf
 from calibration.data import files
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
 from tests.cases import CASES
 
 HUGE = 10**12

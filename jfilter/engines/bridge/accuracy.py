@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilter.arrays import replace
-from jfilter.engines.bridge.cells import unit_clip
+from jfilter.core.arrays import replace, unit_clip
+from jfilter.core.results import Evidence, FilterResult
 from jfilter.engines.bridge.hidden import Past
 from jfilter.engines.bridge.posterior import OccupationLaw
 from jfilter.observations.signals import Signals
-from jfilter.results import Evidence, FilterResult
 
 if TYPE_CHECKING:
     from jfilter.engines.bridge.compound import CompoundModel

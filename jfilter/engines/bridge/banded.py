@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.arrays import concrete, larger, replace
+from jfilter.core.arrays import concrete, larger, replace, smaller, unit_clip
+from jfilter.core.status import InputError
 from jfilter.engines.bridge import lattice
-from jfilter.engines.bridge.cells import Cells, interpolated, open_edges, smaller, unit_clip
+from jfilter.engines.bridge.cells import Cells, interpolated, open_edges
 from jfilter.engines.bridge.compound import CompoundModel
 from jfilter.engines.bridge.hidden import Past
 from jfilter.engines.bridge.posterior import OccupationLaw
-from jfilter.status import InputError
 
 STEPS, MAX_STEPS, _FINE = 64, 512, 4096
 MOST_SWEPT = 256  # steps that the grid grows to by itself; its cost is at least cubic in them

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfilter.arrays import as_floats, concrete, replace, sum_log
+from jfilter.core.arrays import as_floats, concrete, replace, sum_log
+from jfilter.core.model import Model
+from jfilter.core.results import Evidence, FilterResult, Residuals, failing, judge, tolerance
+from jfilter.core.status import REFINABLE, InputError, Status
 from jfilter.engines.bridge import residuals
-from jfilter.engines.forecasting import Residuals
-from jfilter.model import Model
 from jfilter.observations.signals import Signals, Summary, refuse_samples
-from jfilter.results import Evidence, FilterResult, failing, judge, tolerance
 from jfilter.simulation import generator_from, sample_dates
-from jfilter.status import REFINABLE, InputError, Status
 
 _ROUNDINGS = 8  # that a term of the log-likelihood goes through
 

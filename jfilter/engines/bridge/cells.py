@@ -7,6 +7,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jfilter.core.arrays import unit_clip
+
 
 class Cells(NamedTuple):
     """`masses` [J] spread evenly between `edges` [J + 1]. Cells without width are atoms."""
@@ -64,12 +66,3 @@ def interpolated(values: Array, places: Array) -> Array:
     padded = jnp.concatenate([ends[0], values, ends[1] + values[-3:-2]])
     a, b, c, d = (padded[index.astype(jnp.int32) + offset] for offset in range(4))
     return b + t * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a))) / 2
-
-
-def unit_clip(value: Array) -> Array:
-    return jnp.where(value < 0, 0, jnp.where(value > 1, 1, value))
-
-
-def smaller(value: Array, bound: Array | float) -> Array:
-    """The counterpart of `larger`."""
-    return jnp.where(value > bound, bound, value)

@@ -9,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.arrays import replace
-from jfilter.engines import resolution
+from jfilter.core.arrays import replace, smaller, unit_clip
+from jfilter.core.results import Evidence, FilterResult, Simulation
+from jfilter.core.status import Causes, InputError, Status
+from jfilter.engines import grid_errors
 from jfilter.engines.bridge import accuracy, hidden, rejection
 from jfilter.engines.bridge.base import BridgeModel, Moves, Point
-from jfilter.engines.bridge.cells import Cells, open_edges, smaller, unit_clip
+from jfilter.engines.bridge.cells import Cells, open_edges
 from jfilter.engines.bridge.hidden import Past
 from jfilter.engines.bridge.posterior import OccupationLaw
 from jfilter.observations.signals import Signals
-from jfilter.results import Evidence, FilterResult
-from jfilter.simulation import Simulation
-from jfilter.status import Causes, InputError, Status
 
 POINTS, MAX_POINTS = 512, 2**14
 _WHOLE_RANGE = 1.2  # times the most occupation: what a lattice without a `spacing` spans
@@ -154,7 +153,7 @@ class CompoundModel(BridgeModel):
         return 1
 
     def target(self, observations: Signals) -> Array:
-        return resolution.target(observations, chosen=not self.is_usual())
+        return grid_errors.target(observations, chosen=not self.is_usual())
 
     def refined(self, observations: Signals, causes: Causes = ()) -> Self | None:
         return self.finer(_hides(observations)) if Status.COARSE in causes else None
@@ -179,7 +178,7 @@ class CompoundModel(BridgeModel):
             return evidence
         error = accuracy.of_filter(self, observations, result, at, prior)
         error = jnp.where(self.resolves_threshold(hides), error, jnp.inf)
-        return resolution.judged(evidence, error, observations)
+        return grid_errors.judged(evidence, error, observations)
 
     # Inference.
 

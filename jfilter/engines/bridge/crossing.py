@@ -16,9 +16,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jfilter.arrays import larger
-from jfilter.engines.bridge import incomplete
-from jfilter.engines.bridge.cells import smaller
+from jfilter.core.arrays import larger, smaller
+from jfilter.numerics import incomplete
 
 _REACH = 5.0  # in the root of a gamma variable, whose deviation is a half
 

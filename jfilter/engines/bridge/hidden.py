@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.engines.bridge.cells import Cells, interpolated, unit_clip
+from jfilter.core.arrays import unit_clip
+from jfilter.engines.bridge.cells import Cells, interpolated
 
 _BELOW = 2  # nodes under zero that a part's weights reach
 # A cubic B-spline adds a third of a squared spacing to the variance, and this takes it away.

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.arrays import concrete, larger, replace, safe_log
+from jfilter.core.arrays import concrete, larger, replace, safe_log
+from jfilter.core.results import HiddenPath, Simulation
+from jfilter.core.status import Causes, InputError, Status
 from jfilter.engines.bridge.base import BridgeModel, Point
 from jfilter.engines.bridge.posterior import CashFlowLaw
 from jfilter.observations.signals import Signals
-from jfilter.simulation import HiddenPath, Simulation
-from jfilter.status import Causes, InputError, Status
 
 MAX_NODES = 2**15
 _RANGE = -45.0, 7.0  # of the stretched variable; the left end reaches sizes of exp(-1e17)

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jfilter.core.arrays import smaller, unit_clip
 from jfilter.engines.bridge import half_line
-from jfilter.engines.bridge.cells import fractions, interpolated, smaller, unit_clip
+from jfilter.engines.bridge.cells import fractions, interpolated
 
 
 def nodes_for(steps: int, dtype: DTypeLike) -> int:

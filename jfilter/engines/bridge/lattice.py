@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln, ndtr
 
-from jfilter.arrays import larger
-from jfilter.engines.bridge.cells import Cells, unit_clip
+from jfilter.core.arrays import larger, unit_clip
+from jfilter.engines.bridge.cells import Cells
 
 
 class Lattice(NamedTuple):

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jfilter.core.results import HiddenPath, Simulation
+from jfilter.core.status import InputError
 from jfilter.observations.signals import Signals
-from jfilter.simulation import HiddenPath, Simulation
-from jfilter.status import InputError
 
 if TYPE_CHECKING:
     from jfilter.engines.bridge.compound import CompoundModel

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax, random
 from jax.scipy.special import ndtri
 
-from jfilter.engines.forecasting import Residuals
+from jfilter.core.results import Residuals
 
 # A double exponential rule resolves spikes at its ends. A gamma's take the longer reach.
 _SPACING, _REACH, _GAMMA_REACH = 1 / 8, 3.5, 9.0

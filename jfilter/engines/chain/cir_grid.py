@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jfilter.arrays import larger, largest
-from jfilter.engines.chain.description import Bands, balanced, birth_death
+from jfilter.core.arrays import larger, largest
+from jfilter.numerics.generators import Bands, balanced, birth_death
 
 
 def cir_grid(shape: Array, rate: Array, states: int, reach: float) -> Array:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.arrays import take
-from jfilter.engines.chain.description import Bands, generator_of, off_diagonal
-from jfilter.engines.chain.expm import act
-from jfilter.engines.loops import repeat
-from jfilter.status import InputError
+from jfilter.core.arrays import take
+from jfilter.core.status import InputError
+from jfilter.numerics.expm import act
+from jfilter.numerics.generators import Bands, generator_of, off_diagonal
+from jfilter.numerics.loops import repeat
 
 MAX_CELLS = 2_000_000
 _MOST_SUBSTEPS, _JUMPS, _TERMS = 2**16, 16.0, 64

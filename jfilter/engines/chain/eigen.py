@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.engines import small
-from jfilter.engines.storing import stored
+from jfilter.numerics import small
+from jfilter.numerics.storing import stored
 
 MOST_STATES = 4
 MOST_CANCELLATION = 1e5  # in any probability, which then keeps ten digits

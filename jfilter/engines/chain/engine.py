@@ -6,16 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from jfilter.arrays import series_last, take_steps
+from jfilter.core.arrays import take_steps
+from jfilter.core.results import Evidence, FilterResult, Residuals, judge
+from jfilter.core.status import InputError
+from jfilter.core.steps import Observations
 from jfilter.engines.chain import defaults, forward
-from jfilter.engines.chain.description import Chain, off_diagonal
-from jfilter.engines.chain.posterior import StateProbabilities
-from jfilter.engines.forecasting import Moments, Residuals, compared
-from jfilter.observations.base import Observations
+from jfilter.engines.chain.description import Chain
+from jfilter.engines.discrete import StateProbabilities
+from jfilter.numerics.generators import off_diagonal
+from jfilter.numerics.moments import Moments, compared
+from jfilter.numerics.storing import series_last
 from jfilter.observations.events import NO_EVENT
-from jfilter.results import Evidence, FilterResult, judge
 from jfilter.simulation import EventModel
-from jfilter.status import InputError
 
 
 class LikeliestPath(NamedTuple):

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.arrays import larger, series_last
+from jfilter.core.arrays import larger
 from jfilter.engines.chain.description import Chain
-from jfilter.engines.chain.expm import finite_log, log_sum, log_zero
 from jfilter.engines.chain.transport import Transport, times_matrix
+from jfilter.numerics.expm import finite_log, log_sum, log_zero
+from jfilter.numerics.storing import series_last
 
 
 class Pass(NamedTuple):

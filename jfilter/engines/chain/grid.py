@@ -9,15 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.arrays import replace, series_last
-from jfilter.engines import resolution
-from jfilter.engines.chain import defaults, expm, forward, transport
-from jfilter.engines.chain.description import Bands, Chain, generator_of
+from jfilter.core.arrays import replace
+from jfilter.core.results import Evidence, FilterResult, judge, tolerance
+from jfilter.core.status import Causes, InputError, Status
+from jfilter.core.steps import Observations
+from jfilter.engines import grid_errors
+from jfilter.engines.chain import defaults, forward, transport
+from jfilter.engines.chain.description import Chain
 from jfilter.engines.chain.engine import ChainModel
-from jfilter.engines.chain.posterior import StateProbabilities
-from jfilter.observations.base import Observations
-from jfilter.results import Evidence, FilterResult, judge, tolerance
-from jfilter.status import Causes, InputError, Status
+from jfilter.engines.discrete import StateProbabilities
+from jfilter.numerics import expm
+from jfilter.numerics.generators import Bands, generator_of
+from jfilter.numerics.storing import series_last
 
 MAX_STATES, MAX_SUBSTEPS = 4097, 2**16
 _MOST_CUTS = 256  # further substeps are taken only inside the cuts that need them
@@ -76,7 +79,7 @@ class GridModel(ChainModel):
         return 2
 
     def target(self, observations: Observations) -> Any:
-        return resolution.target(observations, chosen=self.grid_size() != self._usual("states"))
+        return grid_errors.target(observations, chosen=self.grid_size() != self._usual("states"))
 
     def refined(self, observations: Observations, causes: Causes = ()) -> Self | None:
         # Unused substeps cost next to nothing, and each new number of them is compiled anew.
@@ -112,10 +115,10 @@ class GridModel(ChainModel):
         if models[0].grid_size() >= FEWEST_HALVED:
             models.append(models[0].coarser())
         runs = [result, *map(rerun, models)]
-        error = resolution.from_halvings([_distance(*pair) for pair in pairwise(runs)])
+        error = grid_errors.from_halvings([_distance(*pair) for pair in pairwise(runs)])
         if models[0].grid_size() < _FEWEST_CONVERGING:
             error *= 2
-        return resolution.judged(result, error, observations)
+        return grid_errors.judged(result, error, observations)
 
     def prices_together(self) -> int | None:
         return None
@@ -199,7 +202,7 @@ class GridModel(ChainModel):
             jnp.where(is_open, alive[0][:, end], 0)
             for is_open, end in zip(self.open_edges(), (0, -1), strict=True)
         )
-        return resolution.from_halvings(changes) + low + high
+        return grid_errors.from_halvings(changes) + low + high
 
 
 def _priced(posterior: StateProbabilities) -> StateProbabilities:

@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from jfilter.arrays import concrete, take_steps
-from jfilter.engines.chain.description import Chain, generator_of, off_diagonal
-from jfilter.engines.chain.expm import act
-from jfilter.engines.chain.posterior import StateProbabilities
+from jfilter.core.arrays import concrete, take_steps
+from jfilter.core.results import HiddenPath, Simulation
+from jfilter.core.status import InputError
+from jfilter.engines.chain.description import Chain
 from jfilter.engines.chain.regimes import RegimeModel
+from jfilter.engines.discrete import StateProbabilities
+from jfilter.numerics.expm import act
+from jfilter.numerics.generators import generator_of, off_diagonal
 from jfilter.observations.base import concatenate
 from jfilter.observations.exposure import Pool
 from jfilter.observations.ratings import DEFAULT, RatingHistories
-from jfilter.simulation import HiddenPath, Simulation, record_times
-from jfilter.status import InputError
+from jfilter.simulation import record_times
 
 MAX_GRADES = 40
 

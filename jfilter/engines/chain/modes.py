@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.arrays import sum_log
-from jfilter.engines import small
+from jfilter.core.arrays import sum_log
 from jfilter.engines.chain import eigen
 from jfilter.engines.chain.transport import times_matrix
-from jfilter.engines.exponential import expm1
-from jfilter.engines.storing import stored
+from jfilter.numerics import small
+from jfilter.numerics.exponential import expm1
+from jfilter.numerics.storing import stored
 
 _TINY = 1e-100  # a smaller probability is on its way to underflow
 

@@ -9,14 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.arrays import concrete, replace, series_last
-from jfilter.engines.blocks import WIDE
-from jfilter.engines.chain import eigen, expm, forward, modes, spectral, transport
-from jfilter.engines.chain.description import Chain, generator_of, off_diagonal, stationary
+from jfilter.core.arrays import concrete, replace
+from jfilter.core.results import Evidence, failing, judge, tolerance
+from jfilter.core.status import Causes, InputError, Status
+from jfilter.core.steps import Observations
+from jfilter.engines.chain import eigen, forward, modes, spectral, transport
+from jfilter.engines.chain.description import Chain
 from jfilter.engines.chain.engine import ChainModel
-from jfilter.observations.base import Observations
-from jfilter.results import Evidence, failing, judge, tolerance
-from jfilter.status import Causes, InputError, Status
+from jfilter.numerics import expm
+from jfilter.numerics.blocks import WIDE
+from jfilter.numerics.generators import generator_of, off_diagonal, stationary
+from jfilter.numerics.storing import series_last
 
 MAX_REGIMES = 64
 

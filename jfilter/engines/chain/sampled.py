@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfilter.engines.forecasting import Moments
+from jfilter.numerics.moments import Moments
 from jfilter.observations.signals import Signals
 
 

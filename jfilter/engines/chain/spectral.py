@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilter.arrays import sum_log
-from jfilter.engines import small
+from jfilter.core.arrays import sum_log
 from jfilter.engines.chain import eigen
 from jfilter.engines.chain.transport import times_matrix
-from jfilter.engines.exponential import expm1
-from jfilter.engines.storing import stored
+from jfilter.numerics import small
+from jfilter.numerics.exponential import expm1
+from jfilter.numerics.storing import stored
 
 
 def _combined(weights: Array, powers: list[Array]) -> Array:

@@ -9,10 +9,10 @@ from equinox.internal import unvmap_max
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jfilter.arrays import series_last
-from jfilter.engines.chain import expm
-from jfilter.engines.chain.description import Bands, off_diagonal
-from jfilter.engines.loops import repeat
+from jfilter.numerics import expm
+from jfilter.numerics.generators import Bands, off_diagonal
+from jfilter.numerics.loops import repeat
+from jfilter.numerics.storing import series_last
 
 _CHUNK_FLOATS = 2**11  # of matrices in flight on a CPU; they should stay in its cache
 TERMS = 64  # of the uniformised series, for each step of a banded chain

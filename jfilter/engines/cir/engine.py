@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from jfilter.arrays import replace, series_last, take_steps, trailing
+from jfilter.core.arrays import replace, take_steps, trailing
+from jfilter.core.results import Evidence, FilterResult, failing, judge
+from jfilter.core.status import Causes, InputError, Status
 from jfilter.engines.cir import ladder, mixture, sampling
-from jfilter.engines.cir.gaps import Gap, backward_tilts, forward_rates, gap
 from jfilter.engines.cir.posterior import GammaMixture
+from jfilter.numerics.affine import Gap, backward_tilts, forward_rates, gap
+from jfilter.numerics.storing import series_last
 from jfilter.observations.events import NO_EVENT, Events
-from jfilter.results import Evidence, FilterResult, failing, judge
 from jfilter.simulation import EventModel
-from jfilter.status import Causes, InputError, Status
 
 MAX_LEVELS = 4096
 

@@ -18,10 +18,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilter.arrays import log_groups, sum_log, take
-from jfilter.engines.cir.gaps import Gap, backward_tilts, forward_rates, gap, speeds
-from jfilter.engines.exponential import exp, expm1
-from jfilter.engines.storing import stored
+from jfilter.core.arrays import log_groups, sum_log, take
+from jfilter.numerics.affine import Gap, backward_tilts, forward_rates, gap, speeds
+from jfilter.numerics.exponential import exp, expm1
+from jfilter.numerics.storing import stored
 
 STEP_MULTIPLE = 8
 

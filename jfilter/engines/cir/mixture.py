@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import gammaln
 
-from jfilter.arrays import larger, safe_log
-from jfilter.engines.cir.gaps import Gap
+from jfilter.core.arrays import larger, safe_log
+from jfilter.numerics.affine import Gap
 
 _BAND = 32
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import gammainc, gammaln, xlogy
 from jaxtyping import Float
 
-from jfilter.arrays import larger, trailing
+from jfilter.core.arrays import larger, trailing
 
 
 class GammaMixture(eqx.Module):

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from jfilter.engines.cir.gaps import gap, speeds
+from jfilter.numerics.affine import gap, speeds
 
 
 def advance(

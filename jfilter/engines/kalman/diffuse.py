@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.engines import small
 from jfilter.engines.kalman import likelihood, recursion, rounding
 from jfilter.engines.kalman.recursion import Filtered, Laws, Rows, Smoothed
 from jfilter.engines.kalman.system import System
+from jfilter.numerics import small
 
 
 class Augmented(NamedTuple):

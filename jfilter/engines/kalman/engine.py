@@ -8,19 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from jfilter.arrays import concrete, replace, series_last, take, take_steps
-from jfilter.engines import small
-from jfilter.engines.forecasting import Residuals
+from jfilter.core.arrays import concrete, replace, take, take_steps
+from jfilter.core.model import Model
+from jfilter.core.results import (
+    Evidence,
+    FilterResult,
+    HiddenPath,
+    Residuals,
+    Simulation,
+    failing,
+    judge,
+    target,
+)
+from jfilter.core.status import Causes, InputError, Status
 from jfilter.engines.kalman import diffuse, likelihood, opening, rounding
 from jfilter.engines.kalman.opening import Problem
 from jfilter.engines.kalman.posterior import Gaussian
 from jfilter.engines.kalman.recursion import Laws, Rows
 from jfilter.engines.kalman.system import System
-from jfilter.model import Model
+from jfilter.numerics import small
+from jfilter.numerics.storing import series_last
 from jfilter.observations.signals import Signals, check_columns
-from jfilter.results import Evidence, FilterResult, failing, judge, target
-from jfilter.simulation import HiddenPath, Simulation, sample_dates
-from jfilter.status import Causes, InputError, Status
+from jfilter.simulation import sample_dates
 
 MAX_STATES, MAX_COLUMNS = 64, 1000
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.arrays import sum_log
-from jfilter.engines import small
+from jfilter.core.arrays import sum_log
 from jfilter.engines.kalman import recursion, rounding
 from jfilter.engines.kalman.recursion import Filtered, Rows
 from jfilter.engines.kalman.system import Steps, System
+from jfilter.numerics import small
 
 
 def columns(system: System, values: Array) -> Rows:

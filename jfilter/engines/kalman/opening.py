@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilter.arrays import replace
-from jfilter.engines import small
-from jfilter.engines.initial import initial_values
+from jfilter.core.arrays import replace
 from jfilter.engines.kalman.system import System
+from jfilter.numerics import small
+from jfilter.observations.initial import initial_values
 from jfilter.observations.signals import Signals
 
 

@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Float
 
-from jfilter.arrays import larger, trailing
+from jfilter.core.arrays import larger, trailing
 
 
 class Gaussian(eqx.Module):

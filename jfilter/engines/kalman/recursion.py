@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilter.engines import small
 from jfilter.engines.kalman.system import Steps, System
-from jfilter.engines.storing import stored
+from jfilter.numerics import small
+from jfilter.numerics.storing import stored
 
 _UNROLLED = 4
 

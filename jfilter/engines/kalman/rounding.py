@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilter.engines import small
 from jfilter.engines.kalman.recursion import Filtered, Rows
 from jfilter.engines.kalman.system import System
+from jfilter.numerics import small
 
 _ROUNDINGS = 2  # that each quantity has been through, in effect
 # The estimate adds every rounding with the same sign. Without this factor, that would fail ordinary

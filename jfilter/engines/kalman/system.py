@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilter.engines import small
-from jfilter.engines.loops import repeat
-from jfilter.engines.storing import stored
+from jfilter.numerics import small
+from jfilter.numerics.loops import repeat
+from jfilter.numerics.storing import stored
 
 # A series of this many terms is exact for a gap this short, in units of the drift's norm.
 _TERMS, _SHORT = 10, 0.1

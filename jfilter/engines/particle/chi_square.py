@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jfilter.arrays import larger
+from jfilter.core.arrays import larger
 from jfilter.engines.particle.dynamics import thick_tailed, thick_tailed_log_density
-from jfilter.engines.storing import stored
+from jfilter.numerics.storing import stored
 
 _SHIFT = 8  # orders by which Debye's series is raised, for an error under 1e-6
 _LEAST = float(np.exp(-70))  # smaller draws are as good as zero, and float32 holds this one

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 
+from jfilter.core.results import HiddenPath, Simulation
+from jfilter.core.status import InputError
 from jfilter.engines.particle.dynamics import Dynamics, Step
 from jfilter.observations.events import NO_EVENT, Events
 from jfilter.observations.signals import Signals
-from jfilter.simulation import EventModel, HiddenPath, Simulation, sample_dates
-from jfilter.status import InputError
+from jfilter.simulation import EventModel, sample_dates
 
 
 def steps_of(series: Any) -> Step:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from jfilter.engines import small
+from jfilter.numerics import small
 
 _THICKNESS = 0.2  # of a proposal's tails; it adds 0.002 to the variance of the weights
 

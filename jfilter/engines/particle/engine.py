@@ -10,18 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from jfilter.arrays import replace, take
-from jfilter.engines.blocks import by_series
-from jfilter.engines.forecasting import Residuals
+from jfilter.core.arrays import replace, take
+from jfilter.core.results import Evidence, FilterResult, Residuals, judge
+from jfilter.core.status import Causes, InputError, Status
 from jfilter.engines.particle import families, forecast, residuals, sweep
 from jfilter.engines.particle.drawing import DrawnModel, steps_of
 from jfilter.engines.particle.dynamics import Step, across, normals
 from jfilter.engines.particle.posterior import Particles
 from jfilter.engines.particle.tangents import forwards
+from jfilter.numerics.blocks import by_series
 from jfilter.observations.events import Events
 from jfilter.observations.signals import Signals, check_columns
-from jfilter.results import Evidence, FilterResult, judge
-from jfilter.status import Causes, InputError, Status
 
 MAX_PARTICLES, MAX_SUBSTEPS = 2**22, 2**16
 _MOST_CHANGE = 0.25  # the model's pace times a substep

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 from jax.scipy.special import ndtr
 
-from jfilter.engines.loops import repeat
 from jfilter.engines.particle.dynamics import Dynamics, Step, across, normals
 from jfilter.engines.particle.posterior import Particles
+from jfilter.numerics.loops import repeat
 
 _STEPS, _STEPS_A_NAME = 256, 16
 _MOST_PARTS, _MOST_CHANGE = 16, 0.1  # of a step; and the model's pace times a part

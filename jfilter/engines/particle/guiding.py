@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jfilter.engines import small
 from jfilter.engines.particle.dynamics import (
     Readings,
     Step,
@@ -23,6 +22,7 @@ from jfilter.engines.particle.dynamics import (
     thick_tailed,
     thick_tailed_log_density,
 )
+from jfilter.numerics import small
 
 _ROUNDS, _ROUNDS_AMONG_ROOTS = 3, 7
 _FIRST_LIMIT = 4.0  # of a step, in standard deviations; each later one may be this much longer

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jfilter.engines.chain.posterior import StateProbabilities
+from jfilter.engines.discrete import StateProbabilities
 
 
 class Particles(StateProbabilities):

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from jfilter.engines.forecasting import Moments, Residuals, compared
+from jfilter.core.results import Residuals
 from jfilter.engines.particle import sweep
 from jfilter.engines.particle.drawing import steps_of
 from jfilter.engines.particle.dynamics import Step, normals
+from jfilter.numerics.moments import Moments, compared
 
 
 def of_series(model: Any, series: Any) -> Residuals:

@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln, log_ndtr
 
-from jfilter.arrays import larger
-from jfilter.engines import small
-from jfilter.engines.cir.gaps import Gap, gap
+from jfilter.core.arrays import larger
 from jfilter.engines.particle import chi_square
 from jfilter.engines.particle.dynamics import Readings, Step
+from jfilter.numerics import small
+from jfilter.numerics.affine import Gap, gap
 
 
 class Terms(NamedTuple):

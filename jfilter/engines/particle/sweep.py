@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from jfilter.arrays import safe_log, take
-from jfilter.engines import small
+from jfilter.core.arrays import safe_log, take
 from jfilter.engines.particle import families
 from jfilter.engines.particle.dynamics import Crossing, Dynamics, Step, across, normals
 from jfilter.engines.particle.families import Families
 from jfilter.engines.particle.guiding import guided
 from jfilter.engines.particle.resampling import ancestors_of, running
+from jfilter.numerics import small
 
 _INSTANT = 1e-12  # stands for a move of no length, which a model need not take
 

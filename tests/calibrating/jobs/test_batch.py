@@ -21,9 +21,9 @@ import calibration
 import jfilter as jf
 from calibration.data import writing
 from calibration.fitting import search
-from calibration.fitting.layout import Layout
 from calibration.fitting.method import Method
 from calibration.jobs import folder, intake, plan, separate, sources
+from jfilter.core.layout import Layout
 from tests.helpers import close
 
 START = jf.CoxCIR(0.5, 1.0, 1.0)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import jfilter as jf
-from jfilter.engines.blocks import WIDE
 from jfilter.engines.chain import modes, spectral
+from jfilter.numerics.blocks import WIDE
 from tests.helpers import close
 from tests.references import chain
 

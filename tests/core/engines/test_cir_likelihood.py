@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.special import gammaln
 
 import jfilter as jf
-from jfilter.engines import blocks
+from jfilter.engines import batches as blocks
 from tests.helpers import close, steps_of
 from tests.references import cir
 

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 import calibration
 import jfilter as jf
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
 from jfilter.engines.bridge import half_line
 from jfilter.engines.bridge.cells import Cells, fractions
 from jfilter.engines.bridge.hidden import Past

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 import calibration
 import jfilter as jf
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
 from tests.helpers import close, frequency_matches
 
 EVENTS = jf.Events.from_times([0.4, 1.0, 1.2, 2.5], end=3.0, exposure=2.0)

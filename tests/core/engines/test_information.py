@@ -9,7 +9,7 @@ from scipy import integrate, optimize, stats
 
 import calibration
 import jfilter as jf
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
 from tests.helpers import close, frequency_matches, within_sampling_error
 
 CASH = {"maturity": 2.0, "payoffs": np.array([0.6, 1.0, 1.8]), "prior": np.array([0.2, 0.5, 0.3])}

@@ -7,7 +7,7 @@ from scipy import linalg, stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import jfilter as jf
-from jfilter.arrays import replace
+from jfilter.core.arrays import replace
 from jfilter.engines.kalman.system import discretised
 from tests.helpers import close, frequency_matches
 from tests.references import gaussian as reference

@@ -10,7 +10,7 @@ import jfilter as jf
 from calibration.fitting import em_kalman
 from experiments.sweep import gaussian
 from experiments.sweep.check import drawn
-from jfilter.arrays import replace, take
+from jfilter.core.arrays import replace, take
 from tests.cases import CASES
 from tests.helpers import close
 from tests.references import gaussian as reference

@@ -2,8 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jfilter.engines.exponential import exp, expm1
-from jfilter.engines.storing import stored
+from jfilter.numerics.exponential import exp, expm1
+from jfilter.numerics.storing import stored
 from tests.helpers import close
 
 EPS = np.finfo(float).eps

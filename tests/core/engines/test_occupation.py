@@ -7,9 +7,10 @@ import pytest
 from scipy import integrate, special, stats
 
 import jfilter as jf
-from jfilter.arrays import replace
-from jfilter.engines.bridge import crossing, half_line, incomplete, interval
+from jfilter.core.arrays import replace
+from jfilter.engines.bridge import crossing, half_line, interval
 from jfilter.engines.bridge.cells import Cells, fractions, open_edges
+from jfilter.numerics import incomplete
 from tests.helpers import close, frequency_matches
 from tests.references import occupation
 

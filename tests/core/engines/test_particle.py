@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import calibration
 import jfilter as jf
-from jfilter.arrays import replace, take
+from jfilter.core.arrays import replace, take
 from jfilter.engines.particle import resampling, square_root
 from tests.helpers import close, within_sampling_error
 from tests.references import gaussian as reference

@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm
 
 import jfilter as jf
-from jfilter.arrays import replace, take
+from jfilter.core.arrays import replace, take
 from tests.core.engines.test_particle import DATES, as_particles, linear
 from tests.helpers import close
 from tests.references import quadrature as reference

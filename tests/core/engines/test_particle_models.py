@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jfilter as jf
-from jfilter.arrays import take
+from jfilter.core.arrays import take
 from jfilter.engines.particle import chi_square
 from tests.helpers import close, within_sampling_error
 from tests.references import quadrature as reference

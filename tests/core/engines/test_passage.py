@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jfilter as jf
-from jfilter.arrays import cast, replace, take
-from jfilter.engines.chain.passage import brownian, nodes
+from jfilter.core.arrays import cast, replace, take
+from jfilter.numerics import brownian, nodes
 from tests.helpers import close, frequency_matches
 from tests.references import structural as reference
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jfilter as jf
-from jfilter.arrays import replace, take
+from jfilter.core.arrays import replace, take
 from tests.helpers import close, frequency_matches
 from tests.references import structural as reference
 

@@ -12,8 +12,8 @@ from jax.scipy.special import logsumexp
 from scipy import linalg, stats
 
 import jfilter as jf
-from jfilter.arrays import replace
-from jfilter.engines.chain.passage import brownian
+from jfilter.core.arrays import replace
+from jfilter.numerics import brownian
 from tests.helpers import close
 from tests.references import structural as reference
 

@@ -1,0 +1,1 @@
+"""What every model and engine is made of, and the capabilities that they may declare."""

@@ -1,0 +1,66 @@
+"""What a firm's accounts, survival and default say of the factor behind them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jfilter.core.arrays import larger, take_steps
+from jfilter.numerics import brownian
+from jfilter.observations.signals import Signals
+
+JUMP, DEFAULT = 0, 1  # types of event
+
+
+class Terms(NamedTuple):
+    """The coefficients at some values of the factor. Drifts are those of levels, not logarithms."""
+
+    factor_drift: Array
+    factor_volatility: Array
+    stock_drift: Array
+    jump_rate: Array
+    asset_drift: Array
+    asset_volatility: Array
+    barrier: Array
+
+    def motion(self, log_assets: Array) -> tuple[Array, Array, Array]:
+        """Distance to the barrier, kept positive, with its drift and variance."""
+        variance, distance = self.asset_volatility**2, log_assets - jnp.log(self.barrier)
+        return larger(distance, 1e-12), self.asset_drift - variance / 2, variance
+
+
+def latest_accounts(data: Signals) -> Array:
+    """[B, S] the last step with assets, up to each; -1 if there is none."""
+    steps = jnp.arange(data.steps, dtype=jnp.int32)[None]
+    return lax.cummax(jnp.where(jnp.isnan(data.values[..., 1]), -1, steps), axis=1)
+
+
+def credit_terms(terms: Terms, data: Signals) -> tuple[Array, Array]:
+    """[B, S, N] the hazard of default integrated over each step, and the log-density of its end.
+
+    With S(t) the chance of surviving a time t from the last accounts, at each value of the factor,
+
+        hazard = log S(before) - log S(after),    density = f(after) / S(after),
+
+    where f is the density of the first passage at a default, and the killed kernel at accounts.
+    """
+    latest = jnp.pad(latest_accounts(data)[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
+    assets, dated = (
+        take_steps(jnp.nan_to_num(x), latest)[..., None] for x in (data.values[..., 1], data.times)
+    )
+    known, new = (latest >= 0)[..., None], data.values[..., 1:2]
+    distance, drift, variance = terms.motion(jnp.where(known, assets, 1 + jnp.log(terms.barrier)))
+    after = jnp.where(known, data.times[..., None] - dated, 0) + 0 * distance
+    later = brownian.log_survival(distance, drift, variance, after)
+    earlier = jnp.pad(jnp.where(jnp.isnan(new), later, 0)[:, :-1], ((0, 0), (1, 0), (0, 0)))
+    span = jnp.where(after > 0, after, 1)
+    end = jnp.where(jnp.isnan(new), 1, terms.motion(jnp.nan_to_num(new))[0])
+    logs = jnp.select(
+        [(data.marks == DEFAULT)[..., None], ~jnp.isnan(new)],
+        [
+            brownian.log_passage(distance, drift, variance, span),
+            brownian.log_kernel(distance, end, drift, variance, span),
+        ],
+        later,
+    )
+    return earlier - later, jnp.where(known, logs - later, 0)

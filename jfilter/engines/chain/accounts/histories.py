@@ -1,0 +1,122 @@
+"""Simulated prices, jumps, accounts and defaults of an `AccountsModel`, in small Euler steps."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+
+from jfilter.core.results import HiddenPath, Simulation
+from jfilter.core.status import InputError
+from jfilter.engines.chain.accounts.credit import DEFAULT, JUMP
+from jfilter.engines.chain.accounts.engine import AccountsModel
+from jfilter.numerics import brownian
+from jfilter.observations.events import Events
+from jfilter.observations.signals import Signals
+from jfilter.simulation import record_times, sample_dates
+
+_STEPS = 2048
+
+
+class SimulatedAccounts(AccountsModel):
+    def sample(  # type: ignore[override]
+        self,
+        key: Array,
+        *,
+        start: float,
+        end: float,
+        paths: int,
+        at: Any = None,
+        accounts: Any = None,
+        assets: float | None = None,
+    ) -> Simulation:
+        """Prices at the times `at`, and accounts at the start and at the times `accounts`.
+
+        By default those are four a year, and the first `assets` are twice the barrier.
+        """
+        dates = np.append(start, sample_dates(at, start, end))
+        accounts = np.arange(start, end, 0.25) if accounts is None else accounts
+        accounts = np.append(start, record_times(accounts, start, end))
+        times = np.unique(np.concatenate([np.linspace(start, end, _STEPS + 1), dates, accounts]))
+        priced, reported = np.isin(times, dates), np.isin(times, accounts)
+        if assets is not None and not assets > 0:
+            raise InputError("assets must be positive")
+        first = np.nan if assets is None else np.log(assets)
+        values, jumps, failures = jax.device_get(
+            _draw(self, random.split(key, paths), times, reported, first)
+        )
+        alive = np.cumsum(failures, axis=1) == 0
+        marks = np.where(
+            failures & (np.cumsum(failures, axis=1) == 1),
+            DEFAULT,
+            np.where(jumps & alive, JUMP, -1),
+        )
+        middles = times - np.diff(times, prepend=start) / 2
+        events = Events.from_times(
+            [middles[row >= 0] for row in marks],
+            marks=[row[row >= 0] for row in marks],
+            types=2,
+            start=start,
+            end=end,
+        )
+        seen = np.where(np.stack([priced, reported, reported], axis=1), values, np.nan)
+        kept = alive & (priced | reported)
+        tables = [rows[some] for rows, some in zip(seen, kept, strict=True)]
+        data = Signals.from_samples([times[some] for some in kept], tables, events=events)
+        return Simulation(data, HiddenPath(dates[1:], values[:, priced, 2][:, 1:]))
+
+
+@jax.jit
+def _draw(model: Any, keys: Array, times: Array, reported: Array, first: Array) -> Any:
+    def path(model: Any, key: Array) -> Any:
+        places = model._grid()[0]
+        law = jax.tree.map(lambda x: x[None], model).initial_law(times[0])[0]
+        opening, jitter, normal, uniform = random.split(key, 4)
+        place = random.choice(opening, places, p=law)
+        place += (random.uniform(jitter) - 0.5) * (places[1] - places[0])
+        factor = model.working(place)[0]
+        assets = jnp.where(jnp.isnan(first), jnp.log(2 * model.terms(factor).barrier), first)
+
+        def step(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> Any:
+            (place, price, assets, age), (gap, closes, z, u) = carry, inputs
+            _, drift, variance = model.working(place)
+            place += drift * gap + jnp.sqrt(variance * gap) * z[0]
+            factor = model.working(place)[0]
+            terms, spread = model.terms(factor), model.stock_volatility
+            price += (terms.stock_drift - spread**2 / 2) * gap + spread * jnp.sqrt(gap) * z[1]
+            motion = terms.motion(assets)
+            before, after = (brownian.log_survival(*motion, x) for x in (age, age + gap))  # type: ignore[call-arg]
+
+            def drawn() -> Array:
+                return jnp.log(terms.barrier) + _level(motion, age + gap, u[2] * jnp.exp(after))
+
+            assets = lax.cond(closes, drawn, lambda: assets)
+            happened = u[0] < terms.jump_rate * gap, jnp.log(u[1]) > after - before
+            return (place, price, assets, jnp.where(closes, 0, age + gap)), (
+                jnp.stack([price, assets, factor]),
+                *happened,
+            )
+
+        noise = (
+            random.normal(normal, (len(times) - 1, 2)),
+            random.uniform(uniform, (len(times) - 1, 3)),
+        )
+        carried: Any = place, 0.0, assets, 0.0
+        rest = lax.scan(step, carried, (jnp.diff(times), reported[1:], *noise))[1]
+        start = jnp.stack([0.0, assets, factor]), jnp.array(False), jnp.array(False)
+        return jax.tree.map(lambda x, later: jnp.concatenate([x[None], later]), start, rest)
+
+    return jax.vmap(path)(model, keys)
+
+
+def _level(motion: tuple[Array, Array, Array], time: Array, chance: Array) -> Array:
+    """The distance that is passed, with no hit, with this chance."""
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        above = 1 - brownian.failure(*motion, time, middle) > chance
+        return jnp.where(above, middle, ends[0]), jnp.where(above, ends[1], middle)
+
+    top = motion[0] + abs(motion[1]) * time + 9 * jnp.sqrt(motion[2] * time)
+    return lax.fori_loop(0, 50, halve, (0 * top, top))[1]

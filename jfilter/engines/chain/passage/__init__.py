@@ -1,1 +1,0 @@
-"""Chains on a grid above a barrier: firms that default when their assets first reach it."""

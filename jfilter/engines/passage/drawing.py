@@ -1,0 +1,84 @@
+"""Exact paths of firms' distances to default, with the times of any crossings between dates."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jfilter.core.results import HiddenPath, Simulation
+from jfilter.core.status import InputError
+from jfilter.observations.events import Events
+from jfilter.observations.signals import Signals
+from jfilter.simulation import generator_from
+
+
+class Paths(NamedTuple):
+    """[B, M] at the start and then at each date."""
+
+    times: np.ndarray  # [M]
+    distances: np.ndarray  # zero after a default
+    reports: np.ndarray
+    defaults: np.ndarray  # [B], infinite for a survivor
+    rng: Any
+
+    def observed(self, columns: list[np.ndarray], end: float) -> Simulation:
+        values, alive = np.stack(columns, axis=-1), self.times[None] < self.defaults[:, None]
+        alive &= ~np.isnan(values).all(axis=-1)
+        struck = [[time] if time < np.inf else [] for time in self.defaults]
+        events = Events.from_times(struck, start=self.times[0], end=end)
+        tables = [rows[kept] for rows, kept in zip(values, alive, strict=True)]
+        data = Signals.from_samples([self.times[kept] for kept in alive], tables, events=events)
+        return Simulation(data, HiddenPath(self.times[1:], self.distances[:, 1:]))
+
+
+def draw(model: Any, key: Array, start: float, dates: np.ndarray, end: float, first: Any) -> Paths:
+    """`first` is the assets in the first report, for a model that starts from one."""
+    if first is not None and model.assets is not None:
+        raise InputError("this model has its own `assets` at the start")
+    rng, motion = generator_from(key), jax.device_get(jax.vmap(type(model).motion)(model))
+    barrier, rows = np.log(model.barrier), np.arange(len(model.barrier))
+    noise = np.nan * barrier if model.noise is None else model.noise
+    if model.assets is None:
+        opening = barrier + np.log(2) if first is None else np.log(first) + 0 * barrier
+        distance = _start(rng, opening - barrier, noise)
+    else:
+        opening, spread = np.nan * barrier, 0 if model.spread is None else model.spread
+        distance = _start(rng, np.log(model.assets) - barrier, spread + 0 * barrier)
+    regime, defaults = _choose(rng, motion.initial), np.full(len(rows), np.inf)
+    times, distances, reports = np.append(start, dates), [distance], [opening]
+    for time, gap in zip(times, np.diff(times, append=end), strict=True):
+        if not gap:
+            break
+        variance = motion.variance[rows, regime] * gap
+        moved = rng.normal(distance + motion.drift[rows, regime] * gap, np.sqrt(variance))
+        hit = rng.exponential(size=len(rows)) > 2 * distance * moved / variance
+        # A bridge's time to its first hit, over its time after, is inverse Gaussian.
+        odds = rng.wald(
+            np.maximum(distance / abs(moved), 1e-100), np.maximum(distance**2 / variance, 1e-100)
+        )
+        defaults = np.where(hit & (distance > 0), time + gap * odds / (1 + odds), defaults)
+        distance = np.where(defaults < np.inf, 0, moved)
+        distances.append(distance)
+        reports.append(
+            distance + barrier + motion.bias[rows, regime] + noise * rng.normal(size=len(rows))
+        )
+        if motion.transition is not None:
+            regime = _choose(rng, motion.transition[rows, regime])
+    each = (np.stack(x[: len(times)], axis=1) for x in (distances, reports))
+    return Paths._make([times, *each, defaults, rng])
+
+
+def _choose(rng: Any, chances: np.ndarray) -> np.ndarray:
+    return (chances.cumsum(axis=1)[:, :-1] < rng.random((len(chances), 1))).sum(axis=1)
+
+
+def _start(rng: Any, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """From the density `x N(x; mean, spread^2)` above zero, by rejection."""
+    if (mean <= 0).any():
+        raise InputError("the assets must be above the barrier")
+    values, left = np.empty_like(mean), np.arange(len(mean))
+    while len(left):
+        values[left] = rng.normal(mean[left], spread[left])
+        left = left[rng.random(len(left)) * (mean + 9 * spread)[left] >= values[left]]
+    return values

@@ -1,0 +1,1 @@
+"""Information about a payment or a default, as a random bridge."""

@@ -1,0 +1,68 @@
+"""A random bridge over a Lévy process of your own."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import field
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfilter.core.constraints import Given, Positive, Real, Simplex
+from jfilter.core.status import InputError
+from jfilter.engines.bridge.information import InformationModel
+
+
+class LevyInformation(InformationModel):
+    """Any Lévy process with a density, pinned to the cash flow.
+
+    Attributes:
+        coefficients: [C], which calibration moves freely.
+        density: `density(size, time, coefficients)`, the log-density of one increment.
+        rises: whether the process only rises.
+        sampler: for `simulate`: `sampler(rng, terminal [B], dates [M], coefficients)` draws the
+            pinned process [B, M] with a NumPy generator.
+        maturity, payoffs, prior, widths: as in `BrownianInformation`.
+    """
+
+    coefficients: Any
+    density: Callable[[Array, Array, Array], Array] = field(metadata={"static": True})
+    rises: bool = eqx.field(default=False, static=True)
+    sampler: Callable[..., np.ndarray] | None = eqx.field(default=None, static=True)
+
+    has_spikes: ClassVar[bool] = True
+    constraints: ClassVar[Mapping[str, Real]] = {
+        "coefficients": Real(1),
+        "payoffs": Given(1),
+        "prior": Simplex(),
+        "widths": Positive(1),
+    }
+
+    @property
+    def increasing(self) -> bool:  # type: ignore[override]
+        return self.rises
+
+    def log_density(self, size: Array, log_size: Array, time: Array) -> Array:
+        """Quadrature asks for sizes that underflow. There the density goes on as a power."""
+        each = jnp.vectorize(lambda y, t: self.density(y, t, self.coefficients))
+
+        def given(size: Array) -> Array:
+            return each(*jnp.broadcast_arrays(size, time)).astype(size.dtype)
+
+        floor = float(np.log(jnp.finfo(size.dtype).tiny)) / 4
+        small, least = log_size < floor, jnp.exp(jnp.full_like(time, floor))
+        sides = [jnp.stack([given(x * least), given(x * least * np.e)]) for x in self._signs()]
+        edge, inner = (jnp.where(jnp.signbit(size), sides[-1][i], sides[0][i]) for i in (0, 1))
+        # A density that vanishes faster than any power is nothing at the floor already.
+        slope = jnp.where(jnp.isfinite(edge), inner - edge, 0)
+        below = edge + slope * jnp.where(small, log_size - floor, 0)
+        return jnp.where(small, below, given(jnp.where(small, 1, size)))
+
+    def _signs(self) -> tuple[int, ...]:
+        return (1,) if self.rises else (1, -1)
+
+    def draw_bridge(self, rng: Any, terminal: np.ndarray, dates: np.ndarray) -> np.ndarray:
+        if self.sampler is None:
+            raise InputError("to simulate your own process, give the model a `sampler`")
+        return self.sampler(rng, terminal, dates, self.coefficients)

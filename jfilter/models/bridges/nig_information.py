@@ -1,0 +1,54 @@
+"""Information with jumps both ways: a normal inverse Gaussian bridge."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jfilter.core.constraints import Given, Positive, Real, Simplex
+from jfilter.engines.bridge import pinned
+from jfilter.engines.bridge.information import InformationModel
+
+
+class NIGInformation(InformationModel):
+    """A NIG process pinned to H, with tail decay `alpha` and scale `delta` per unit of time.
+
+    Pinning removes its skew and drift. The other attributes are those of `BrownianInformation`.
+    """
+
+    alpha: Any
+    delta: Any
+
+    constraints: ClassVar[Mapping[str, Real]] = {
+        "alpha": Positive(),
+        "delta": Positive(),
+        "payoffs": Given(1),
+        "prior": Simplex(),
+        "widths": Positive(1),
+    }
+
+    def log_density(self, size: Array, log_size: Array, time: Array) -> Array:
+        scale = self.delta * time
+        radius = jnp.sqrt(scale**2 + size**2)
+        front = self.alpha * scale / (np.pi * radius) * _scaled_bessel_k1(self.alpha * radius)
+        return jnp.log(front) - self.alpha * size**2 / (radius + scale)
+
+    def draw_bridge(self, rng: Any, terminal: np.ndarray, dates: np.ndarray) -> np.ndarray:
+        """Brownian motion on an inverse Gaussian clock, whose total given the end is GIG."""
+        from scipy.stats import geninvgauss  # slow to import, and only needed here
+
+        radius = np.hypot(terminal, self.delta * self.maturity)
+        total = geninvgauss.rvs(-1, self.alpha * radius, random_state=rng) * radius / self.alpha
+        clock = pinned.stable(rng, total, self.delta * np.append(dates, self.maturity))
+        return pinned.brownian(
+            rng, terminal, np.column_stack([clock, np.maximum(total, clock[:, -1])])
+        )
+
+
+def _scaled_bessel_k1(x: Array) -> Array:
+    """exp(x) K1(x), which JAX lacks, by the trapezoid rule on its integral over cosh."""
+    step = lax.stop_gradient(2 * jnp.arcsinh(jnp.sqrt(20 / x)))[..., None] / 64
+    half = jnp.sinh(step * (lax.broadcasted_iota(x.dtype, (*x.shape, 64), x.ndim) + 0.5) / 2) ** 2
+    return (step * jnp.exp(-2 * x[..., None] * half) * (1 + 2 * half)).sum(axis=-1)

@@ -1,0 +1,1 @@
+"""Defaults counted by period and grade."""

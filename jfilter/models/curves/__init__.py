@@ -1,0 +1,1 @@
+"""Yields and spreads by maturity."""

@@ -1,0 +1,96 @@
+"""A CIR intensity behind a history of CDS spreads, with or without defaults."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfilter.core.arrays import largest
+from jfilter.core.constraints import Positive, Real
+from jfilter.core.status import InputError
+from jfilter.engines.particle import square_root
+from jfilter.engines.particle.dynamics import Dynamics
+from jfilter.models.curves.quoted import QuotedModel, square_root_starts
+from jfilter.models.curves.square_root_yields import in_history
+from jfilter.pricing.instruments import Sums
+from jfilter.pricing.term_structure import yield_moments
+
+_NODES, _MARGIN = 16, 1.05
+
+
+class CIRSpreads(QuotedModel):
+    """The columns are par spreads, as fractions, on a name whose intensity is that of `CoxCIR`.
+
+    Any events in the data arrive at `exposure` times the same intensity. Prices are risk-neutral.
+
+    Attributes:
+        noise: [D] standard deviation of each spread's error.
+        physical_kappa: as in `SquareRootYields`.
+        recovery, rate, frequency: the swaps' terms, and the flat discount rate.
+    """
+
+    kappa: Any
+    theta: Any
+    sigma: Any
+    noise: Any
+    physical_kappa: Any = None
+    recovery: float = eqx.field(default=0.4, static=True)
+    rate: float = eqx.field(default=0.0, static=True)
+    frequency: int = eqx.field(default=4, static=True)
+
+    constraints: ClassVar[Mapping[str, Real]] = {
+        **dict.fromkeys(("kappa", "theta", "sigma"), Positive()),
+        "noise": Positive(1),
+        "physical_kappa": Positive(),
+    }
+
+    def check_shapes(self) -> None:
+        super().check_shapes()
+        if not (0 <= self.recovery < 1 and abs(self.rate) < 1):
+            raise InputError("recovery must be from 0 to below 1, and rate a fraction such as 0.03")
+
+    def usual_exposure(self) -> float:
+        return 0.0
+
+    def dynamics(self) -> Dynamics:
+        return in_history(self, self.par_spreads())
+
+    def par_spreads(self) -> Any:
+        """A function of the state. Survival is interpolated in its slope B, to need few `exp`."""
+        sums = Sums((), self.maturities, self.rate, self.frequency)
+        times = jnp.asarray(sums.grid.times, self.kappa.dtype)
+        constant, slope = square_root.laplace(self.kappa, self.theta, self.sigma, 1.0, times)
+        # The nodes reach a little past both ends, where the polynomials' angles have no slope.
+        half, nodes = largest(slope) / 2, np.polynomial.chebyshev.chebpts1(_NODES)
+        angles = jnp.arccos((slope / half - 1) / _MARGIN)[None]
+        terms = jnp.cos(np.arange(_NODES, dtype=times.dtype)[:, None] * angles)
+        inverse = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, _NODES - 1))
+        basis = jnp.matmul(inverse.T.astype(times.dtype), terms, precision="highest")
+        alive = jnp.concatenate([jnp.ones_like(basis[:1]), basis]) * jnp.exp(constant)[None]
+        failed = jnp.concatenate([-jnp.expm1(constant)[None], -alive[1:]])
+        legs = jnp.stack(sums.legs(failed, alive, self.recovery, True), axis=1)
+        slopes = half * (1 + _MARGIN * nodes).astype(times.dtype)
+
+        def spreads(x: Array) -> Array:
+            protection, annuity = legs[0] + (
+                jnp.expm1(-slopes * x[0])[:, None, None] * legs[1:]
+            ).sum(0)
+            return protection / annuity
+
+        return spreads
+
+    def survival_given(
+        self, states: Array, horizons: Array, exposure: Array, grade: int | None
+    ) -> Array:
+        constant, slope = square_root.laplace(
+            self.kappa, self.theta, self.sigma, exposure, horizons
+        )
+        return jnp.exp(constant[:, None] - slope[:, None] * states.T)
+
+    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+        mean, spread, volatility = yield_moments(observations, pooled)
+        moments = mean / (1 - self.recovery), spread, volatility / (1 - self.recovery)
+        return square_root_starts(moments, self.maturities, count)

@@ -1,0 +1,1 @@
+"""One firm's assets, seen through reports, news or its stock."""

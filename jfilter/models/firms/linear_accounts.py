@@ -1,0 +1,103 @@
+"""Yang's example 3.5.2, in which every coefficient is linear in the hidden factor."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfilter.core.constraints import NonNegative, Positive, Real
+from jfilter.engines.chain.accounts.credit import DEFAULT, JUMP, Terms
+from jfilter.engines.chain.accounts.histories import SimulatedAccounts
+from jfilter.models.firms.noisy_assets import column_moments
+
+
+class LinearAccounts(SimulatedAccounts):
+    """The factor is the assets' variance, and follows
+
+        d theta = kappa (mean - theta) dt + sigma theta dW.
+
+    Assets have the drift `asset_drift theta`, and the firm defaults when they reach the `barrier`.
+
+    Attributes:
+        kappa, mean, sigma: Yang's -a2, -a1 / a2 and b1.
+        stock_drift, jump_rate: [2] each, the constant and the slope in theta.
+    """
+
+    kappa: Any
+    mean: Any
+    sigma: Any
+    stock_drift: Any
+    stock_volatility: Any
+    jump_rate: Any
+    asset_drift: Any
+    barrier: Any
+
+    constraints: ClassVar[Mapping[str, Real]] = {
+        **dict.fromkeys(("kappa", "mean", "sigma"), Positive()),
+        "stock_drift": Real(1),
+        "stock_volatility": Positive(),
+        "jump_rate": NonNegative(1),
+        "asset_drift": Real(),
+        "barrier": Positive(),
+    }
+
+    def check_shapes(self) -> None:
+        super().check_shapes()
+        self.require_shapes({"stock_drift": (2,), "jump_rate": (2,)})
+
+    def is_positive(self) -> bool:
+        return True
+
+    def terms(self, factor: Array) -> Terms:
+        return Terms(
+            self.kappa * (self.mean - factor),
+            self.sigma * factor,
+            self.stock_drift[0] + self.stock_drift[1] * factor,
+            self.jump_rate[0] + self.jump_rate[1] * factor,
+            self.asset_drift * factor,
+            jnp.sqrt(factor),
+            self.barrier,
+        )
+
+    def limits(self) -> tuple[Array, Array]:
+        """The long-run law is inverse gamma. At both ends it has fallen as a normal one would."""
+        shape = 1 + 2 * self.kappa / self.sigma**2
+        mode, fall = jnp.log(self.mean * (shape - 1) / shape), self.reach**2 / (2 * shape)
+        return mode - jnp.log1p(fall + jnp.sqrt(2 * fall)), mode + fall + jnp.sqrt(2 * fall) * 0.8
+
+    def unidentified(self, observations: Any) -> dict[str, str]:
+        prices, assets, factors = (~np.isnan(observations.values)).any(axis=(0, 1))
+        held = (
+            {} if assets else dict.fromkeys(("asset_drift", "barrier"), "the data have no accounts")
+        )
+        if not prices:
+            held |= dict.fromkeys(("stock_drift", "stock_volatility"), "the data have no prices")
+        if not np.any(observations.exposure):
+            held["jump_rate"] = "the data have no record of jumps"
+        return held | (
+            {} if assets or factors else {"mean": "only accounts give the factor a scale"}
+        )
+
+    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+        (growth, variance, _), assets = (column_moments(observations, i, pooled) for i in (0, 1))
+        values = np.ma.masked_invalid(np.asarray(observations.values, float))
+        values = values.reshape(1, -1, 3) if pooled else values
+        mean = values[..., 2].mean(axis=1).filled(np.nan)
+        mean, lowest = np.where(mean > 0, mean, assets[1]), values[..., 1].min(axis=1).filled(0)
+        rate = observations.crude_rates(pooled)[0][:, JUMP]
+        room = 0.1 if (observations.marks == DEFAULT).any() else 0.5
+        return [
+            {
+                "kappa": 0 * mean + kappa,
+                "mean": mean,
+                "sigma": 0 * mean + (kappa / 2) ** 0.5,
+                "stock_drift": np.stack([growth + variance / 2 + mean, 0 * mean - 1], axis=1),
+                "stock_volatility": np.sqrt(variance),
+                "jump_rate": np.stack([rate, rate / mean], axis=1) / 2,
+                "asset_drift": 0 * mean + 0.5,
+                "barrier": np.exp(lowest - room),
+            }
+            for kappa in 0.3 * 10 ** ((0.4 + 0.618 * np.arange(count)) % 1)
+        ]

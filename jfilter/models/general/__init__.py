@@ -1,0 +1,1 @@
+"""State-space models whose terms are the user's own."""

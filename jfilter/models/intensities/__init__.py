@@ -1,0 +1,1 @@
+"""Events whose hidden intensity moves continuously."""

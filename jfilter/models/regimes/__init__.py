@@ -1,0 +1,1 @@
+"""Events and samples under a hidden regime."""

@@ -1,0 +1,71 @@
+"""Defaults that can push a hidden state up (Frey and Runggaldier, 6.3, after Davis and Lo)."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfilter.core.constraints import NonNegative, Probability, Real, Simplex
+from jfilter.models.regimes.regime_events import RegimeEvents
+from jfilter.numerics.generators import Bands, generator_of
+
+
+class InfectiousDefaults(RegimeEvents):
+    """A default of type j raises the state by one with probability `infection[j]`, up to the top.
+
+    Attributes:
+        recovery: [N - 1] rate at which each state above the first falls back by one (gamma).
+        intensities: [N], or [N, J] for J types of obligor (lambda).
+        infection: [J] (p).
+        initial: [N] law at the start. The default is the first, calm state.
+    """
+
+    recovery: Any
+    intensities: Any
+    infection: Any
+    initial: Any = None
+
+    rules: ClassVar[Mapping[str, Real]] = {
+        "recovery": NonNegative(1),
+        "intensities": NonNegative(1),
+        "infection": Probability(1),
+        "initial": Simplex(),
+    }
+
+    @property
+    def states(self) -> int:
+        return self.recovery.shape[-1] + 1
+
+    def transitions(self) -> Array:
+        down = jnp.concatenate([jnp.zeros_like(self.recovery[..., :1]), self.recovery], axis=-1)
+        return generator_of(Bands(jnp.zeros_like(down), down).dense())
+
+    def check_start(self) -> None:
+        """The calm state needs no stationary law."""
+
+    def initial_law(self, time: Array) -> Array:
+        if self.initial is not None:
+            return super().initial_law(time)
+        shape = (*self.recovery.shape[:-1], self.states)
+        return jnp.zeros(shape, self.recovery.dtype).at[..., 0].set(1)
+
+    def event_jumps(self) -> Array:
+        stay = np.eye(self.states, dtype=self.infection.dtype)
+        rise = stay[np.minimum(np.arange(self.states) + 1, self.states - 1)]
+        chances = jnp.stack([1 - self.infection, self.infection], axis=-1)
+        return jnp.einsum("...c,cik->...ik", chances, np.stack([stay, rise]))
+
+    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+        return [
+            start
+            | {
+                "recovery": -3 * np.diagonal(start["generator"], axis1=1, axis2=2)[:, 1:],
+                "infection": np.full((len(start["generator"]), self.event_types()), 0.3),
+            }
+            for start in super().starts(observations, pooled, count)
+        ]
+
+    def in_order(self, other: Self) -> Self:
+        return other  # the states have an order of their own

@@ -1,0 +1,91 @@
+"""A hidden chain seen through dated categories, such as outlooks or recommendations."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, random
+
+from jfilter.core.arrays import concrete, take_steps
+from jfilter.core.constraints import Generator, Real, Simplex
+from jfilter.core.results import HiddenPath, Simulation
+from jfilter.core.status import InputError
+from jfilter.engines.chain.description import Chain
+from jfilter.engines.chain.regimes import RegimeModel
+from jfilter.numerics.moments import Moments, of_categories
+from jfilter.observations.initial import refuse_initial
+from jfilter.observations.signals import Signals, check_columns
+from jfilter.simulation import sample_dates
+
+
+class MarkovCategories(RegimeModel):
+    """At each date, regime h shows category c with `probabilities[h, c]`; c counts from 0.
+
+    `generator`, `initial` and `log_space` are as in `MarkovPoisson`.
+    """
+
+    generator: Any
+    probabilities: Any
+    initial: Any = None
+
+    observes: ClassVar[type[Signals]] = Signals
+    regime_axes: ClassVar[dict[str, tuple[int, ...]]] = {"probabilities": (-2,)}
+    constraints: ClassVar[Mapping[str, Real]] = {
+        "generator": Generator(),
+        "probabilities": Simplex(2),
+        "initial": Simplex(),
+    }
+
+    def check(self, observations: Any) -> None:
+        super().check(observations)
+        check_columns(observations, 1, self.has_events())
+        if (values := concrete(observations.values)) is not None:
+            wrong = ~np.isnan(values) & ~np.isin(values, np.arange(self.probabilities.shape[-1]))
+            if wrong.any():
+                raise InputError(
+                    f"series {np.argwhere(wrong)[0, 0]}: {values[wrong][0]:g} is not one of the "
+                    f"{self.probabilities.shape[-1]} categories, counted from 0"
+                )
+
+    def check_departure(self, observations: Signals, prior: Any) -> None:
+        if prior is None:
+            refuse_initial(self, observations)
+
+    def has_events(self) -> bool:
+        return False
+
+    def state_values(self) -> Array:
+        codes = np.arange(self.probabilities.shape[-1], dtype=self.probabilities.dtype)
+        return self.probabilities @ codes
+
+    def readings(self, observations: Signals) -> tuple[Array, Moments]:
+        return observations.values, of_categories(self.probabilities[:, None])
+
+    def chain(self, observations: Signals) -> Chain:
+        values = observations.values
+        code = jnp.nan_to_num(values[..., 0]).astype(jnp.int32)
+        known = (values >= 0) & (values < self.probabilities.shape[-1]) & (values % 1 == 0)
+        chances = jnp.where(known, take_steps(self.probabilities.swapaxes(1, 2), code), 0)
+        return self.sampled_chain(observations, factors=jnp.where(jnp.isnan(values), 1, chances))
+
+    def sample(  # type: ignore[override]
+        self, key: Array, *, start: float, end: float, paths: int, at: Any = None
+    ) -> Simulation:
+        dates, (first, second) = sample_dates(at, start, end), random.split(key)
+        states = self.draw_steps(first, start, end, paths, 0.0, None, dates).states_at(dates)
+        codes = random.categorical(
+            second, jnp.log(take_steps(jnp.asarray(self.probabilities), states))
+        )
+        signals = Signals.from_samples([dates] * paths, codes, start=start, end=end)
+        return Simulation(signals, HiddenPath(dates, states))
+
+    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+        size = self.probabilities.shape[-1]
+        seen = (np.asarray(observations.values) == np.arange(size)).sum(axis=1) + 0.5
+        seen = seen.sum(axis=0)[None] if pooled else seen
+        starts = []
+        for common, levels in self.regime_starts(observations.crude_rates(pooled)[2], count):
+            tilted = seen[:, None] * np.exp(np.outer(levels, np.linspace(-1, 1, size)))
+            starts.append(common | {"probabilities": tilted / tilted.sum(axis=-1, keepdims=True)})
+        return starts
