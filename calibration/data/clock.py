@@ -1,5 +1,6 @@
 """Windows and bins: how dates become years, and how dated events get times of their own."""
 
+import datetime as dt
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +9,16 @@ import pandas as pd
 
 from calibration.data import cells
 from calibration.data.columns import Times, number_option
+from calibration.data.dataset import Scatter
 from jfilter import InputError
 
 DAY = np.timedelta64(86_400_000_000, "us")
 DAYS_A_YEAR = 365.25
 _NAMED = {"day": 1 / DAYS_A_YEAR, "week": 7 / DAYS_A_YEAR, "month": 1 / 12, "quarter": 1 / 4}
 _NAMED["year"] = 1.0
+
+When = str | float | dt.date | np.datetime64 | None  # a time as an option gives it, or its column
+Time = float | np.datetime64  # once it has been read
 
 
 @dataclass(frozen=True)
@@ -50,17 +55,17 @@ def calendar_year(year: float) -> np.datetime64:
     return first + (following - first) * (year % 1)
 
 
-def show(time: Any) -> str:
+def show(time: Time) -> str:
     if isinstance(time, np.datetime64):
         return str(time.astype("datetime64[s]")).removesuffix("T00:00:00")
     return f"{time:.10g}"
 
 
-def is_date(value: Any) -> bool:
+def is_date(value: object) -> bool:
     return value is not None and cells.stamp(str(value)) is not None
 
 
-def boundary(value: Any, dated: bool, option: str, date_order: str | None) -> Any:
+def boundary(value: object, dated: bool, option: str, date_order: str | None) -> Time:
     """`--start` or `--end`, as the same kind of thing as the data's times."""
     text = str(value).strip()
     if not dated:
@@ -87,7 +92,7 @@ class Bins:
     width: float
     months: int = 0
 
-    def locate(self, times: np.ndarray, start: Any) -> tuple[np.ndarray, np.ndarray]:
+    def locate(self, times: np.ndarray, start: Time) -> tuple[np.ndarray, np.ndarray]:
         """Beginning and end of each time's bin."""
         if not isinstance(start, np.datetime64):
             # The nudge keeps 0.3 in the bin that begins at 3 * 0.1.
@@ -108,7 +113,7 @@ class Bins:
         return times - (np.timedelta64(1, "us") if times.dtype.kind == "M" else 1e-6 * self.width)
 
     def spread(
-        self, times: np.ndarray, start: Any, end: Any, clock: Clock, rng: Any = None
+        self, times: np.ndarray, start: Time, end: Time, clock: Clock, rng: Scatter = None
     ) -> np.ndarray:
         """Put the n sorted events of each bin at fractions (i + 1/2) / n of it, or at random."""
         low, high = self.locate(times, start)
@@ -119,7 +124,7 @@ class Bins:
         return low + (high - low) * (np.arange(len(low)) - first + 0.5) / (after - first)
 
 
-def choose_bins(resolution: Any, times: Times) -> tuple[Bins | None, str, list[str]]:
+def choose_bins(resolution: str | float, times: Times) -> tuple[Bins | None, str, list[str]]:
     """The bins, the reason for them, and any warning."""
     name, why = str(resolution).strip().lower(), "as asked"
     natural, pattern = _pattern(times)

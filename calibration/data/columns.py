@@ -1,11 +1,14 @@
 """Whole columns as numbers or dates. One reading must fit every cell, or the reader asks."""
 
+import datetime as dt
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from numpy.typing import ArrayLike
 
 from calibration.data import cells, scales
 from calibration.data.dataset import Ambiguity
@@ -124,7 +127,7 @@ def time_column(table: Table, chosen: str | None, option: str, taken: tuple = ()
     return table.choose(candidates or free[: len(free) == 1], "the times", option)
 
 
-def _first_dates(table: Table, column: str) -> list[Any]:
+def _first_dates(table: Table, column: str) -> Sequence[dt.datetime | str]:
     dates = [_reading(cell)[0] for cell in table.cells[column].head(_SAMPLE)]
     return dates if None not in dates else [column]
 
@@ -145,7 +148,7 @@ def read_times(table: Table, column: str, expect_dates: bool = False) -> Times:
 
 def _compact(cell: str) -> cells.Stamp | None:
     found = re.fullmatch(r"(1[89]\d\d|20\d\d)(0[1-9]|1[0-2])([0-3]\d)(\.0+)?", cell)
-    return cells.Stamp(*map(int, found.groups()[:3])) if found else None  # type: ignore[arg-type]
+    return cells.Stamp(int(found[1]), int(found[2]), int(found[3])) if found else None
 
 
 def _reading(cell: str) -> tuple[Any, ...]:
@@ -193,7 +196,7 @@ def read_ids(table: Table, column: str | None) -> tuple[np.ndarray, list[str] | 
 
 
 def read_types(
-    table: Table, column: str | None, labels: Any, used: Any = True
+    table: Table, column: str | None, labels: Sequence[str] | int | None, used: ArrayLike = True
 ) -> tuple[np.ndarray, list[str] | None]:
     """Each row's type or grade, numbered as in `labels`, or else in sorted order."""
     if column is None:
@@ -213,7 +216,11 @@ def read_types(
 
 
 def group_rows(
-    series: np.ndarray, times: np.ndarray, count: int, ties: Any = None, repeats: Any = None
+    series: np.ndarray,
+    times: np.ndarray,
+    count: int,
+    ties: np.ndarray | None = None,
+    repeats: np.ndarray | None = None,
 ) -> list[np.ndarray]:
     """Positions of each series' rows, in order of time, of any `ties`, and then of the file.
 

@@ -2,18 +2,17 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calibration.data import columns, scales, splitting
 from calibration.data.cells import count
-from calibration.data.clock import Clock, boundary
+from calibration.data.clock import Clock, When, boundary
 from calibration.data.dataset import Collection, reader
 from calibration.data.excerpt import Excerpt
-from calibration.data.files import open_table
-from calibration.data.table import Table, listed
+from calibration.data.files import Source, open_table
+from calibration.data.table import Table, Where, listed
 from jfilter import Counts, InputError, concatenate
 from jfilter.core.status import RowError
 
@@ -22,15 +21,15 @@ _ROLES = {"obligors": r"obligors?|issuers?|exposure|at[ _]?risk", "defaults": r"
 
 @reader
 def read_counts(
-    source: Any,
+    source: Source,
     *,
     time: str | None = None,
     id: str | None = None,
     type: str | None = None,
     labels: Sequence[str] | None = None,
-    start: Any = None,
-    end: Any = None,
-    where: Any = None,
+    start: When = None,
+    end: When = None,
+    where: Where = None,
     period: float | None = None,
     date_order: str | None = None,
     decimal: str | None = None,

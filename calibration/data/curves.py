@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,10 @@ from calibration.data import columns, quote_kinds, splitting, tenors, units, upf
 from calibration.data.bases import to_zero
 from calibration.data.cells import normalise, words
 from calibration.data.dataset import Ambiguity, Dataset, SeveralSheets
-from calibration.data.files import open_table, read_beside
+from calibration.data.files import Source, open_table, read_beside
 from calibration.data.headers import BASES, OTHERS, basis_in, kind_in
 from calibration.data.recovery import read_recovery
-from calibration.data.table import Table
+from calibration.data.table import Table, Where
 from calibration.data.tenors import tenor
 from calibration.keywords import words_errors
 from jfilter import DiscountCurve, InputError
@@ -30,11 +30,11 @@ class Quotes(NamedTuple):
 
 @words_errors
 def read_quotes(
-    source: Any,
+    source: Source,
     *,
     time: str | None = None,
     value: str | None = None,
-    where: Any = None,
+    where: Where = None,
     unit: str | None = None,
     tenor_unit: str | None = None,
     recovery: float | None = None,
@@ -46,7 +46,7 @@ def read_quotes(
 ) -> Quotes:
     """One name's CDS curve. Upfronts beside a coupon become par spreads, by way of `discount`."""
 
-    def read(source: Any) -> Quotes:
+    def read(source: Source) -> Quotes:
         table = open_table(source, where, ignore, sheet, decimal, None, encoding)
         across, given = _maturity_column(table, time), read_recovery(table, recovery)
         column, coupon = _quote_columns(table, value)
@@ -138,7 +138,7 @@ def _coupons(table: Table, column: str) -> np.ndarray:
     return units.read_fractions(table, [column], None, guess)[:, 0]
 
 
-def read_discount(source: Any) -> tuple[DiscountCurve, list[str]]:
+def read_discount(source: Source) -> tuple[DiscountCurve, list[str]]:
     """Zero rates: continuously compounded fractions, unless the header or the title says else."""
     table = read_beside(source)
     across = _maturity_column(table, None)

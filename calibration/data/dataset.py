@@ -1,21 +1,23 @@
 """Observations together with what a reader knows about them."""
 
 import hashlib
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from calibration.keywords import worded, words_errors
+from calibration.keywords import Options, Result, worded, words_errors
 from jfilter import InputError
 from jfilter.core.status import RowError
 from jfilter.core.steps import Observations
 
-Options = ParamSpec("Options")
-Result = TypeVar("Result")
+if TYPE_CHECKING:
+    from calibration.data.table import Table
+
+Scatter = np.random.Generator | None  # puts events at random in their bins; None spreads them
 MAX_CELLS = 400_000_000  # series times steps, once padded
 
 
@@ -47,7 +49,7 @@ class Dataset:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     scattered: Any = None
-    locating: Callable[[], Any] = nullcontext
+    locating: Callable[[], AbstractContextManager[object]] = nullcontext
     columns: dict[str, str] = field(default_factory=dict)
     unused: list[str] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
@@ -76,10 +78,10 @@ class Dataset:
         """Whether a result's `data` may describe these observations."""
         return about.get("fingerprint") in (None, self.fingerprint)
 
-    def name(self, series: Any) -> str:
+    def name(self, series: int | np.integer) -> str:
         return str(series) if self.ids is None else self.ids[series]
 
-    def describe(self, series: Any) -> dict[str, Any]:
+    def describe(self, series: Sequence[int] | np.ndarray) -> dict[str, Any]:
         """What a saved result records about these series."""
         whole = self.observations is not None and len(series) == len(self.observations)
         return {
@@ -105,8 +107,8 @@ class Collection:
 
     about: Dataset
     sizes: np.ndarray
-    build: Callable[[np.ndarray, Any], Any]
-    locating: Callable[[np.ndarray], Any] = nullcontext
+    build: Callable[[np.ndarray, Scatter], Observations]
+    locating: Callable[[np.ndarray], AbstractContextManager[object]] = nullcontext
 
     def select(self, series: np.ndarray) -> Dataset:
         if len(series) * int(self.sizes[series].max()) > MAX_CELLS:
@@ -149,14 +151,14 @@ class Ambiguity(InputError):
 class SeveralSheets(InputError):
     """A workbook in which more than one sheet holds a table."""
 
-    def __init__(self, name: str, tables: dict[str, Any]) -> None:
+    def __init__(self, name: str, tables: dict[str, "Table"]) -> None:
         super().__init__(f"{name} has the sheets {', '.join(map(repr, tables))}; give --sheet")
         self.name, self.tables = name, tables
 
-    def first(self) -> Any:
+    def first(self) -> "Table":
         return next(iter(self.tables.values()))
 
-    def choose(self, read: Callable[[Any], Result]) -> Result:
+    def choose(self, read: Callable[["Table"], Result]) -> Result:
         """Read the one sheet that fits. One with a bad cell fits too, and is not passed over."""
         fitting: dict[str, Result | InputError] = {}
         causes = []
@@ -170,7 +172,7 @@ class SeveralSheets(InputError):
         if not fitting:
             raise InputError(f"no sheet of {self.name} fits (see --sheet). {'. '.join(causes)}")
         if len(fitting) > 1:
-            raise SeveralSheets(self.name, fitting) from None
+            raise SeveralSheets(self.name, {x: self.tables[x] for x in fitting}) from None
         (result,) = fitting.values()
         if isinstance(result, InputError):
             raise result from None
@@ -192,7 +194,7 @@ def reader(scan: Callable[Options, Collection]) -> Callable[Options, Dataset]:
     return words_errors(read)
 
 
-def as_dataset(data: Any) -> Dataset:
+def as_dataset(data: object) -> Dataset:
     if isinstance(data, Observations):
         return Dataset(data)
     if not isinstance(data, Dataset):

@@ -2,18 +2,19 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from calibration.data import columns, flags, schedules, spells, splitting
 from calibration.data.cells import count, words
-from calibration.data.clock import Bins, choose_bins, is_date, show
-from calibration.data.dataset import Ambiguity, Collection, reader
+from calibration.data.clock import Bins, When, choose_bins, is_date, show
+from calibration.data.columns import Times
+from calibration.data.dataset import Ambiguity, Collection, Scatter, reader
 from calibration.data.excerpt import Excerpt
-from calibration.data.files import open_table
-from calibration.data.table import Table
-from calibration.data.window import Window, read_window, window_columns
+from calibration.data.files import Source, open_table
+from calibration.data.table import Table, Where
+from calibration.data.window import Limits, Window, read_window, window_columns
 from jfilter import Events, InputError, Pool, Schedule
 
 MAX_EVENTS = 50_000_000
@@ -40,22 +41,22 @@ class _Rows(NamedTuple):
 
 @reader
 def read_events(
-    source: Any,
+    source: Source,
     *,
     time: str | None = None,
     id: str | None = None,
     value: str | None = None,
     type: str | None = None,
     labels: Sequence[str] | int | None = None,
-    start: Any = None,
-    end: Any = None,
-    where: Any = None,
-    resolution: Any = "auto",
-    exposure: Any = None,
+    start: When = None,
+    end: When = None,
+    where: Where = None,
+    resolution: str | float = "auto",
+    exposure: Source | float | None = None,
     exposure_time: str | None = None,
     exposure_value: str | None = None,
     pool: int | None = None,
-    covariates: Any = None,
+    covariates: Source | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -109,7 +110,7 @@ def read_events(
     table.notes.append(f"Times: column {time!r}.")
     blank = table.missing(time)
     if blank.all() and not dated:
-        times = columns.Times(np.full(len(blank), np.nan))
+        times = Times(np.full(len(blank), np.nan))
     series, ids = columns.read_ids(table, id)
     repeats = _repeats(table, value, blank) if value else ~blank
     table.use("counts events", value)
@@ -135,14 +136,14 @@ def read_events(
         repeats = repeats & flag.marked if flag else repeats
         rows = _listed(table, time, times, repeats, series, ids, limits, start, end, resolution)
     else:
-        edges = spells.window_options(table, times.dated, spell_limits, start, end)
-        found = spells.read_spells(table, time, times, names, flag, spell_limits, *edges)
-        rows, repeats = _followed(table, found, times, series, resolution, *edges), found.struck
+        found = spells.read_spells(table, time, times, names, flag, spell_limits, start, end)
+        rows, repeats = _followed(table, found, times, series, resolution), found.struck
     marks, kinds = columns.read_types(table, type, labels, repeats > 0)
     values, repeats, window, bins, notes, warnings, alive, at_exit = rows
 
     context = schedules.Series(table, id, ids, window, series)
-    at_risk: Any = [1.0 if pool is None else Pool(pool)] * len(window.end)
+    at_risk: Sequence[Schedule | Pool | float]
+    at_risk = [1.0 if pool is None else Pool(pool)] * len(window.end)
     if exposure is not None:
         at_risk = schedules.read_exposure(exposure, exposure_time, exposure_value, kinds, context)
     elif unused := table.find("exposure", "obligors", "at risk"):
@@ -165,19 +166,19 @@ def read_events(
     excerpt, total = Excerpt(table, time, values), sum(map(len, groups))
     clock, (first, last) = window.clock, window.clock.years(np.stack([window.start, window.end]))
 
-    def place(i: int, rng: Any) -> np.ndarray:
+    def place(i: int, rng: Scatter) -> np.ndarray:
         own = values[groups[i]]
         if bins is None:
             return clock.years(own)
         moved = np.maximum(bins.just_before(own), window.start[i]) if at_exit else own
         spread = bins.spread(moved, window.start[i], window.end[i], clock, rng)
-        if alive is None or not isinstance(at_risk[i], Schedule):
+        if alive is None or not isinstance(schedule := at_risk[i], Schedule):
             return spread
         # A bin may reach into a time when nobody was at risk.
-        empty = at_risk[i].before(spread, first[i]).max(axis=1) <= 0
+        empty = schedule.before(spread, first[i]).max(axis=1) <= 0
         return np.sort(np.where(empty, clock.years(own), spread))
 
-    def build(chosen: np.ndarray, rng: Any) -> Events:
+    def build(chosen: np.ndarray, rng: Scatter) -> Events:
         with excerpt.locating([groups[i] for i in chosen]):
             return Events.from_times(
                 [place(i, rng) for i in chosen],
@@ -250,7 +251,7 @@ def _flag_or_count(
     return flag, None
 
 
-def _whole_periods(table: Table, time: str, times: columns.Times, asked: bool) -> str:
+def _whole_periods(table: Table, time: str, times: Times, asked: bool) -> str:
     """The resolution for counts: those of a year came during that year, and not as it began."""
     if times.dated or not spells.period_of(time, times):
         return "auto"
@@ -265,7 +266,7 @@ def _whole_periods(table: Table, time: str, times: columns.Times, asked: bool) -
 
 
 def _time_column(
-    table: Table, flag: flags.Flag | None, limits: tuple[Any, Any], taken: tuple[Any, ...]
+    table: Table, flag: flags.Flag | None, limits: Limits, taken: tuple[str | None, ...]
 ) -> str:
     """Beside a flag, an event may stand at its row's exit."""
     if flag and (duration := spells.duration_column(table)):
@@ -281,7 +282,7 @@ def _time_column(
         return columns.time_column(table, None, "--time", taken)
 
 
-def _without(limits: tuple[Any, Any], column: str | None) -> tuple[Any, Any]:
+def _without(limits: Limits, column: str | None) -> Limits:
     first, last = (None if x == column else x for x in limits)
     return first, last
 
@@ -289,8 +290,8 @@ def _without(limits: tuple[Any, Any], column: str | None) -> tuple[Any, Any]:
 def _are_spells(
     table: Table,
     flag: flags.Flag | None,
-    windows: tuple[Any, Any],
-    limits: tuple[Any, Any],
+    windows: Limits,
+    limits: Limits,
     series: np.ndarray,
     blank: np.ndarray,
     id: str | None,
@@ -307,14 +308,14 @@ def _are_spells(
 def _listed(
     table: Table,
     time: str,
-    times: columns.Times,
+    times: Times,
     repeats: np.ndarray,
     series: np.ndarray,
     ids: list[str] | None,
-    limits: tuple[Any, Any],
-    start: Any,
-    end: Any,
-    resolution: Any,
+    limits: Limits,
+    start: When,
+    end: When,
+    resolution: str | float,
 ) -> _Rows:
     """Rows that list events."""
     values, blank = times.values, times.values != times.values
@@ -334,20 +335,14 @@ def _listed(
 
 
 def _followed(
-    table: Table,
-    found: spells.Spells,
-    times: columns.Times,
-    series: np.ndarray,
-    resolution: Any,
-    start: Any,
-    end: Any,
+    table: Table, found: spells.Spells, times: Times, series: np.ndarray, resolution: str | float
 ) -> _Rows:
     """Rows that follow names through time."""
-    window, inside = found.window(table, series, start, end), found.struck.copy()
-    if start is not None:
-        inside &= (found.times >= start) & (found.exit > start)
-    if end is not None:
-        inside &= found.times < end
+    window, inside = found.window(table, series), found.struck.copy()
+    if found.start is not None:
+        inside &= (found.times >= found.start) & (found.exit > found.start)
+    if found.end is not None:
+        inside &= found.times < found.end
     pooled = found.names.max() > series.max()
     if str(resolution).strip().lower() == "auto" and (found.period or not pooled):
         bins = choose_bins(found.period or "exact", times._replace(values=found.times[:0]))[0]

@@ -4,7 +4,7 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ class Excerpt:
         cells = table.cells[list(dict.fromkeys([column, table.key or column]))]
         self._rows, self._column, self._values = blocks(len(cells)), column, values
         self._table = replace(table, cells=pd.DataFrame())
-        self._blocks: list[Any] = [cells]
+        self._blocks: list[pd.DataFrame | bytes] = [cells]
         if len(self._rows) > 1:
             self._blocks = [self._packed(cells.iloc[rows], rows) for rows in self._rows]
 

@@ -5,26 +5,36 @@ import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from numpy.typing import ArrayLike
 
 from calibration.data import bulk, text, wide, workbook
 from calibration.data.columns import share
 from calibration.data.dataset import SeveralSheets
 from calibration.data.heading import LEVELS
-from calibration.data.table import Table, blocks, shortest
+from calibration.data.table import Table, Where, blocks, shortest
 from calibration.data.workbook import cell_text
 from jfilter import InputError
 
 MAX_ROWS = 100_000_000
 
 
+class Frame(Protocol):
+    """Another library's table, such as that of polars."""
+
+    def to_pandas(self) -> pd.DataFrame: ...
+
+
+Source: TypeAlias = str | Path | pd.DataFrame | Frame | Table
+
+
 def open_table(
-    source: Any,
-    where: Any,
+    source: Source,
+    where: Where,
     ignore: str | Sequence[str] | None,
     sheet: str | int | None,
     decimal: str | None,
@@ -38,7 +48,7 @@ def open_table(
     return table
 
 
-def read_beside(source: Any, main: Table | None = None) -> Table:
+def read_beside(source: Source, main: Table | None = None) -> Table:
     """A table that goes with the data. Of a workbook, that is the first sheet with a table."""
     options = () if main is None else (main.decimal, main.date_order, main.encoding)
     try:
@@ -48,7 +58,7 @@ def read_beside(source: Any, main: Table | None = None) -> Table:
 
 
 def read_table(
-    source: Any,
+    source: Source,
     decimal: str | None = None,
     date_order: str | None = None,
     encoding: str | None = None,
@@ -172,7 +182,7 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Table:
     return wide.from_levels(Table(cells, name, unit="row"))
 
 
-def _title(title: Any) -> str:
+def _title(title: object) -> str:
     if not isinstance(title, tuple):
         return str(title)
     parts = [text for text in map(str, title) if text and not text.startswith("Unnamed: ")]
@@ -184,7 +194,7 @@ def _texts(column: pd.Series) -> pd.Series:
     # Measurements are mostly distinct.
     measured = column.dtype.kind == "f" and any((_floats(x) % 1 > 0).any() for x in parts)
 
-    def written(part: pd.Series) -> Any:
+    def written(part: pd.Series) -> ArrayLike:
         if column.dtype == object:
             return [cell_text(x) for x in part.tolist()]
         if measured:

@@ -2,15 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calibration.data import columns, splitting
 from calibration.data.cells import count
-from calibration.data.clock import show
-from calibration.data.dataset import Collection, SeriesError
+from calibration.data.clock import When, show
+from calibration.data.dataset import Collection, Scatter, SeriesError
 from calibration.data.table import Table, listed
 from calibration.data.window import read_window, window_columns
 from jfilter import Events, InputError, Signals
@@ -19,12 +18,12 @@ from jfilter.core.status import RowError
 
 def merge_firms(
     table: Table,
-    id: Any,
+    id: str | None,
     frames: list[pd.DataFrame],
-    start: Any,
-    end: Any,
+    start: When,
+    end: When,
     types: int,
-    labels: Any,
+    labels: list[str] | None,
     watched: bool = False,
 ) -> Collection:
     """`frames` have an id, a time and a place, and either values "0" to "2" or an event's mark.
@@ -73,7 +72,7 @@ def merge_firms(
         raise SeriesError(
             {
                 str(x.id): f"{table.name}, {table.unit} {x.place}: a second value for "
-                f"{show(np.array(x.time, when.dtype)[()])}"
+                f"{show(np.array(x.time, when.dtype).flat[0])}"
                 for x in clashing.itertuples()
             }
         )
@@ -93,7 +92,7 @@ def merge_firms(
     begins, ends = window.clock.years(first), window.clock.years(last)
     source = table.name  # the functions below outlive the table
 
-    def build(chosen: np.ndarray, rng: Any) -> Signals:
+    def build(chosen: np.ndarray, rng: Scatter) -> Signals:
         events = Events.from_times(
             [struck["years"].to_numpy()[happened[i]] for i in chosen],
             marks=[marks[happened[i]] for i in chosen],

@@ -1,19 +1,18 @@
 """Dated reports, news, prices, accounts and events of firms, as `Signals`."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from calibration.data import columns, flags, scales, splitting, wide
 from calibration.data.cells import is_value, normalise
-from calibration.data.clock import boundary, is_date
+from calibration.data.clock import When, boundary, is_date
 from calibration.data.dataset import Collection, reader
-from calibration.data.files import open_table, read_beside
+from calibration.data.files import Source, open_table, read_beside
 from calibration.data.firm_rows import merge_firms
-from calibration.data.table import Table, listed
+from calibration.data.table import Table, Where, listed
 from calibration.data.window import window_columns
 from jfilter import InputError
 
@@ -52,17 +51,17 @@ _OPINIONS = (
 
 @reader
 def read_reports(
-    source: Any,
+    source: Source,
     *,
     time: str | None = None,
     id: str | None = None,
     value: str | None = None,
     scale: str | Sequence[str] | None = None,
     categories: int = 0,
-    default: Any = None,
-    start: Any = None,
-    end: Any = None,
-    where: Any = None,
+    default: Source | When = None,
+    start: When = None,
+    end: When = None,
+    where: Where = None,
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -104,17 +103,17 @@ def read_reports(
 
 @reader
 def read_accounts(
-    source: Any,
+    source: Source,
     *,
     time: str | None = None,
     id: str | None = None,
     value: str | None = None,
-    accounts: Any = None,
-    events: Any = None,
-    default: Any = None,
-    start: Any = None,
-    end: Any = None,
-    where: Any = None,
+    accounts: Source | None = None,
+    events: Source | None = None,
+    default: Source | When = None,
+    start: When = None,
+    end: When = None,
+    where: Where = None,
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -138,7 +137,7 @@ def read_accounts(
     table.notes += [f"Prices: column {price!r}."] * bool(price)
     table.use("prices", price)
 
-    def read(one: Table, key: Any, when: str, price: str | None) -> list[pd.DataFrame]:
+    def read(one: Table, key: str | None, when: str, price: str | None) -> list[pd.DataFrame]:
         assets, factor = _log_assets(one, _find(one, "assets")), _numbers(one, _find(one, "factor"))
         one.use("factor", _find(one, "factor"))
         return _rows(one, key, when, [_logs(one, price), assets, factor], start, end)
@@ -159,10 +158,15 @@ def read_accounts(
 
 
 def _opened(
-    table: Table, time: Any, id: Any, value: Any, *options: Any
-) -> tuple[Table, Any, str, Any]:
+    table: Table,
+    time: str | None,
+    id: str | None,
+    value: str | None,
+    start: When,
+    end: When,
+    default: Source | When,
+) -> tuple[Table, str | None, str, str | None]:
     """The table with a row for each firm and date, and its columns of firms, times and values."""
-    start, end, default = options
     if not len(table.cells):
         raise InputError(f"{table.name} has no rows under its header")
     likely = not id and wide.has_tickers(table, time, value)
@@ -178,7 +182,7 @@ def _opened(
     return table, id, time, value
 
 
-def _beside(source: Any, main: Table, id: str | None) -> tuple[Table, str | None, str]:
+def _beside(source: Source, main: Table, id: str | None) -> tuple[Table, str | None, str]:
     table = read_beside(source, main)
     table.key = key = id and table.find(id)
     if id and not key and main.cells[id].nunique() > 1:
@@ -197,7 +201,7 @@ def _beside(source: Any, main: Table, id: str | None) -> tuple[Table, str | None
     return table, key, time
 
 
-def _dates_beside(source: Any, main: Table, id: str | None, *window: Any) -> pd.DataFrame:
+def _dates_beside(source: Source, main: Table, id: str | None, *window: When) -> pd.DataFrame:
     """The dates in a table of events: all of them, or those that its flag marks."""
     table, key, time = _beside(source, main, id)
     rows, flag = _rows(table, key, time, [], *window)[0], flags.find_flag(table)
@@ -245,23 +249,25 @@ def _log_assets(table: Table, column: str | None) -> np.ndarray:
     return np.log1p(np.exp(ratio)) if equity else ratio
 
 
-def _news(table: Table, scale: Any, categories: int) -> tuple[np.ndarray, list[str] | None]:
+def _news(
+    table: Table, scale: str | Sequence[str] | None, categories: int
+) -> tuple[np.ndarray, list[str] | None]:
     if (column := _find(table, "news")) is None:
         return _numbers(table, None), None
     table.use("news", column)
     given = ~table.missing(column)
     words = table.cells[column].where(given, "")
     found = list(dict.fromkeys(words[given]))
-    keys = {word: normalise(word) for word in found}
+    keys: Mapping[str, str | None] = {word: normalise(word) for word in found}
     if scale is None and all(re.fullmatch(r"\d{1,2}(\.0+)?", word) for word in found):
         keys = {word: str(int(float(word))) for word in found}
-        numbers = [0, categories - 1] if categories else [int(x) for x in keys.values()] or [0]
+        numbers = [0, categories - 1] if categories else [int(float(x)) for x in found] or [0]
         labels = [str(i) for i in range(min(numbers), max(numbers) + 1)]
     elif scale is None and all(key in _OPINIONS for key in keys.values()):
         labels = [word for word in _OPINIONS if word in keys.values()]
     else:
         own = [name.strip() for name in scale.split(",")] if isinstance(scale, str) else scale
-        keys, order = scales.translate(found, False, own)  # type: ignore[assignment]
+        keys, order = scales.translate(found, False, own)
         labels = [x for x in order[::-1] if own is not None or x in keys.values()]
     if categories not in (0, len(labels)):
         raise InputError(
@@ -274,7 +280,9 @@ def _news(table: Table, scale: Any, categories: int) -> tuple[np.ndarray, list[s
     return codes.to_numpy(float), labels
 
 
-def _rows(table: Table, id: Any, time: str, values: list[Any], *window: Any) -> list[pd.DataFrame]:
+def _rows(
+    table: Table, id: str | None, time: str, values: list[np.ndarray], *window: When
+) -> list[pd.DataFrame]:
     times = columns.read_times(table, time, expect_dates=any(map(is_date, window)))
     codes, ids = columns.read_ids(table, id)
     when = times.values if times.zones is None else times.values - times.zones
@@ -286,7 +294,9 @@ def _rows(table: Table, id: Any, time: str, values: list[Any], *window: Any) -> 
     return [pd.DataFrame(frame | {str(i): x for i, x in enumerate(values)})]
 
 
-def _defaults(table: Table, id: Any, time: str, default: Any, rows: pd.DataFrame) -> pd.DataFrame:
+def _defaults(
+    table: Table, id: str | None, time: str, default: Source | When, rows: pd.DataFrame
+) -> pd.DataFrame:
     column = table.find(default) if isinstance(default, str) else None
     if default is None:
         column = table.find("default date") or _default_flag(table)

@@ -2,30 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from calibration.data import wide
-from calibration.data.clock import Clock, boundary, is_date
+from calibration.data.clock import Clock, When, boundary, is_date
 from calibration.data.columns import share, time_column
 from calibration.data.dataset import Collection, reader
-from calibration.data.files import open_table
+from calibration.data.files import Source, open_table
 from calibration.data.signals import signals_from
+from calibration.data.table import Where
 from calibration.data.tenors import tenor
 from jfilter import InputError
 
 
 @reader
 def read_paths(
-    source: Any,
+    source: Source,
     *,
     time: str | None = None,
     id: str | None = None,
     value: str | None = None,
-    start: Any = None,
-    end: Any = None,
-    where: Any = None,
+    start: When = None,
+    end: When = None,
+    where: Where = None,
     prices: bool | None = False,
     date_order: str | None = None,
     decimal: str | None = None,

@@ -1,7 +1,6 @@
 """The columns of a table of rating actions, and those that split an obligor's history."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from calibration.data import columns, flags, scales, spells, splitting
 from calibration.data.cells import normalise, words
 from calibration.data.clock import DAY
 from calibration.data.table import Table
+from calibration.data.window import Limits
 from jfilter import InputError
 from jfilter.observations.ratings import DEFAULT, WITHDRAWN
 
@@ -40,7 +40,12 @@ _REMARKING_WORDS = re.compile(
 
 
 def choose(
-    table: Table, id: Any, time: Any, value: Any, limits: tuple[Any, Any], population: str | None
+    table: Table,
+    id: str | None,
+    time: str | None,
+    value: str | None,
+    limits: Limits,
+    population: str | None,
 ) -> tuple[str, str, str]:
     """The columns of obligors, times and ratings."""
     id, value = id and table.column(id, "--id"), value and table.column(value, "--value")

@@ -1,17 +1,16 @@
 """Rows of `id, date, rating`, as `RatingHistories`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calibration.data import columns, rating_columns, scales, wide
 from calibration.data.cells import count
-from calibration.data.clock import choose_bins, is_date
-from calibration.data.dataset import Collection, SeriesError, reader
-from calibration.data.files import open_table
-from calibration.data.table import Table, listed
+from calibration.data.clock import When, choose_bins, is_date
+from calibration.data.dataset import Collection, Scatter, SeriesError, reader
+from calibration.data.files import Source, open_table
+from calibration.data.table import Table, Where, listed
 from calibration.data.window import just_after, read_window, window_columns
 from jfilter import InputError, RatingHistories, concatenate
 from jfilter.observations.ratings import DEFAULT, WITHDRAWN
@@ -19,16 +18,16 @@ from jfilter.observations.ratings import DEFAULT, WITHDRAWN
 
 @reader
 def read_ratings(
-    source: Any,
+    source: Source,
     *,
     id: str | None = None,
     population: str | None = None,
     time: str | None = None,
     value: str | None = None,
-    start: Any = None,
-    end: Any = None,
-    where: Any = None,
-    resolution: Any = "auto",
+    start: When = None,
+    end: When = None,
+    where: Where = None,
+    resolution: str | float = "auto",
     notches: bool = False,
     scale: str | Sequence[str] | None = None,
     date_order: str | None = None,
@@ -99,7 +98,7 @@ def read_ratings(
     groups = columns.group_rows(series, when, len(window.end), repeats=when < last)
     changes, empty = moved & inside, f"{table.name} has no ratings in the window"
 
-    def history(i: int, rng: Any) -> RatingHistories:
+    def history(i: int, rng: Scatter) -> RatingHistories:
         own, start, end = np.sort(groups[i]), window.start[i], window.end[i]
         if not len(own):
             raise SeriesError({(ids or [""])[i]: empty})

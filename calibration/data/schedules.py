@@ -1,7 +1,8 @@
 """Tables of values that hold from a time on: counts at risk, and covariates."""
 
 import os
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from calibration.data import columns
 from calibration.data.cells import is_value, normalise, numbers
 from calibration.data.clock import show
 from calibration.data.dataset import SeriesError
-from calibration.data.files import read_beside
+from calibration.data.files import Source, read_beside
 from calibration.data.table import Table
 from calibration.data.window import Window
 from jfilter import InputError, Schedule
@@ -27,15 +28,20 @@ class Series(NamedTuple):
     rows: np.ndarray  # the series of each row
 
 
-def exposure_column(table: Table, source: Any) -> str | None:
+def exposure_column(table: Table, source: object) -> str | None:
     """The column that `--exposure` names, unless it names a file."""
-    named = isinstance(source, str) and not os.path.isfile(source) and not is_value(source)
-    return table.find(source) if named else None
+    if not isinstance(source, str) or os.path.isfile(source) or is_value(source):
+        return None
+    return table.find(source)
 
 
 def read_exposure(
-    source: Any, time: str | None, value: str | None, labels: list[str] | None, data: Series
-) -> Any:
+    source: Source | float,
+    time: str | None,
+    value: str | None,
+    labels: list[str] | None,
+    data: Series,
+) -> Sequence[Schedule | float]:
     """A number or a `Schedule` for each series, from a number, a column of the data, or a table.
 
     A table may have a column for each event type.
@@ -66,7 +72,7 @@ def read_exposure(
     return _schedules(table, time, key, names, "Exposure", data)
 
 
-def read_covariates(source: Any, data: Series) -> list[Schedule]:
+def read_covariates(source: Source, data: Series) -> list[Schedule]:
     """Every numeric column beside the time is a covariate."""
     table, time, key = _open(source, None, "a column named time", data)
     names = columns.numeric_columns(table, time, key)
@@ -75,7 +81,9 @@ def read_covariates(source: Any, data: Series) -> list[Schedule]:
     return _schedules(table, time, key, names, "Covariates", data)
 
 
-def _open(source: Any, time: str | None, option: str, data: Series) -> tuple[Table, str, Any]:
+def _open(
+    source: Source, time: str | None, option: str, data: Series
+) -> tuple[Table, str, str | None]:
     table = read_beside(source, data.table)
     table.key = key = table.find(data.id_column) if data.id_column else None
     if key and data.ids:  # rows for other series are not this run's concern

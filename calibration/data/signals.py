@@ -2,33 +2,33 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from contextlib import AbstractContextManager
 
 import numpy as np
 
 from calibration.data import columns, flags, schedules, splitting, units, wide
 from calibration.data.cells import count, words
-from calibration.data.clock import is_date
-from calibration.data.dataset import Collection, reader
+from calibration.data.clock import When, is_date
+from calibration.data.dataset import Collection, Scatter, reader
 from calibration.data.excerpt import Excerpt
-from calibration.data.files import open_table
+from calibration.data.files import Source, open_table
 from calibration.data.headers import read_header
-from calibration.data.table import Table, listed
+from calibration.data.table import Table, Where, listed
 from calibration.data.window import read_window, window_columns
-from jfilter import Events, InputError, Pool, Signals
+from jfilter import Events, InputError, Pool, Schedule, Signals
 
 
 @reader
 def read_signals(
-    source: Any,
+    source: Source,
     *,
     time: str | None = None,
     id: str | None = None,
     value: str | None = None,
-    start: Any = None,
-    end: Any = None,
-    where: Any = None,
-    exposure: Any = None,
+    start: When = None,
+    end: When = None,
+    where: Where = None,
+    exposure: Source | float | None = None,
     pool: int | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
@@ -51,15 +51,15 @@ def read_signals(
 
 @reader
 def read_rates(
-    source: Any,
+    source: Source,
     *,
     time: str | None = None,
     id: str | None = None,
     value: str | None = None,
     unit: str | None = None,
-    start: Any = None,
-    end: Any = None,
-    where: Any = None,
+    start: When = None,
+    end: When = None,
+    where: Where = None,
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -78,15 +78,15 @@ def read_rates(
 
 def signals_from(
     table: Table,
-    time: Any,
-    id: Any,
+    time: str | None,
+    id: str | None,
     names: list[str],
-    start: Any,
-    end: Any,
-    exposure: Any,
-    pool: Any,
+    start: When,
+    end: When,
+    exposure: Source | float | None,
+    pool: int | None,
     with_events: bool,
-    values: Any = None,
+    values: np.ndarray | None = None,
     *,
     unit: str | None = None,
     rates: bool = False,
@@ -131,6 +131,7 @@ def signals_from(
     elif exposure is not None or pool is not None:
         raise InputError(f"--exposure and --pool need a column 'event' in {table.name}")
     columns.check_at_risk(pool, exposure)
+    at_risk: Sequence[Schedule | Pool | float]
     if size is None:
         amount = columns.number_option(exposure or int(bool(flag)), "--exposure")
         at_risk = [amount if pool is None else Pool(pool)] * len(window.end)
@@ -144,10 +145,10 @@ def signals_from(
     groups = [rows[~np.isnan(values[rows]).all(axis=1)] for rows in groups]
     excerpt, types = Excerpt(table, time, years), int(kinds[inside].max(initial=1))
 
-    def locating(chosen: np.ndarray) -> Any:
+    def locating(chosen: np.ndarray) -> AbstractContextManager[None]:
         return excerpt.locating([groups[i] for i in chosen])
 
-    def build(chosen: np.ndarray, rng: Any) -> Signals:
+    def build(chosen: np.ndarray, rng: Scatter) -> Signals:
         with excerpt.locating([struck[i] for i in chosen]):
             events = Events.from_times(
                 [years[struck[i]] for i in chosen],

@@ -2,18 +2,17 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calibration.data import columns, splitting
 from calibration.data.cells import count, words
-from calibration.data.clock import Clock, boundary, show
+from calibration.data.clock import Clock, Time, When, boundary, show
 from calibration.data.columns import Times
 from calibration.data.flags import Flag, is_flag
 from calibration.data.table import Table
-from calibration.data.window import Window
+from calibration.data.window import Limits, Window
 from jfilter import InputError, Schedule
 
 _SUFFIX = r"( ?(date|time|dt|d|year))?"
@@ -31,7 +30,7 @@ _DURATION = re.compile(r"duration|tenure|(survival|follow ?up) time|time to (def
 _PERIOD = re.compile(r"(f|fiscal |calendar )?(year|yr)|period|quarter|month")
 
 
-def limit_columns(table: Table, *taken: str | None) -> tuple[str | None, str | None]:
+def limit_columns(table: Table, *taken: str | None) -> Limits:
     """The columns of each row's entry and exit, under their usual names."""
 
     def find(pattern: re.Pattern[str], role: str, option: str) -> str | None:
@@ -105,12 +104,14 @@ class Spells:
     times: np.ndarray
     struck: np.ndarray
     period: str | None  # set if an event may have come at any time in the period of its row
+    start: Time | None  # --start and --end, where they are times
+    end: Time | None
 
-    def window(self, table: Table, series: np.ndarray, start: Any, end: Any) -> Window:
+    def window(self, table: Table, series: np.ndarray) -> Window:
         """Each series from its first entry to its last exit, within any `start` and `end`."""
         first = pd.Series(self.entry).groupby(series).min().to_numpy(self.entry.dtype)
         last = pd.Series(self.exit).groupby(series).max().to_numpy(self.exit.dtype)
-        for limit, clip in ((start, np.maximum), (end, np.minimum)):
+        for limit, clip in ((self.start, np.maximum), (self.end, np.minimum)):
             first, last = (x if limit is None else clip(x, limit) for x in (first, last))
         dated = first.dtype.kind == "M"
         if not (last > first).any():
@@ -119,8 +120,9 @@ class Spells:
             f"At risk: {count(int(self.names.max()) + 1, 'name')}, each from entry to exit, "
             f"between {show(first.min())} and {show(last.max())}{'; time is in years' * dated}."
         )
-        origin = first.min() if start is None else start
-        return Window(first, last, Clock(origin if dated else None), [note], [])
+        origin = first.min() if self.start is None else self.start
+        clock = Clock(origin if isinstance(origin, np.datetime64) else None)
+        return Window(first, last, clock, [note], [])
 
     def at_risk(self, series: np.ndarray, window: Window) -> list[Schedule | float]:
         """The number of names of each series."""
@@ -142,14 +144,13 @@ class Spells:
         ]
 
 
-def window_options(table: Table, dated: bool, limits: tuple[Any, Any], *given: Any) -> list[Any]:
-    """--start and --end as times, or None where they are not given or name a column."""
-    return [
-        None
-        if x is None or (column and table.find(str(x)) == column)
-        else boundary(x, dated, option, table.date_order)
-        for x, column, option in zip(given, limits, ("--start", "--end"), strict=True)
-    ]
+def _as_time(
+    table: Table, given: When, option: str, column: str | None, dated: bool
+) -> Time | None:
+    """--start or --end, or None if it is not given or names its `column`."""
+    if given is None or (column and table.find(str(given)) == column):
+        return None
+    return boundary(given, dated, option, table.date_order)
 
 
 def read_spells(
@@ -158,14 +159,16 @@ def read_spells(
     times: Times,
     names: np.ndarray,
     flag: Flag | None,
-    limits: tuple[str | None, str | None],
-    start: Any,
-    end: Any,
+    limits: Limits,
+    start: When,
+    end: When,
 ) -> Spells:
     """Without a `flag`, the rows that have a time are the events."""
     when, panel = times.values, bool(np.bincount(names).max() > 1)
     struck = when == when if flag is None else flag.marked
     opening, closing = limits
+    start = _as_time(table, start, "--start", opening, times.dated)
+    end = _as_time(table, end, "--end", closing, times.dated)
     if panel and not closing and opening and words(opening).startswith(("orig", "issue")):
         opening = None  # a panel sees a name only from its first row
     entry, exit = (_limit(table, x, times) if x else None for x in (opening, closing))
@@ -216,7 +219,7 @@ def read_spells(
         struck, entry = struck & ~lasting, np.where(unseen, exit, entry)
     if not (recurs or period or panel):
         exit = np.where(struck, np.maximum(when, entry), exit)
-    return Spells(names, entry, exit, when, struck, period)
+    return Spells(names, entry, exit, when, struck, period, start, end)
 
 
 def _limit(table: Table, column: str, times: Times) -> np.ndarray:
@@ -236,7 +239,7 @@ def _period_end(times: np.ndarray, months: int) -> np.ndarray:
     return (times.astype("datetime64[M]") + months).astype(times.dtype) if months else times + 1
 
 
-def _assumed_start(table: Table, start: Any, times: np.ndarray) -> Any:
+def _assumed_start(table: Table, start: Time | None, times: np.ndarray) -> Time:
     if start is not None:
         return start
     first = np.nanmin(times)
@@ -249,7 +252,7 @@ def _assumed_start(table: Table, start: Any, times: np.ndarray) -> Any:
     return first
 
 
-def _assumed_end(table: Table, end: Any, *times: np.ndarray | None) -> Any:
+def _assumed_end(table: Table, end: Time | None, *times: np.ndarray | None) -> Time:
     if end is not None:
         return end
     known = np.concatenate([x[x == x] for x in times if x is not None])

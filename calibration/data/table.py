@@ -23,6 +23,8 @@ _BLOCK = 250_000
 _MISSING = ["".join(x) for word in MISSING for x in product(*({c, c.upper()} for c in word))]
 EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 
+Where = str | Sequence[str] | dict[str, object] | None  # conditions such as "COLUMN=VALUE"
+
 
 @dataclass
 class Table:
@@ -173,11 +175,11 @@ class Table:
             else pd.Series(names[pd.factorize(cells)[0]], cells.index)
         )
 
-    def fail(self, rows: Any, column: str, problem: str) -> NoReturn:
+    def fail(self, rows: np.ndarray | int, column: str, problem: str) -> NoReturn:
         """Refuse the cells at a position, or under a mask."""
         self.blame(rows, lambda position: self.complaint(position, column, problem))
 
-    def blame(self, rows: Any, message: Callable[[int], str]) -> NoReturn:
+    def blame(self, rows: np.ndarray | int, message: Callable[[int], str]) -> NoReturn:
         positions = np.flatnonzero(rows) if np.ndim(rows) else np.array([rows])
         if self.key is None:
             raise SeriesError({"": message(positions[0])})
@@ -195,7 +197,7 @@ class Table:
         first = self.place(int(unwanted.argmax()))
         return f"Dropped {count(int(unwanted.sum()), 'row')} {reason} (first: {first})."
 
-    def keep(self, where: Any) -> None:
+    def keep(self, where: Where) -> None:
         """Keep the rows that meet every `COLUMN=VALUE`; values for one column are alternatives."""
         if isinstance(where, dict):
             where = [f"{column}={value}" for column, value in where.items()]
@@ -235,6 +237,6 @@ def shortest(numbers: np.ndarray) -> pd.Series:
     return pa.array(numbers, from_pandas=True).cast(pa.string()).fill_null("").to_pandas()
 
 
-def listed(values: Iterable[Any], most: int = 15) -> str:
+def listed(values: Iterable[object], most: int = 15) -> str:
     names = [repr(str(value)) for value in values]
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" * (len(names) > most))

@@ -1,14 +1,15 @@
 """Each series' window, from options, from columns, or assumed from its times."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from calibration.data import columns
-from calibration.data.clock import Bins, Clock, boundary, is_date, show
+from calibration.data.clock import Bins, Clock, Time, When, boundary, is_date, show
 from calibration.data.table import Table
 from jfilter import InputError
+
+Limits = tuple[str | None, str | None]  # the columns of starts and of ends
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Window:
         return inside
 
 
-def window_columns(table: Table, start: Any, end: Any) -> tuple[str | None, str | None]:
+def window_columns(table: Table, start: When, end: When) -> Limits:
     """Columns that hold each series' own start and end: those named, or `start` and `end`."""
     names = (default if x is None else str(x) for x, default in ((start, "start"), (end, "end")))
     first, last = (None if is_date(name) else table.find(name) for name in names)
@@ -42,44 +43,41 @@ def read_window(
     times: np.ndarray,
     series: np.ndarray,
     count: int,
-    start: Any,
-    end: Any,
+    start: When,
+    end: When,
     bins: Bins | None,
 ) -> Window:
     """`times` may hold missing values. An end that is not given is the last time's, and said so."""
     dated, known = times.dtype.kind == "M", times[times == times]
     sources = window_columns(table, start, end)
-    limits: list[Any] = []
-    for value, column, option in zip((start, end), sources, ("--start", "--end"), strict=True):
+
+    def limit(value: When, column: str | None, option: str) -> np.ndarray | None:
         if column is not None:
-            limits.append(_per_series(table, column, series, dated))
-        elif value is not None:
-            limits.append(np.full(count, boundary(value, dated, option, table.date_order)))
-        elif not len(known):
+            return _per_series(table, column, series, dated)
+        if value is not None:
+            return np.full(count, boundary(value, dated, option, table.date_order))
+        if not len(known):
             raise InputError(f"{table.name} has no events, so its window needs {option}")
-        else:
-            limits.append(None)
+        return None
+
+    first, last = limit(start, sources[0], "--start"), limit(end, sources[1], "--end")
     table.use("limits the window", *sources)
-    first, last = limits
     assumed = []
     if first is None:
         first = np.full(count, _assumed_start(known, bins))
         assumed.append(f"--start {show(first[0])}")
     if last is None:
         latest = np.maximum(known.max(), first.max())[None]
-        last = np.full(
-            count, bins.locate(latest, first.min())[1][0] if bins else just_after(latest[0])
-        )
+        after = bins.locate(latest, first.min())[1] if bins else just_after(latest)
+        last = np.full(count, after[0])
         assumed.append(f"--end {show(last[0])}")
     if (backwards := last <= first).any():
-
-        def fault(i: int) -> str:
-            return f"--end {show(last[i])} must be after --start {show(first[i])}"
-
+        wrong = np.flatnonzero(backwards).tolist()
+        fault = {i: f"--end {show(last[i])} must be after --start {show(first[i])}" for i in wrong}
         if not any(sources):
-            raise InputError(fault(0))
+            raise InputError(fault[0])
         table.blame(
-            backwards[series], lambda x: f"{table.name}, {table.place(x)}: {fault(series[x])}"
+            backwards[series], lambda x: f"{table.name}, {table.place(x)}: {fault[series[x]]}"
         )
     origin, closed = first.min(), np.ones(count, bool) if sources[1] else None
     # An option narrows the series' own windows, and never stretches them.
@@ -113,7 +111,7 @@ def _beside_option(table: Table, name: str, series: np.ndarray, dated: bool) -> 
     return own
 
 
-def _assumed_start(known: np.ndarray, bins: Bins | None) -> Any:
+def _assumed_start(known: np.ndarray, bins: Bins | None) -> Time:
     first = known.min()
     if known.dtype.kind == "M":
         months = bins.months if bins else 0
@@ -123,13 +121,13 @@ def _assumed_start(known: np.ndarray, bins: Bins | None) -> Any:
     return 0.0 if 0 <= first <= known.max() - first or len(known) == 1 else first
 
 
-def just_after(time: Any) -> Any:
+def just_after(time: np.ndarray) -> np.ndarray:
     if time.dtype.kind == "M":
         return time + np.timedelta64(1, "s")
     return np.nextafter(time, np.inf)
 
 
-def _per_series(table: Table, column: str, series: np.ndarray, dated: bool) -> Any:
+def _per_series(table: Table, column: str, series: np.ndarray, dated: bool) -> np.ndarray:
     times = columns.read_times(table, column, expect_dates=dated)
     if times.dated != dated:
         raise InputError(f"{table.name}: {column!r} and the times must both be dates or numbers")

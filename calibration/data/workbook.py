@@ -4,7 +4,7 @@ import datetime as dt
 import io
 import zipfile
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,9 @@ import pandas as pd
 from calibration.data.table import listed
 from calibration.data.text import Row
 from jfilter import InputError
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _STYLED_ROWS = 100  # styles are slow to read, so later rows follow their column
 
@@ -52,14 +55,14 @@ def _position(titles: list[str], wanted: str | int, name: str) -> int:
     return int(text) - 1
 
 
-def _rows(sheet: Any) -> list[Row]:
+def _rows(sheet: "ReadOnlyWorksheet") -> list[Row]:
     sheet.reset_dimensions()  # some writers record too small a range
     rows = list(enumerate(_texts(sheet), start=1))
     width = max((len(cells) for _, cells in rows), default=0)
     return [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
 
 
-def _texts(sheet: Any) -> Iterator[list[str]]:
+def _texts(sheet: "ReadOnlyWorksheet") -> Iterator[list[str]]:
     """A cell that shows 5% holds 0.05. It keeps its sign, so that no header scales it again."""
     styled, percent = sheet.iter_rows(max_row=_STYLED_ROWS), set[int]()
     for row in sheet.values:
@@ -73,7 +76,7 @@ def _texts(sheet: Any) -> Iterator[list[str]]:
         ]
 
 
-def cell_text(value: Any) -> str:
+def cell_text(value: object) -> str:
     if value is None or value is pd.NaT or value is pd.NA or value != value:
         return ""
     if isinstance(value, dt.date):

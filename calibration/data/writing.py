@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import pandas as pd
 
@@ -49,6 +49,6 @@ def write_table(frame: pd.DataFrame, path: str | Path) -> None:
         frame.to_csv(file, index=False, lineterminator="\n")
 
 
-def _inert(text: Any) -> Any:
+def _inert(text: object) -> object:
     risky = isinstance(text, str) and text.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{text}" if risky else text

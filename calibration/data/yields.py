@@ -2,26 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from calibration.data import bases, columns, units
 from calibration.data.cells import count
+from calibration.data.clock import When
 from calibration.data.curve_columns import Found, by_maturity, one_maturity
 from calibration.data.dataset import Collection, reader
-from calibration.data.files import open_table
+from calibration.data.files import Source, open_table
 from calibration.data.headers import BASES, basis_in
 from calibration.data.recovery import read_recovery
 from calibration.data.signals import signals_from
-from calibration.data.table import Table, listed
+from calibration.data.table import Table, Where, listed
 from calibration.data.tenors import tenor_label
 from jfilter import InputError
 
 
 @reader
 def read_yields(
-    source: Any,
+    source: Source,
     *,
     time: str | None = None,
     id: str | None = None,
@@ -29,9 +29,9 @@ def read_yields(
     maturities: Sequence[float] | None = None,
     basis: str | None = None,
     unit: str | None = None,
-    start: Any = None,
-    end: Any = None,
-    where: Any = None,
+    start: When = None,
+    end: When = None,
+    where: Where = None,
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -78,22 +78,24 @@ def read_yields(
             problem = f"is no {own[name]} yield beside the others; see --unit and --tenor-unit"
             columns.require(table, name, ~np.isinf(column), problem)
         values = np.expm1(values * times) / times[None] if simple else values
-    return _history(table, found, values, maturities, time, id, start, end, None, None)
+    names, values, labels = _select(table, found, values, maturities)
+    data = signals_from(table, time, id, names, start, end, None, None, True, values)
+    return replace(data, about=replace(data.about, labels=labels))
 
 
 @reader
 def read_spreads(
-    source: Any,
+    source: Source,
     *,
     time: str | None = None,
     id: str | None = None,
     value: str | None = None,
     maturities: Sequence[float] | None = None,
     unit: str | None = None,
-    start: Any = None,
-    end: Any = None,
-    where: Any = None,
-    exposure: Any = None,
+    start: When = None,
+    end: When = None,
+    where: Where = None,
+    exposure: Source | float | None = None,
     pool: int | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
@@ -118,14 +120,16 @@ def read_spreads(
             f"A spread is zero or less in {count(int(free.sum()), 'row')} (first: "
             f"{table.place(int(free.argmax()))}). If that stands for no quote, leave it blank."
         )
-    data = _history(table, found, values, maturities, time, id, start, end, exposure, pool)
+    names, values, labels = _select(table, found, values, maturities)
+    data = signals_from(table, time, id, names, start, end, exposure, pool, True, values)
     terms = {} if recovery is None else {"recovery": recovery}
-    return replace(data, about=replace(data.about, terms=terms))
+    return replace(data, about=replace(data.about, labels=labels, terms=terms))
 
 
-def _history(
-    table: Table, found: Found, values: np.ndarray, wanted: Any, *options: Any
-) -> Collection:
+def _select(
+    table: Table, found: Found, values: np.ndarray, wanted: Sequence[float] | None
+) -> tuple[list[str], np.ndarray, list[str]]:
+    """The columns, values and labels of the `wanted` maturities."""
     years = np.array([x.years for x in found.values()])
     if wanted is not None:
         match = np.isclose(np.reshape(wanted, (-1, 1)), years, rtol=1e-3)
@@ -139,7 +143,4 @@ def _history(
         table.ignore([x for i, x in enumerate(found) if not match[:, i].any()])
         found = {name: x for name, x in found.items() if name in table.columns}
         values = np.where(match.any(axis=1), values[:, match.argmax(axis=1)], np.nan)
-    time, id, start, end, exposure, pool = options
-    data = signals_from(table, time, id, list(found), start, end, exposure, pool, True, values)
-    labels = [tenor_label(x) for x in (years if wanted is None else wanted)]
-    return replace(data, about=replace(data.about, labels=labels))
+    return list(found), values, [tenor_label(x) for x in (years if wanted is None else wanted)]

@@ -28,13 +28,13 @@ def prepare(kind: str = "auto", count: int | None = None) -> None:
     if count is not None and not 1 <= count <= 1024:
         raise InputError(f"--devices must be from 1 to 1024, got {count}")
     ask_for_native_loops()
-    chosen = jax.config.jax_num_cpu_devices > 0  # type: ignore[attr-defined]
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0
     if count is not None or not (chosen or "device_count" in os.environ.get("XLA_FLAGS", "")):
         with suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", count or cores())
 
 
-def choose(kind: str, count: int | None) -> list[Any]:
+def choose(kind: str, count: int | None) -> list[jax.Device]:
     """This host's devices of a kind."""
     try:
         found = jax.local_devices(backend=None if kind == "auto" else kind)
@@ -48,7 +48,7 @@ def choose(kind: str, count: int | None) -> list[Any]:
     return found[:count]
 
 
-def describe(device: Any) -> dict[str, Any]:
+def describe(device: jax.Device) -> dict[str, Any]:
     return {
         "id": device.id,
         "platform": device.platform,
@@ -58,7 +58,7 @@ def describe(device: Any) -> dict[str, Any]:
     }
 
 
-def budget(memory: str | float | None, device: Any) -> float:
+def budget(memory: str | float | None, device: jax.Device) -> float:
     """Bytes for one device's share of a chunk: by default half of a GPU, or 2 GiB."""
     if memory is None:
         return (describe(device)["memory"] or 2 * _CPU_MEMORY) / 2

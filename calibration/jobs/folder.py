@@ -90,7 +90,7 @@ def _read_chunk(path: Path) -> pd.DataFrame:
         ) from None
 
 
-def _differences(old: Any, new: Any, name: str = "") -> list[str]:
+def _differences(old: object, new: object, name: str = "") -> list[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         keys = sorted(old.keys() | new.keys())
         return [x for key in keys for x in _differences(old.get(key), new.get(key), key)]

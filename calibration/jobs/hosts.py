@@ -62,7 +62,7 @@ def _check_free(host: str, port: int) -> None:
         ) from None
 
 
-def together(step: Callable[[], Any]) -> list[Any]:
+def together(step: Callable[[], object]) -> list[Any]:
     """Run a step on every process, and return all their results. One's error is everyone's."""
     if jax.process_count() == 1:
         return [step()]

@@ -3,13 +3,12 @@
 import hashlib
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from calibration.data.cells import count, normalise
 from calibration.data.dataset import SeveralSheets
-from calibration.data.files import from_bytes, read_bytes, read_table
+from calibration.data.files import Source, from_bytes, read_bytes, read_table
 from calibration.data.table import Table, blocks, listed
 from calibration.data.units import named_in
 from jfilter import InputError
@@ -19,7 +18,7 @@ _FILE = "file"
 
 
 def open_source(
-    source: Any, id: str | None, out: Path, encoding: str | None, sheet: str | int | None = None
+    source: Source, id: str | None, out: Path, encoding: str | None, sheet: str | int | None = None
 ) -> tuple[Table | SeveralSheets, str]:
     """The table or the sheets to choose from, and the SHA-256 of what they were read from."""
     if not isinstance(source, str | Path):
@@ -38,7 +37,7 @@ def open_source(
         return book, hashlib.sha256(data).hexdigest()
 
 
-def open_beside(source: Any, out: Path, encoding: str | None) -> tuple[Table, str]:
+def open_beside(source: Source, out: Path, encoding: str | None) -> tuple[Table, str]:
     """A table that goes with the data."""
     found, digest = open_source(source, None, out, encoding)
     return found.first() if isinstance(found, SeveralSheets) else found, digest

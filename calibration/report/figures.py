@@ -1,11 +1,14 @@
 """Plots. They use no global state of matplotlib, and never read users' text as a formula."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import dates
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 import jfilter as jf
 from calibration.data.clock import dates_from
@@ -28,7 +31,7 @@ def history(
     names = [x for x in state if not x.startswith(SMOOTHED) and not x.endswith(("_sd", "05", "95"))]
     figure, axes = _panels(1 + len(names), 1, 2.1, sharex=True)
 
-    def axis_of(times: Any) -> Any:
+    def axis_of(times: np.ndarray) -> np.ndarray:
         return times if data.origin is None else dates_from(data.origin, np.asarray(times))
 
     _data(axes[0], data, series, axis_of, columns)
@@ -54,7 +57,13 @@ def history(
     return figure
 
 
-def _data(axis: Any, data: Dataset, series: int, axis_of: Any, columns: tuple[str, ...]) -> None:
+def _data(
+    axis: Axes,
+    data: Dataset,
+    series: int,
+    axis_of: Callable[[np.ndarray], np.ndarray],
+    columns: tuple[str, ...],
+) -> None:
     one = data.observations[series]
     times = np.asarray(one.times[0], float)
     if isinstance(one, jf.Counts):
@@ -161,7 +170,7 @@ def distributions(estimates: pd.DataFrame) -> Figure:
     return figure
 
 
-def _panels(rows: int, across: int, height: float, **shared: Any) -> tuple[Figure, Any]:
+def _panels(rows: int, across: int, height: float, **shared: Any) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(9, height * rows + 0.3), layout="constrained")
     axes = figure.subplots(rows, across, squeeze=False, **shared).ravel()
     for axis in axes:
@@ -169,10 +178,14 @@ def _panels(rows: int, across: int, height: float, **shared: Any) -> tuple[Figur
     return figure, axes
 
 
-def _legend(axis: Any, lines: list[Any], labels: Any) -> None:
+def _legend(axis: Axes, lines: list[Line2D], labels: Sequence[object]) -> None:
     if len(lines) > 1:
         title = f"{len(lines)} of {len(labels)}" if len(labels) > len(lines) else None
-        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + (len(lines) > 7)}
+        place: dict[str, Any] = {
+            "loc": "upper left",
+            "bbox_to_anchor": (1, 1),
+            "ncols": 1 + (len(lines) > 7),
+        }
         legend = axis.legend(
             lines, ["?"] * len(lines), title=title, frameon=False, fontsize=8, **place
         )
@@ -180,6 +193,6 @@ def _legend(axis: Any, lines: list[Any], labels: Any) -> None:
             text.set(text=_short(label), parse_math=False)
 
 
-def _short(label: Any) -> str:
+def _short(label: object) -> str:
     text = " ".join(str(label).split())
     return text if len(text) <= _LABEL else text[: _LABEL - 3] + "..."

@@ -51,7 +51,7 @@ def first_rows(data: Dataset, most: int, names: list[str]) -> list[dict[str, Any
     return rows
 
 
-def _time(steps: Any, series: int, step: int) -> float:
+def _time(steps: jf.Counts | jf.Events | jf.RatingHistories, series: int, step: int) -> float:
     """A period is shown by its beginning, as in its file."""
     length = steps.spans[series, step] if isinstance(steps, jf.Counts) else 0
     return float(steps.times[series, step] - length)
@@ -61,11 +61,11 @@ def _date(data: Dataset, time: float) -> str:
     return show(dates_from(str(data.origin), np.array([time]))[0])
 
 
-def _seen(steps: Any, series: int) -> np.ndarray:
+def _seen(steps: jf.Counts | jf.Events | jf.RatingHistories, series: int) -> np.ndarray:
     if isinstance(steps, jf.Counts):
         return np.asarray(steps.spans[series] > 0)
     sampled = isinstance(steps, jf.Signals) and ~np.isnan(steps.values[series]).all(axis=-1)
-    return (steps.marks[series] >= 0) | sampled
+    return np.asarray((steps.marks[series] >= 0) | sampled)
 
 
 def _cells(data: Dataset, i: int, step: int, names: list[str]) -> dict[str, Any]:
