@@ -8,17 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
+from numpy.typing import ArrayLike, DTypeLike
 
 from jfilter.core.status import InputError
 
 Tree = TypeVar("Tree")
+Pair = tuple[Array, Array]
+Arrays = tuple[Array, ...]
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete(value: object) -> np.ndarray | None:
     """The value on the host, or None under `jit` and `vmap`."""
     try:
         return np.asarray(jax.lax.stop_gradient(value) if is_traced(value) else value)
@@ -42,19 +45,19 @@ def as_floats(value: Any, name: str = "the value") -> Any:
     raise InputError(f"{name} must be a number or a rectangular array of numbers, got {value!r}")
 
 
-def cast(tree: Tree, dtype: Any) -> Tree:
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """Cast the floating leaves, and leave host arrays on the host."""
     return jax.tree.map(
         lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree
     )
 
 
-def take(tree: Tree, index: Any) -> Tree:
+def take(tree: Tree, index: ArrayLike | slice | tuple | None) -> Tree:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda x: x[index], tree)
 
 
-def take_steps(values: Any, index: Any) -> Array:
+def take_steps(values: Array | np.ndarray, index: Array | np.ndarray) -> Array:
     """`values[b, index[b, m]]` for `values` [B, S, ...] and `index` [B, M]."""
     return jax.vmap(lambda row, where: row[where])(values, index)
 
@@ -64,7 +67,7 @@ def trailing(value: Array | np.ndarray, ndim: int) -> Any:
     return value.reshape(value.shape + (1,) * (ndim - value.ndim))
 
 
-def larger(value: Array, bound: Any) -> Array:
+def larger(value: Array, bound: Array | np.ndarray | float) -> Array:
     """`maximum` for values that are differentiated.
 
     JAX's own rule tests its result for equality with each argument. XLA may compute an argument
@@ -91,9 +94,8 @@ def log_groups(values: Array, neutral: float) -> list[Array]:
     """
     size = 8 if values.dtype == jnp.float64 else 1
     widths = [(0, -len(values) % size)] + [(0, 0)] * (values.ndim - 1)
-    return list(
-        jnp.pad(values, widths, constant_values=neutral).reshape(size, -1, *values.shape[1:])
-    )
+    padded = jnp.pad(values, widths, constant_values=neutral)
+    return list(padded.reshape(size, -1, *values.shape[1:]))
 
 
 def sum_log(values: Array) -> Array:
@@ -101,7 +103,7 @@ def sum_log(values: Array) -> Array:
     return jnp.log(reduce(jnp.multiply, log_groups(values, 1))).sum(axis=0)
 
 
-def replace(module: Tree, **fields: Any) -> Tree:
+def replace(module: Tree, **fields: object) -> Tree:
     """Copy a frozen module with some fields changed, skipping its constructor's checks."""
     copy = object.__new__(type(module))
     copy.__dict__.update({**module.__dict__, **fields})

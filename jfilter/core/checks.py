@@ -4,26 +4,27 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import as_floats, concrete
 from jfilter.core.status import InputError
 
 
-def not_negative(value: Any, name: str) -> Any:
+def not_negative(value: ArrayLike, name: str) -> Any:
     value = as_floats(value, name)
     if (known := concrete(value)) is not None and not ((known >= 0) & (known < np.inf)).all():
         raise InputError(f"{name} must be finite and not negative, got {known}")
     return value
 
 
-def fraction(value: Any, name: str) -> Any:
+def fraction(value: ArrayLike, name: str) -> Any:
     value = not_negative(value, name)
     if value.ndim or ((known := concrete(value)) is not None and known > 1):
         raise InputError(f"{name} must be one number from 0 to 1, got {value}")
     return value
 
 
-def positive(**values: Any) -> list[Any]:
+def positive(**values: ArrayLike) -> list[Any]:
     arrays = [not_negative(value, name) for name, value in values.items()]
     for name, array in zip(values, arrays, strict=True):
         if (known := concrete(array)) is not None and not known.all():
@@ -31,10 +32,10 @@ def positive(**values: Any) -> list[Any]:
     return arrays
 
 
-def as_breaks(values: Any) -> tuple[float, ...]:
+def as_breaks(values: ArrayLike) -> tuple[float, ...]:
     breaks = np.atleast_1d(np.asarray(values, dtype=np.float64))
     if breaks.ndim != 1 or not np.isfinite(breaks).all() or (np.diff(breaks) <= 0).any():
-        raise InputError(f"breaks and grid points must be finite and increasing, got {values}")
+        raise InputError(f"breaks and grid points must be finite and increasing, got {values!s}")
     return tuple(breaks.tolist())
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from numpy.typing import ArrayLike, DTypeLike
 
 from jfilter.core.arrays import cast, replace, take, take_steps, trailing
 from jfilter.core.status import InputError
@@ -40,25 +41,25 @@ class Observations(eqx.Module):
         return self.gaps.shape[-1]
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.gaps.dtype
 
     @property
-    def counts(self) -> Any:
+    def counts(self) -> Array:
         """[B] number of observations in each series."""
         raise NotImplementedError
 
     def __len__(self) -> int:
         return len(self.gaps)
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: ArrayLike | slice) -> Self:
         """Select series. An integer gives a batch of one."""
         return take(self, np.array([index]) if isinstance(index, int | np.integer) else index)
 
     def __iter__(self) -> Iterator[Self]:
         return (self[i] for i in range(len(self)))
 
-    def astype(self, dtype: Any) -> Self:
+    def astype(self, dtype: DTypeLike) -> Self:
         """Cast, for example to float32. The gaps were taken in float64 and keep their accuracy."""
         return cast(self, dtype)
 
@@ -92,7 +93,7 @@ class Observations(eqx.Module):
         names = "gaps", "times", *self.varying(), *self.at_end
         return replace(self, **{name: getattr(self, name)[:, :steps] for name in names})
 
-    def until(self, times: Any) -> Self:
+    def until(self, times: ArrayLike) -> Self:
         """Each series through its first step that ends at or after its time [B], on the host.
 
         That is a stopping time, so the likelihood factors there.
@@ -138,10 +139,8 @@ class Observations(eqx.Module):
         """Steps that end at the times `at`, and their indices. Past its end a series is unseen."""
         longer = self.padded(self.steps + 1)
         last = jnp.maximum(at.max(axis=1), self.end)
-        fields = {
-            "gaps": jnp.asarray(longer.gaps).at[:, -1].set(last - self.end),
-            "times": jnp.asarray(longer.times).at[:, -1].set(last),
-        }
+        gaps = jnp.asarray(longer.gaps).at[:, -1].set(last - self.end)
+        fields = {"gaps": gaps, "times": jnp.asarray(longer.times).at[:, -1].set(last)}
         for name in self.during:
             if (value := getattr(longer, name)) is not None:
                 shape = (len(self), longer.steps, *value.shape[2:])

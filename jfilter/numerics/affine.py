@@ -1,12 +1,13 @@
 """A gap without events, in closed form. Arrays broadcast; scans put the step axis first."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jfilter.core.arrays import Pair
 from jfilter.numerics.exponential import expm1
 
 
@@ -42,13 +43,13 @@ class Gap(NamedTuple):
         return -shape * (self.drift + jnp.log1p(self.spread * tilt - self.shrink))
 
 
-def speeds(kappa: Array, sigma: Array, exposure: Array) -> tuple[Array, Array]:
+def speeds(kappa: Array, sigma: Array, exposure: Array | float) -> Pair:
     """g, and g - kappa, still accurate as sigma vanishes."""
     g = jnp.sqrt(kappa**2 + 2 * sigma**2 * exposure)
     return g, 2 * sigma**2 * exposure / (g + kappa)
 
 
-def gap(kappa: Array, sigma: Array, exposure: Array, length: Array) -> Gap:
+def gap(kappa: Array, sigma: Array, exposure: Array | float, length: Array) -> Gap:
     g, lead = speeds(kappa, sigma, exposure)
     elapsed = -expm1(-g * length)
     decay, half = 1 - elapsed, elapsed / (2 * g)
@@ -63,7 +64,7 @@ def gap(kappa: Array, sigma: Array, exposure: Array, length: Array) -> Gap:
     )
 
 
-def forward_rates(gaps: Gap, initial: Array) -> tuple[Array, Array]:
+def forward_rates(gaps: Gap, initial: Array) -> Pair:
     """Gamma rate Q at the beginning and at the end of each step."""
     before = _iterate(False, jnp.stack([gaps.stay, gaps.kill, gaps.spread, gaps.fade], 1), initial)
     last = jax.tree.map(lambda x: x[-1:], gaps).forward(before[-1:])
@@ -80,14 +81,14 @@ def backward_tilts(gaps: Gap) -> Array:
 def _iterate(reverse: bool, maps: Array, first: Array) -> Array:
     """The value that enters each map x -> (a x + b) / (c x + d); `maps` is [steps, 4, series]."""
 
-    def step(x: Array, m: Array) -> tuple[Array, Array]:
+    def step(x: Array, m: Array) -> Pair:
         return (m[0] * x + m[1]) / (m[2] * x + m[3]), x
 
     return lax.scan(step, first, maps, reverse=reverse)[1]
 
 
 @_iterate.defjvp
-def _iterate_jvp(reverse: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _iterate_jvp(reverse: bool, primals: Pair, tangents: Pair) -> Pair:
     # All the arithmetic but one multiply-add a step moves out of the scan.
     x = _iterate(reverse, *primals)
     (a, b, c, d), (da, db, dc, dd) = (jnp.unstack(m, axis=1) for m in (primals[0], tangents[0]))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +17,7 @@ def binomial(counts: Array, size: int, chance: Array) -> Array:
     return jnp.exp(ways + xlogy(counts, chance) + xlog1py(size - counts, -chance))
 
 
-def mixed_binomial(laplace: Callable[[Array], Array], size: int, dtype: Any) -> Array:
+def mixed_binomial(laplace: Callable[[Array], Array], size: int, dtype: np.dtype) -> Array:
     """[size + 1] law of Binomial(size, 1 - exp(-L)), from `laplace(y)` = E[exp(-y L)].
 
     The usual sum over whole y alternates, and loses every digit by 50 names. Here each probability,

@@ -11,7 +11,7 @@ from jax import Array, lax
 WIDE = 32  # series in a block that earn back the time to compile a second, faster route
 
 
-def map_blocks(function: Callable[..., Any], width: int, *batches: Any) -> Any:
+def map_blocks(function: Callable[..., Any], width: int, *batches: object) -> Any:
     """Apply `function` to `width` series at a time, and join the results."""
     count = len(jax.tree.leaves(batches)[0])
     if count <= width:
@@ -29,7 +29,7 @@ def map_blocks(function: Callable[..., Any], width: int, *batches: Any) -> Any:
     return jax.tree.map(joined, lax.map(block, starts))
 
 
-def by_series(function: Callable[..., Any], *batches: Any) -> Any:
+def by_series(function: Callable[..., Any], *batches: object) -> Any:
     """For a `function` of one series. A CPU takes them in turn, and skips what each can skip."""
     if jax.default_backend() == "cpu":
         return lax.map(lambda one: function(*one), batches)

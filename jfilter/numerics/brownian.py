@@ -1,33 +1,35 @@
 """First passage of a Brownian motion with drift, from a `distance` above zero."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 
-from jfilter.core.arrays import larger
+from jfilter.core.arrays import Pair, larger
 
 
-def log_normal(miss: Array, variance: Any) -> Array:
+def log_normal(miss: Array, variance: Array | float) -> Array:
     return -(miss**2 / variance + jnp.log(2 * np.pi * variance)) / 2
 
 
-def _parts(distance: Any, drift: Any, variance: Any, time: Any, level: Any) -> tuple[Array, Array]:
+def _parts(
+    distance: Array, drift: Array, variance: Array, time: Array, level: Array | float
+) -> Pair:
     """The free path's score, and the log-probability of its mirror image."""
     spread, shift = jnp.sqrt(variance * time), drift * time - level
     image = log_ndtr((shift - distance) / spread) - 2 * drift * distance / variance
     return (shift + distance) / spread, image
 
 
-def failure(distance: Any, drift: Any, variance: Any, time: Any, level: Any = 0.0) -> Array:
+def failure(
+    distance: Array, drift: Array, variance: Array, time: Array, level: Array | float = 0.0
+) -> Array:
     """The chance of a hit by `time`, or of ending below `level`. It keeps its digits when small."""
     score, image = _parts(distance, drift, variance, time, level)
     return ndtr(-score) + jnp.exp(image)
 
 
-def log_survival(distance: Any, drift: Any, variance: Any, time: Any) -> Array:
+def log_survival(distance: Array, drift: Array, variance: Array, time: Array) -> Array:
     """It is zero at a `time` of zero."""
     span = jnp.where(time > 0, time, 1)
     score, image = _parts(distance, drift, variance, span, 0.0)
@@ -44,12 +46,12 @@ def log_survival(distance: Any, drift: Any, variance: Any, time: Any) -> Array:
     return jnp.where(time > 0, free + jnp.log(-jnp.expm1(-apart)), 0)
 
 
-def log_passage(distance: Any, drift: Any, variance: Any, time: Any) -> Array:
+def log_passage(distance: Array, drift: Array, variance: Array, time: Array) -> Array:
     """Log-density of the time of the first hit."""
     return jnp.log(distance / time) + log_normal(distance + drift * time, variance * time)
 
 
-def log_kernel(start: Any, end: Any, drift: Any, variance: Any, time: Any) -> Array:
+def log_kernel(start: Array, end: Array, drift: Array, variance: Array, time: Array) -> Array:
     """Log-density of reaching `end` with no hit."""
     missed = jnp.log(-jnp.expm1(-2 * start * end / (variance * time)))
     return log_normal(end - start - drift * time, variance * time) + missed

@@ -5,7 +5,6 @@ tiny entries keep their relative accuracy. No eigenvalues are involved. Matrices
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,9 +31,8 @@ def _halvings(size: Array) -> tuple[Array, Array]:
     whole, bias = jnp.dtype(f"int{info.bits}"), info.maxexp - 1
     exponent = (lax.bitcast_convert_type(abs(size), whole) >> info.nmant) - bias + 1
     count = jnp.clip(exponent, 0, _MOST_SQUARINGS)
-    return count.astype(jnp.int32), lax.bitcast_convert_type(
-        (bias - count) << info.nmant, size.dtype
-    )
+    scale = lax.bitcast_convert_type((bias - count) << info.nmant, size.dtype)
+    return count.astype(jnp.int32), scale
 
 
 def _halved(matrix: Array) -> tuple[Array, Array, Array]:
@@ -42,13 +40,13 @@ def _halved(matrix: Array) -> tuple[Array, Array, Array]:
     size, fixed = len(matrix), lax.stop_gradient(matrix)
     eye = jnp.eye(size, dtype=matrix.dtype)[..., None]
     low = jnp.stack([fixed[i, i] for i in range(size)]).min(axis=0)
-    top = sum(jnp.unstack(fixed, axis=1)).max(axis=0)  # type: ignore[union-attr]
+    top = jnp.asarray(sum(jnp.unstack(fixed, axis=1))).max(axis=0)
     halvings, scale = _halvings((top - low) / _RADIUS)
     x = (matrix - eye * low[None, None]) * scale[None, None]
     square = multiply(x, x)
     weights = np.array([1 / math.factorial(n) for n in range(13)], matrix.dtype)
 
-    def terms(w: Any) -> Array:
+    def terms(w: Array | np.ndarray) -> Array:
         return w[0] * eye + w[1] * x + w[2] * square
 
     # Paterson and Stockmeyer's scheme, as a loop so that XLA computes each product once.
@@ -70,9 +68,8 @@ def expm(matrix: Array, reverse_mode: bool = True) -> tuple[Array, Array]:
     def square_and_rescale(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         power, due = square(i + plain, state[0]), i + plain < halvings
         largest = jnp.where(due, lax.stop_gradient(power).max(axis=(0, 1)), 1)
-        return power / largest[None, None], jnp.where(due, 2 * state[1], state[1]) + jnp.log(
-            largest
-        )
+        log_scale = jnp.where(due, 2 * state[1], state[1]) + jnp.log(largest)
+        return power / largest[None, None], log_scale
 
     most, state = halvings.max(), jnp.zeros_like(top)
     power = repeat(square, jnp.minimum(most, plain), plain if reverse_mode else None, power)
@@ -87,7 +84,7 @@ def fast_expm(matrix: Array) -> tuple[Array, Array]:
     return expm(matrix, reverse_mode=False)
 
 
-def _pull_back(matrix: Array, cotangents: Any) -> tuple[Array]:
+def _pull_back(matrix: Array, cotangents: tuple[Array, Array]) -> tuple[Array]:
     # The adjoint of the exponential's derivative is that derivative again, transposed.
     scaled = lambda x: expm(x, reverse_mode=False)[0]  # noqa: E731
     return (jax.jvp(scaled, (matrix,), (cotangents[0].swapaxes(0, 1),))[1].swapaxes(0, 1),)
@@ -102,7 +99,7 @@ def whole_expm(matrices: Array) -> Array:
     return jnp.moveaxis(scaled * jnp.exp(log_scale)[None, None], -1, 0)
 
 
-def log_zero(dtype: Any) -> float:
+def log_zero(dtype: np.dtype) -> float:
     """Stands in for log 0. It is finite, so that sums of zeros have derivatives."""
     return -float(jnp.finfo(dtype).max) / 16
 

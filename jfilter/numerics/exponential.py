@@ -4,7 +4,6 @@ In float64 a CPU's XLA takes twice as long for its own, which convert to integer
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -52,12 +51,12 @@ def expm1(x: Array) -> Array:
 
 
 @exp.defjvp
-def _exp_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value = exp(*primals)
     return value, value * tangents[0]
 
 
 @expm1.defjvp
-def _expm1_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _expm1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value = expm1(*primals)
     return value, (value + 1) * tangents[0]

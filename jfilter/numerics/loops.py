@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+State = TypeVar("State")
 
-def repeat(step: Callable[[Array, Any], Any], count: Array, bound: int | None, state: Any) -> Any:
+
+def repeat(
+    step: Callable[[Array, State], State], count: Array, bound: int | None, state: State
+) -> State:
     """`state = step(i, state)` for i below `count`, and at most `bound` times.
 
     Without a bound it is a plain loop: the fastest, but closed to reverse mode.
@@ -19,9 +23,9 @@ def repeat(step: Callable[[Array, Any], Any], count: Array, bound: int | None, s
         return lax.fori_loop(jnp.int32(0), count, step, state)
     width = math.isqrt(bound - 1) + 1
 
-    def over(body: Callable[[Array, Any], Any], indices: Array, state: Any) -> Any:
+    def over(body: Callable[[Array, State], State], indices: Array, state: State) -> State:
         @jax.checkpoint
-        def maybe(state: Any, i: Array) -> tuple[Any, None]:
+        def maybe(state: State, i: Array) -> tuple[State, None]:
             return lax.cond(i < jnp.minimum(count, bound), body, lambda _, x: x, i, state), None
 
         return lax.scan(maybe, state, indices)[0]

@@ -1,7 +1,6 @@
 """Gauss rules, and the Chebyshev series through values at Gauss-Legendre nodes on (0, 1)."""
 
 from functools import cache
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +17,7 @@ def _tables(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return (points + 1) / 2, weights / 2, inverse.T
 
 
-def legendre(size: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+def legendre(size: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     places, weights, _ = _tables(size)
     return places.astype(dtype), weights.astype(dtype)
 

@@ -1,15 +1,17 @@
 """Checking ragged data on the host, and padding them into a batch."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jfilter.core.status import InputError, RowError
 from jfilter.core.steps import Observations
 
 Kind = TypeVar("Kind", bound=Observations)
+Ragged: TypeAlias = ArrayLike | Sequence[ArrayLike]  # one series, or several of any lengths
 
 
 def concatenate(batches: Sequence[Kind]) -> Kind:
@@ -28,14 +30,14 @@ def concatenate(batches: Sequence[Kind]) -> Kind:
     return jax.tree.map(join, *padded)
 
 
-def series_labels(names: Sequence[Any] | None, count: int) -> list[str]:
+def series_labels(names: Sequence[object] | None, count: int) -> list[str]:
     """How errors refer to each series."""
     if names is not None and len(names) != count:
         raise InputError(f"there are {len(names)} names for {count} series")
     return [f"series {name}" for name in (range(count) if names is None else names)]
 
 
-def has_mask(value: Any) -> bool:
+def has_mask(value: object) -> bool:
     """Whether a masked array, or a list of them, hides anything."""
     if isinstance(value, list | tuple):
         return any(map(has_mask, value)) if {*map(type, value)} - {int, float, str} else False
@@ -58,13 +60,13 @@ def masks(value: Any) -> Any:
     return np.ma.getmaskarray(value)
 
 
-def refuse_masks(**values: Any) -> None:
+def refuse_masks(**values: object) -> None:
     for name, value in values.items():
         if has_mask(value):
             raise InputError(f"{name} has masked entries, but cannot be missing")
 
 
-def without_masked(times: Any, rows: list[np.ndarray], name: str) -> list[np.ndarray]:
+def without_masked(times: Ragged, rows: list[np.ndarray], name: str) -> list[np.ndarray]:
     """Each series' `rows`, but for those whose time is masked."""
     if not has_mask(times):
         return rows
@@ -120,12 +122,11 @@ def check_times(label: str, times: np.ndarray, start: float, end: float) -> None
     falling = times[1:] < times[:-1]
     if falling.any():
         row = int(falling.argmax()) + 1
-        raise RowError(
-            label, row, f"times must be sorted, but {times[row]:g} follows {times[row - 1]:g}"
-        )
+        cause = f"times must be sorted, but {times[row]:g} follows {times[row - 1]:g}"
+        raise RowError(label, row, cause)
 
 
-def stack_steps(rows: Sequence[np.ndarray], fill: Any = None) -> np.ndarray:
+def stack_steps(rows: Sequence[np.ndarray], fill: float | None = None) -> np.ndarray:
     """Pad ragged rows to one array, with `fill` or else with each row's last entry."""
     out = np.empty((len(rows), max(map(len, rows)), *rows[0].shape[1:]), dtype=rows[0].dtype)
     for target, row in zip(out, rows, strict=True):
@@ -134,7 +135,7 @@ def stack_steps(rows: Sequence[np.ndarray], fill: Any = None) -> np.ndarray:
     return out
 
 
-def timeline(starts: Any, times: Sequence[np.ndarray]) -> dict[str, Any]:
+def timeline(starts: ArrayLike, times: Sequence[np.ndarray]) -> dict[str, Any]:
     """The fields of `Observations`, from each series' start and step ends."""
     start, ends = np.asarray(starts, dtype=np.float64), stack_steps(times)
     return {"start": start, "times": ends, "gaps": np.diff(ends, axis=1, prepend=start[:, None])}

@@ -1,12 +1,13 @@
 """Panels of obligors and defaults by period and grade."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import log_choose
 from jfilter.core.status import InputError, RowError
@@ -26,12 +27,12 @@ class Counts(Observations):
     @classmethod
     def from_periods(
         cls,
-        obligors: Any,
-        defaults: Any,
+        obligors: ArrayLike,
+        defaults: ArrayLike,
         *,
-        starts: Any = None,
-        length: Any = 1.0,
-        names: Sequence[Any] | None = None,
+        starts: ArrayLike | None = None,
+        length: ArrayLike = 1.0,
+        names: Sequence[object] | None = None,
     ) -> Self:
         """One panel from arrays [periods] or [periods, G], or a batch from [B, periods, G].
 
@@ -41,9 +42,8 @@ class Counts(Observations):
         """
         base.refuse_masks(starts=starts, length=length)
         try:
-            at_risk, failed = (
-                np.asarray(base.unmasked(x), dtype=np.float64) for x in (obligors, defaults)
-            )
+            at_risk = np.asarray(base.unmasked(obligors), dtype=np.float64)
+            failed = np.asarray(base.unmasked(defaults), dtype=np.float64)
             if at_risk.shape != failed.shape or not 1 <= at_risk.ndim <= 3 or not at_risk.size:
                 raise ValueError
             if base.has_mask([obligors, defaults]):
@@ -57,18 +57,14 @@ class Counts(Observations):
             raise InputError(
                 "obligors and defaults need one shape, and starts and length one entry per period"
             ) from None
-        ends = begins + spans
-        for label, n, d in zip(
-            base.series_labels(names, len(at_risk)), at_risk, failed, strict=True
-        ):
+        ends, labels = begins + spans, base.series_labels(names, len(at_risk))
+        dated = np.isfinite(ends) & (spans > 0)
+        overlaps = np.append(False, begins[1:] < ends[:-1] - 1e-9 * spans[1:])
+        for label, n, d in zip(labels, at_risk, failed, strict=True):
             whole = (np.stack([n, d]) >= 0) & np.isfinite([n, d]) & (np.round([n, d]) == [n, d])
             problems = {
-                "the period needs a start and a positive length": ~(
-                    np.isfinite(ends) & (spans > 0)
-                ),
-                "the period overlaps the one before": np.append(
-                    False, begins[1:] < ends[:-1] - 1e-9 * spans[1:]
-                ),
+                "the period needs a start and a positive length": ~dated,
+                "the period overlaps the one before": overlaps,
                 "counts must be whole numbers, not negative": ~whole.all(axis=(0, 2)),
                 "there are more defaults than obligors": (d > n).any(axis=1),
             }
@@ -85,7 +81,7 @@ class Counts(Observations):
         return self.obligors.shape[-1]
 
     @property
-    def counts(self) -> Any:
+    def counts(self) -> Array:
         """[B] number of cells with anyone at risk."""
         return (self.obligors > 0).sum(axis=(-2, -1))
 

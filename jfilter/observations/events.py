@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import field
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike, DTypeLike
 
 from jfilter.core.arrays import as_floats
 from jfilter.core.status import InputError, RowError
 from jfilter.core.steps import Observations
 from jfilter.observations import base
-from jfilter.observations.exposure import Pool, Schedule, as_schedule
+from jfilter.observations.exposure import Exposure, Pool, Schedule, as_schedule
 
 NO_EVENT = -1
 
@@ -38,16 +39,16 @@ class Events(Observations):
     @classmethod
     def from_times(
         cls,
-        times: Any,
+        times: base.Ragged,
         *,
-        end: Any,
-        start: Any = 0.0,
-        exposure: Any = 1.0,
-        marks: Any = None,
+        end: ArrayLike,
+        start: ArrayLike = 0.0,
+        exposure: Exposure | Sequence[Exposure] = 1.0,
+        marks: base.Ragged | None = None,
         types: int | None = None,
         covariates: Schedule | Sequence[Schedule] | None = None,
-        names: Sequence[Any] | None = None,
-        dtype: Any = np.float64,
+        names: Sequence[object] | None = None,
+        dtype: DTypeLike = np.float64,
     ) -> Self:
         """Check ragged event times and pad them into a batch.
 
@@ -103,7 +104,7 @@ class Events(Observations):
         return self.exposure.shape[-1]
 
     @property
-    def counts(self) -> Any:
+    def counts(self) -> Array:
         """[B] number of events in each series."""
         return (self.marks >= 0).sum(axis=-1)
 
@@ -136,7 +137,7 @@ class _Steps(NamedTuple):
 
 
 def _marks(
-    marks: Any, rows: list[np.ndarray], types: int | None, labels: list[str]
+    marks: base.Ragged | None, rows: list[np.ndarray], types: int | None, labels: list[str]
 ) -> tuple[list[np.ndarray], int]:
     if marks is None:
         if types not in (None, 1):

@@ -1,11 +1,14 @@
 """Ways to say how much was at risk, and when."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import as_floats
+from jfilter.core.parameters import Parameter
 from jfilter.core.status import InputError
 from jfilter.observations.base import refuse_masks
 
@@ -18,8 +21,8 @@ class Schedule:
     time of a change takes the value before it.
     """
 
-    times: Any
-    values: Any
+    times: Float[Parameter, " n"]
+    values: Float[Parameter, "n *J"]
 
     def __post_init__(self) -> None:
         refuse_masks(**{"a schedule": [self.times, self.values]})
@@ -44,19 +47,19 @@ class Schedule:
             raise InputError(
                 f"{label}: the schedule begins at {self.times[0]:g}, after the start {start:g}"
             )
-        return self.times[(self.times > start) & (self.times < end)]
+        return np.asarray(self.times[(self.times > start) & (self.times < end)])
 
     def before(self, times: np.ndarray, start: float) -> np.ndarray:
         """[len(times), J] values in force just before each time, or from the start."""
         first = np.searchsorted(self.times, start, side="right")
-        return self.values[np.maximum(np.searchsorted(self.times, times), first) - 1]
+        return np.asarray(self.values)[np.maximum(np.searchsorted(self.times, times), first) - 1]
 
 
 @dataclass(frozen=True, eq=False)
 class Pool:
     """A closed pool of `size` names, one fewer after each default. `size` may be [J], by type."""
 
-    size: Any
+    size: Float[Parameter, "*J"]
 
     def __post_init__(self) -> None:
         refuse_masks(**{"a pool's size": self.size})
@@ -66,7 +69,10 @@ class Pool:
         object.__setattr__(self, "size", size)
 
 
-def as_schedule(exposure: Any, types: int, label: str) -> Schedule:
+Exposure: TypeAlias = ArrayLike | Schedule | Pool
+
+
+def as_schedule(exposure: Exposure, types: int, label: str) -> Schedule:
     """Exposure before any default, checked, with one column per event type."""
     if not isinstance(exposure, Schedule):
         value = exposure.size if isinstance(exposure, Pool) else as_floats(exposure, "exposure")

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from jfilter.core.status import InputError, RowError
 from jfilter.core.steps import Observations
@@ -35,9 +36,9 @@ class RatingHistories(Observations):
     @classmethod
     def from_rows(
         cls,
-        ids: Any,
-        times: Any,
-        ratings: Any,
+        ids: Sequence[object] | np.ndarray,
+        times: ArrayLike,
+        ratings: Sequence[str] | np.ndarray,
         *,
         scale: Sequence[str],
         end: float,
@@ -61,7 +62,7 @@ class RatingHistories(Observations):
         base.refuse_masks(start=start, end=end)
         if base.has_mask([ids, times, ratings]):
             seen = np.flatnonzero(~np.any([base.masks(x) for x in (ids, times, ratings)], axis=0))
-            rows = ([x[i] for i in seen] for x in map(list, (ids, when, ratings)))
+            rows: list[Any] = [[x[i] for i in seen] for x in map(list, (ids, when, ratings))]
             return cls.from_rows(*rows, scale=scale, end=end, start=start, place=place)
         for row, (time, name) in enumerate(zip(when, ratings, strict=True)):
             if not np.isfinite(time) or (name not in position and name != WITHDRAWN):
@@ -77,25 +78,11 @@ class RatingHistories(Observations):
         if (clash := same & (when == np.roll(when, 1)) & (before >= 0)).any():
             raise RowError("ratings", int(order[clash.argmax()]), "a second rating at one time")
         moved = (before >= 0) & (grade >= 0) & (grade != before) & (when >= start) & (when < end)
-        return cls._build(len(scale), start, end, when, before, living, grade, moved, place)
 
-    @classmethod
-    def _build(
-        cls,
-        size: int,
-        start: float,
-        end: float,
-        when: np.ndarray,
-        before: np.ndarray,
-        after: np.ndarray,
-        grade: np.ndarray,
-        moved: np.ndarray,
-        place: Any,
-    ) -> Self:
-        changed = before != after
+        size, changed = len(scale), before != living
         changes, slot = np.unique(when[changed], return_inverse=True)
         census = np.zeros((len(changes) + 1, size + 1))  # the last column is those not at risk
-        np.add.at(census, (slot + 1, after[changed]), 1)
+        np.add.at(census, (slot + 1, living[changed]), 1)
         np.add.at(census, (slot + 1, before[changed]), -1)
         census = census.cumsum(axis=0)[:, :size]
         order = np.lexsort((grade[moved], before[moved], when[moved]))
@@ -108,12 +95,11 @@ class RatingHistories(Observations):
         order = np.argsort(np.concatenate([times, others]), kind="stable")
         ends = np.concatenate([times, others])[order]
         marks = np.concatenate([source * size + target, np.full(len(others), NO_EVENT)])[order]
+        exposure = census[np.searchsorted(changes, np.append(start, ends[:-1]), "right")]
         fields: dict[str, Any] = base.timeline([start], [ends]) | {
             "marks": marks[None].astype(np.int32),
             "at_risk": np.concatenate([at_risk, np.ones(len(others))])[order][None],
-            "exposure": census[np.searchsorted(changes, np.append(start, ends[:-1]), "right")][
-                None
-            ],
+            "exposure": exposure[None],
         }
         return cls(**fields)
 
@@ -122,7 +108,7 @@ class RatingHistories(Observations):
         return self.exposure.shape[-1]
 
     @property
-    def counts(self) -> Any:
+    def counts(self) -> Array:
         """[B] number of migrations."""
         return (self.marks >= 0).sum(axis=-1)
 

@@ -1,11 +1,12 @@
 """Values sampled at dates, such as prices, rates or categories, with or without events."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import concrete, replace
 from jfilter.core.status import InputError, RowError
@@ -43,24 +44,19 @@ class Signals(Events):
     summary: Summary
 
     noun: ClassVar[str] = "observations"
-    at_end: ClassVar[Mapping[str, float]] = {
-        "marks": NO_EVENT,
-        "values": np.nan,
-        "previous": np.nan,
-        "spans": 0.0,
-    }
+    at_end: ClassVar = {"marks": NO_EVENT, "values": np.nan, "previous": np.nan, "spans": 0.0}
 
     @classmethod
     def from_samples(
         cls,
-        times: Any,
-        values: Any,
+        times: Sequence[ArrayLike] | np.ndarray | Array,
+        values: base.Ragged,
         *,
-        start: Any = None,
-        end: Any = None,
-        initial: Any = np.nan,
+        start: ArrayLike | None = None,
+        end: ArrayLike | None = None,
+        initial: ArrayLike = np.nan,
         events: Events | None = None,
-        names: Sequence[Any] | None = None,
+        names: Sequence[object] | None = None,
     ) -> Self:
         """Check ragged samples and pad them into a batch.
 
@@ -90,9 +86,7 @@ class Signals(Events):
         elif start is not None or end is not None or len(events) != count:
             raise InputError("`events` bring their own window, and must have one series for each")
         try:
-            known = np.broadcast_to(
-                np.asarray(base.unmasked(initial), dtype=np.float64), (count, width)
-            )
+            known = np.broadcast_to(np.asarray(base.unmasked(initial), np.float64), (count, width))
         except ValueError:
             raise InputError(f"`initial` must have shape [{width}] or [{count}, {width}]") from None
         series = [_merge(labels[i], rows[i], tables[i], known[i], events[i]) for i in range(count)]
@@ -102,21 +96,19 @@ class Signals(Events):
         constant = {name: getattr(events, name) for name in cls.during if name not in fields}
         return cls(**fields, **constant, summary=_summarise(fields))
 
-    def until(self, times: Any) -> Self:
+    def until(self, times: ArrayLike) -> Self:
         early = super().until(times)
         return replace(early, summary=_summarise(vars(early)))
 
     @property
-    def counts(self) -> Any:
+    def counts(self) -> Array:
         """[B] number of events and sampled dates."""
         return (self.marks >= 0).sum(axis=-1) + (self.values == self.values).any(axis=-1).sum(-1)
 
 
 def check_columns(observations: Signals, columns: int, has_events: bool) -> None:
-    if observations.values.shape[-1] != columns:
-        raise InputError(
-            f"the model has {columns} columns, the data {observations.values.shape[-1]}"
-        )
+    if (given := observations.values.shape[-1]) != columns:
+        raise InputError(f"the model has {columns} columns, the data {given}")
     marks = concrete(observations.marks)
     if not has_events and marks is not None and (marks >= 0).any():
         raise InputError("the data have events, but the model has no intensities for them")
@@ -133,10 +125,8 @@ def _summarise(fields: dict[str, Any]) -> Summary:
     times, values, previous = fields["times"], fields["values"], fields["previous"][..., 0]
     spans = np.where(np.isnan(previous), times, fields["spans"][..., 0])
     seen = ~np.isnan(values[..., 0]) & (spans > 0)
-    changes, spans = (
-        np.where(seen, values[..., 0] - np.nan_to_num(previous), 0),
-        np.where(seen, spans, 1),
-    )
+    changes = np.where(seen, values[..., 0] - np.nan_to_num(previous), 0)
+    spans = np.where(seen, spans, 1)
     last = np.arange(len(seen)), np.where(seen, np.arange(seen.shape[1]), 0).max(axis=1)
     sums = (x.sum(axis=1, dtype=float) for x in (seen, changes**2 / spans, np.log(spans)))
     gains = np.where(seen, values[..., -1] - np.nan_to_num(fields["previous"][..., -1]), 0)
@@ -152,7 +142,7 @@ def _summarise(fields: dict[str, Any]) -> Summary:
 
 
 def _merge(
-    label: str, times: np.ndarray, values: np.ndarray, initial: np.ndarray, events: Any
+    label: str, times: np.ndarray, values: np.ndarray, initial: np.ndarray, events: Events
 ) -> dict[str, np.ndarray]:
     start, width = float(events.start[0]), len(initial)
     base.check_times(label, times, start, float(events.end[0]))

@@ -1,21 +1,24 @@
 """Risk-free discounting."""
 
 from dataclasses import field
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import as_floats, concrete
+from jfilter.core.parameters import Parameter
 from jfilter.core.status import InputError
 
 
-def _as_knots(values: Any) -> tuple[float, ...]:
+def _as_knots(values: ArrayLike) -> tuple[float, ...]:
     knots = np.ravel(as_floats(values, "maturities"))
     if not len(knots) or not np.isfinite(knots).all() or (np.diff(knots, prepend=0) <= 0).any():
-        raise InputError(f"a curve's maturities must be positive and increasing, got {values}")
+        raise InputError(f"a curve's maturities must be positive and increasing, got {values!s}")
     return tuple(knots.tolist())
 
 
@@ -27,7 +30,7 @@ class DiscountCurve(eqx.Module):
     """
 
     maturities: tuple[float, ...] = field(metadata={"static": True, "converter": _as_knots})
-    rates: Any
+    rates: Float[Parameter, " M"]
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rates", as_floats(self.rates, "rates"))
@@ -37,24 +40,27 @@ class DiscountCurve(eqx.Module):
         if values is not None and not np.isfinite(values).all():
             raise InputError(f"discount rates must be finite, got {values}")
 
-    def forward(self, times: Any) -> Array:
+    def forward(self, times: ArrayLike) -> Array:
         return self._segment(times)[0]
 
-    def factor(self, times: Any) -> Array:
+    def factor(self, times: Array | np.ndarray | float) -> Array:
         return jnp.exp(-self.exponent(times))
 
-    def exponent(self, times: Any) -> Array:
+    def exponent(self, times: Array | np.ndarray | float) -> Array:
         forward, start, level = self._segment(times)
         return level + forward * (times - start)
 
-    def _segment(self, times: Any) -> tuple[Array, Array, Array]:
+    def _segment(self, times: ArrayLike) -> tuple[Array, Array, Array]:
         knots = jnp.array([0.0, *self.maturities], jnp.asarray(self.rates).dtype)
         levels = knots * jnp.pad(self.rates, (1, 0))
         index = jnp.searchsorted(knots[1:-1], jnp.asarray(times))
         return (jnp.diff(levels) / jnp.diff(knots))[index], knots[index], levels[index]
 
 
-def as_discount(discount: Any) -> DiscountCurve:
+Discount: TypeAlias = DiscountCurve | ArrayLike
+
+
+def as_discount(discount: Discount) -> DiscountCurve:
     """A curve, from a curve or a flat rate."""
     if isinstance(discount, DiscountCurve):
         return discount

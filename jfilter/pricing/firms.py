@@ -5,7 +5,7 @@ Assets follow `dV = drift V dt + volatility V dW`. For prices, drift is the rate
 
 import math
 from dataclasses import field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,9 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import as_floats, larger, trailing
 from jfilter.core.checks import as_breaks, check_solvent, fraction, not_negative, positive
+from jfilter.core.parameters import Parameter
 from jfilter.core.status import InputError
 from jfilter.numerics import brownian, nodes
 from jfilter.pricing.curves import Curve
@@ -31,66 +34,59 @@ class FirmBond(NamedTuple):
     price: Array
 
 
-def _alike(*values: Any) -> list[Array]:
+def _alike(*values: ArrayLike) -> list[Array]:
     return list(jnp.broadcast_arrays(*(as_floats(x) for x in values)))
 
 
 def merton_bond(
-    assets: Any,
-    face: Any,
-    volatility: Any,
-    maturity: Any,
-    rate: Any = 0.0,
+    assets: ArrayLike,
+    face: ArrayLike,
+    volatility: ArrayLike,
+    maturity: ArrayLike,
+    rate: ArrayLike = 0.0,
     *,
-    payout: Any = 0.0,
-    recovery: Any = 1.0,
+    payout: ArrayLike = 0.0,
+    recovery: ArrayLike = 1.0,
 ) -> FirmBond:
     """Default is assets below the `face` at maturity, and pays the share `recovery` of them."""
     terms = positive(assets=assets, face=face, volatility=volatility, maturity=maturity)
     assets, face, volatility, time, rate, payout = _alike(*terms, rate, payout)
     spread = volatility * jnp.sqrt(time)
     score = (jnp.log(assets / face) + (rate - payout) * time) / spread - spread / 2
-    salvage = (
-        fraction(recovery, "recovery") * assets * jnp.exp(-payout * time) * ndtr(-score - spread)
-    )
+    recovered = fraction(recovery, "recovery") * assets * jnp.exp(-payout * time)
+    salvage = recovered * ndtr(-score - spread)
     return FirmBond(ndtr(score), face * jnp.exp(-rate * time) * ndtr(score) + salvage)
 
 
 def black_cox_bond(
-    assets: Any,
-    face: Any,
-    barrier: Any,
-    volatility: Any,
-    maturity: Any,
-    rate: Any = 0.0,
+    assets: ArrayLike,
+    face: ArrayLike,
+    barrier: ArrayLike,
+    volatility: ArrayLike,
+    maturity: ArrayLike,
+    rate: ArrayLike = 0.0,
     *,
-    payout: Any = 0.0,
-    growth: Any = 0.0,
-    early_recovery: Any = 1.0,
-    recovery: Any = 1.0,
+    payout: ArrayLike = 0.0,
+    growth: ArrayLike = 0.0,
+    early_recovery: ArrayLike = 1.0,
+    recovery: ArrayLike = 1.0,
     recovery_at: str = "default",
 ) -> FirmBond:
     """`merton_bond`, which also defaults when the assets reach `barrier exp(growth t)`.
 
     The holder then gets the share `early_recovery` of them, at `"default"` or at `"maturity"`.
     """
-    terms = positive(
-        assets=assets, face=face, barrier=barrier, volatility=volatility, maturity=maturity
-    )
-    assets, face, barrier, volatility, time, rate, payout, growth = _alike(
-        *terms, rate, payout, growth
-    )
+    terms = positive(assets=assets, face=face, barrier=barrier, volatility=volatility)
+    terms = _alike(*terms, *positive(maturity=maturity), rate, payout, growth)
+    assets, face, barrier, volatility, time, rate, payout, growth = terms
     check_solvent(assets, barrier)
     distance, variance = jnp.log(assets / barrier), volatility**2
-    drift, level = (
-        rate - payout - growth - variance / 2,
-        larger(jnp.log(face / barrier) - growth * time, 0),
-    )
+    drift = rate - payout - growth - variance / 2
+    level = larger(jnp.log(face / barrier) - growth * time, 0)
     alive = 1 - brownian.failure(distance, drift, variance, time, level)
     # With the assets as numeraire, the drift is higher by the variance.
-    low, high = (
-        brownian.failure(distance, drift + variance, variance, time, x) for x in (0.0, level)
-    )
+    low = brownian.failure(distance, drift + variance, variance, time)
+    high = brownian.failure(distance, drift + variance, variance, time, level)
     short = fraction(recovery, "recovery") * assets * jnp.exp(-payout * time) * (high - low)
     at_once = paid_at_default(recovery_at)
     hit = _discounted_hit(distance, drift, variance, time, (rate if at_once else 0) - growth)
@@ -110,7 +106,7 @@ def _discounted_hit(
         jnp.exp(log_ndtr((-distance - x * time) / spread) + distance * (x - drift) / variance)
         for x in (root, -root)
     )
-    places, weights = (trailing(x, time.ndim + 1) for x in nodes.legendre(256, time.dtype))  # type: ignore[arg-type]
+    places, weights = (trailing(x, time.ndim + 1) for x in nodes.legendre(256, time.dtype))
     times = time[None] * places**2
     failed = brownian.failure(distance[None], drift[None], variance[None], times)
     sooner = (jnp.exp(-rate[None] * times) * failed * 2 * places * weights).sum(0)
@@ -121,7 +117,7 @@ def _discounted_hit(
 class KnownFirm(Curve):
     """A curve that needs no filter. `bond_price` and `cds_legs` take it like a `CreditCurve`."""
 
-    def precision(self) -> Any:
+    def precision(self) -> np.dtype:
         return jnp.result_type(*jax.tree.leaves(self))
 
 
@@ -133,20 +129,17 @@ class BlackCox(KnownFirm):
     assets is a default.
     """
 
-    assets: Any
-    barrier: Any
-    drift: Any
-    volatility: Any
+    assets: Float[Parameter, ""]
+    barrier: Float[Parameter, "*P"]
+    drift: Float[Parameter, "*P"]
+    volatility: Float[Parameter, "*P"]
     breaks: tuple[float, ...] = field(default=(), metadata={"static": True})
 
     def __post_init__(self) -> None:
         breaks = as_breaks(self.breaks) if np.size(self.breaks) else ()
-        assets, *rest = positive(
-            assets=self.assets, barrier=self.barrier, volatility=self.volatility
-        )
-        values = dict(
-            zip(("barrier", "volatility", "drift"), (*rest, as_floats(self.drift)), strict=True)
-        )
+        given = {"assets": self.assets, "barrier": self.barrier, "volatility": self.volatility}
+        assets, barrier, volatility = positive(**given)
+        values = {"barrier": barrier, "volatility": volatility, "drift": as_floats(self.drift)}
         if assets.ndim or any(x.shape not in ((), (len(breaks) + 1,)) for x in values.values()):
             raise InputError(
                 "give one value of assets, and of the others one or one for each period"
@@ -157,10 +150,10 @@ class BlackCox(KnownFirm):
             object.__setattr__(self, name, value)
         check_solvent(assets, self.barrier.ravel()[0])
 
-    def panel_ends(self) -> Any:
+    def panel_ends(self) -> tuple[float, ...]:
         return self.breaks
 
-    def survival(self, horizons: Any, level: Any = None) -> Array:
+    def survival(self, horizons: ArrayLike, level: ArrayLike | None = None) -> Array:
         """The chance of no default within each horizon, and of assets above any `level` then."""
         horizons = not_negative(horizons, "horizons")
         level = None if level is None else positive(level=level)[0]
@@ -168,29 +161,22 @@ class BlackCox(KnownFirm):
 
 
 @eqx.filter_jit
-def _survival(firm: BlackCox, horizons: Array, level: Any) -> Array:
+def _survival(firm: BlackCox, horizons: Array, level: Array | None) -> Array:
     begins = (0.0, *firm.breaks)
-    barriers, drifts, sigmas, _ = _alike(
-        firm.barrier, firm.drift, firm.volatility, np.array(begins)
-    )
+    barriers, drifts, sigmas, _ = _alike(firm.barrier, firm.drift, firm.volatility, begins)
     floors, variances = jnp.log(barriers), sigmas**2
     drifts, gaps = drifts - variances / 2, np.diff(begins)
     size = min(128 + 100 * math.isqrt(int(begins[-1] / gaps.min(initial=np.inf))), _MOST_NODES)
     places, weights = nodes.legendre(size, floors.dtype)
-    points, masses, result = (
-        jnp.log(firm.assets)[None],
-        jnp.ones_like(floors[:1]),
-        jnp.ones_like(horizons),
-    )
+    points, masses = jnp.log(firm.assets)[None], jnp.ones_like(floors[:1])
+    result = jnp.ones_like(horizons)
     mean, variance, spacing = points[0], 0 * points[0], 0 * points[0]
     for i, begin in enumerate(begins):
         distances, terms = larger(points - floors[i], 1e-30), (drifts[i], variances[i])
         above = 0.0 if level is None else larger(jnp.log(level) - floors[i], 0)
         spans = larger(horizons - begin, 1e-30)[:, None]
-        alive = ((1 - brownian.failure(distances[None], *terms, spans, above)) * masses[None]).sum(
-            axis=1
-        )
-        result = jnp.where(horizons >= begin, alive, result)
+        alive = (1 - brownian.failure(distances[None], *terms, spans, above)) * masses[None]
+        result = jnp.where(horizons >= begin, alive.sum(axis=1), result)
         if i < len(gaps):
             resolved = spacing**2 < variances[i] * gaps[i]
             mean, variance = mean + drifts[i] * gaps[i], variance + variances[i] * gaps[i]
@@ -198,10 +184,8 @@ def _survival(firm: BlackCox, horizons: Array, level: Any) -> Array:
             low = larger(mean - reach, floor)
             width = larger(mean, floor) + reach - low
             points, spacing = low + width * places, np.pi * width / (2 * size)
-            logs = brownian.log_kernel(
-                distances[None], (points - floors[i])[:, None], *terms, gaps[i]
-            )
-            masses = jnp.where(
-                resolved, (jnp.exp(logs) * masses[None]).sum(axis=1) * width * weights, jnp.nan
-            )
+            ends = (points - floors[i])[:, None]
+            kernel = jnp.exp(brownian.log_kernel(distances[None], ends, *terms, gaps[i]))
+            density = (kernel * masses[None]).sum(axis=1)
+            masses = jnp.where(resolved, density * width * weights, jnp.nan)
     return result

@@ -4,17 +4,19 @@ Integration by parts leaves only survival probabilities under the integrals, nev
 Rates are independent of default, and time is in years.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import as_floats
 from jfilter.core.checks import fraction
 from jfilter.core.status import InputError
 from jfilter.pricing import schedule
 from jfilter.pricing.curves import Curve
-from jfilter.pricing.discount import as_discount
+from jfilter.pricing.discount import Discount, as_discount
 
 
 class CDSLegs(NamedTuple):
@@ -27,7 +29,7 @@ class CDSLegs(NamedTuple):
     def par_spread(self) -> Array:
         return self.protection / self.annuity
 
-    def value(self, spread: Any) -> Array:
+    def value(self, spread: Array | np.ndarray | float) -> Array:
         """To the buyer of protection who pays `spread`: the upfront amount."""
         return self.protection - spread * self.annuity
 
@@ -35,29 +37,26 @@ class CDSLegs(NamedTuple):
 class Sums:
     """Discounted sums, for each maturity, of functions given at the grid's times."""
 
-    def __init__(self, kinks: Any, maturities: Any, discount: Any, frequency: int) -> None:
+    def __init__(
+        self, kinks: schedule.Kinks, maturities: ArrayLike, discount: Discount, frequency: int
+    ) -> None:
         discount = as_discount(discount)
         self.grid = schedule.grid(maturities, frequency, discount.maturities, kinks)
-        self.factor, self.forward = (
-            discount.factor(self.grid.times),
-            discount.forward(self.grid.times),
-        )
+        self.factor = discount.factor(self.grid.times)
+        self.forward = discount.forward(self.grid.times)
 
-    def total(self, values: Array, weights: Any) -> Array:
+    def total(self, values: Array, weights: Array | np.ndarray) -> Array:
         weights = (weights * self.factor[None]).astype(values.dtype)
-        return jnp.matmul(values, weights.T, precision="highest").reshape(
-            values.shape[:-1] + self.grid.shape
-        )
+        sums = jnp.matmul(values, weights.T, precision="highest")
+        return sums.reshape(values.shape[:-1] + self.grid.shape)
 
     def at_default(self, failed: Array) -> Array:
         """Value of one paid at default, if that comes before the maturity."""
         return self.total(failed, self.grid.maturity + self.grid.integral * self.forward[None])
 
-    def legs(self, failed: Array, alive: Array, recovery: Any, accrual: bool) -> CDSLegs:
-        grid = self.grid
-        weights = (
-            grid.integral * (1 - self.forward[None] * grid.accrued) if accrual else grid.payments
-        )
+    def legs(self, failed: Array, alive: Array, recovery: Array | float, accrual: bool) -> CDSLegs:
+        grid, forward = self.grid, self.forward[None]
+        weights = grid.integral * (1 - forward * grid.accrued) if accrual else grid.payments
         return CDSLegs((1 - recovery) * self.at_default(failed), self.total(alive, weights))
 
 
@@ -69,12 +68,12 @@ def paid_at_default(recovery_at: str) -> bool:
 
 def bond_price(
     curve: Curve,
-    maturities: Any,
-    discount: Any = 0.0,
+    maturities: ArrayLike,
+    discount: Discount = 0.0,
     *,
-    coupon: Any = 0.0,
+    coupon: ArrayLike = 0.0,
     frequency: int = 2,
-    recovery: Any = 0.0,
+    recovery: ArrayLike = 0.0,
     recovery_at: str = "default",
 ) -> Array:
     """Price of a bond that pays `coupon` a year, in `frequency` parts, and one at maturity.
@@ -83,21 +82,21 @@ def bond_price(
     `"maturity"`. `discount` is a continuously compounded rate or a `DiscountCurve`. A short first
     period pays in proportion, so no interest has accrued.
     """
-    coupon, recovery = as_floats(coupon, "coupon"), fraction(recovery, "recovery")
+    rate, share = as_floats(coupon, "coupon"), fraction(recovery, "recovery")
     sums = Sums(curve.panel_ends(), maturities, discount, frequency)
     alive = curve.survival(sums.grid.times)
-    promised = sums.total(alive, sums.grid.maturity + coupon * sums.grid.payments)
+    promised = sums.total(alive, sums.grid.maturity + rate * sums.grid.payments)
     if paid_at_default(recovery_at):
-        return promised + recovery * sums.at_default(1 - alive)
-    return promised + recovery * sums.total(1 - alive, sums.grid.maturity)
+        return promised + share * sums.at_default(1 - alive)
+    return promised + share * sums.total(1 - alive, sums.grid.maturity)
 
 
 def cds_legs(
     curve: Curve,
-    maturities: Any,
-    discount: Any = 0.0,
+    maturities: ArrayLike,
+    discount: Discount = 0.0,
     *,
-    recovery: Any = 0.4,
+    recovery: ArrayLike = 0.4,
     frequency: int = 4,
     accrual: bool = True,
 ) -> CDSLegs:

@@ -1,14 +1,17 @@
 """Payment dates, and quadrature between them. Everything here is fixed before compilation."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import as_floats, concrete
 from jfilter.core.status import InputError
 
 _ORDER, _HALVINGS, _MOST_KINKS, _MOST_PANELS = 8, 14, 8, 200
 MAX_MATURITY = 200.0
+Kinks = Sequence[float] | None
 
 
 class Grid(NamedTuple):
@@ -22,7 +25,7 @@ class Grid(NamedTuple):
     accrued: np.ndarray  # time since the period began
 
 
-def grid(maturities: Any, frequency: int, knots: Any, kinks: Any) -> Grid:
+def grid(maturities: ArrayLike, frequency: int, knots: Sequence[float], kinks: Kinks) -> Grid:
     """Payments count back from each maturity, so any short period is the first.
 
     Panels end at every payment date and knot, and halve towards zero for distressed names. They
@@ -40,11 +43,11 @@ def grid(maturities: Any, frequency: int, knots: Any, kinks: Any) -> Grid:
     ]
     kinks = None if kinks is None else [x for x in kinks if x < ends.max()]
     if kinks is None or len(kinks) > _MOST_KINKS:
-        kinks = np.append(np.linspace(0, ends.max(), 65), (kinks or [])[:_MOST_PANELS])
+        extra = np.append(np.linspace(0, ends.max(), 65), (kinks or [])[:_MOST_PANELS])
     else:
-        kinks = np.add.outer(kinks, np.append(0, 0.25 ** np.arange(1, 8))).ravel()
-    knots, first = np.append(knots, kinks), min(row[0] for row in dates)
-    edges = np.concatenate([[0.0], first / 2.0 ** np.arange(_HALVINGS), *dates, np.ravel(knots)])
+        extra = np.add.outer(kinks, np.append(0, 0.25 ** np.arange(1, 8))).ravel()
+    first = min(row[0] for row in dates)
+    edges = np.concatenate([[0.0], first / 2.0 ** np.arange(_HALVINGS), *dates, knots, extra])
     edges = np.unique(edges[(edges >= 0) & (edges <= max(row[-1] for row in dates))])
     nodes, weights = np.polynomial.legendre.leggauss(_ORDER)
     half = np.diff(edges)[:, None] / 2
@@ -54,7 +57,6 @@ def grid(maturities: Any, frequency: int, knots: Any, kinks: Any) -> Grid:
     for row in dates:
         accrued = times - np.append(0, row)[np.minimum(np.searchsorted(row, times), len(row) - 1)]
         paid = np.isin(times, row) & (weights == 0)
-        rows.append(
-            [weights * (times < row[-1]), paid & (times == row[-1]), paid * accrued, accrued]
-        )
+        integral, maturity = weights * (times < row[-1]), paid & (times == row[-1])
+        rows.append([integral, maturity, paid * accrued, accrued])
     return Grid(given.shape, times, *np.moveaxis(np.array(rows, dtype=np.float64), 1, 0))

@@ -1,16 +1,18 @@
 """Regime-switching assets whose last accounts are some time old (Yang, 3.3.2)."""
 
 from dataclasses import field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import as_floats, concrete, larger, largest
 from jfilter.core.checks import check_solvent, not_negative, positive
 from jfilter.core.constraints import Generator
+from jfilter.core.parameters import Parameter
 from jfilter.core.status import InputError
 from jfilter.numerics import nodes
 from jfilter.numerics.generators import generator_of
@@ -26,13 +28,13 @@ class SwitchingFirm(KnownFirm):
     has been seen since, so with a delay there is a default intensity.
     """
 
-    assets: Any
-    barrier: Any
-    drift: Any
-    volatility: Any
-    generator: Any
+    assets: Float[Parameter, ""]
+    barrier: Float[Parameter, ""]
+    drift: Float[Parameter, " K"]
+    volatility: Float[Parameter, " K"]
+    generator: Float[Parameter, "K K"]
     regime: int = field(default=0, metadata={"static": True})
-    delay: Any = 0.0
+    delay: Float[Parameter, ""] = 0.0
 
     def __post_init__(self) -> None:
         names = ("assets", "barrier", "volatility")
@@ -52,7 +54,7 @@ class SwitchingFirm(KnownFirm):
             raise InputError(f"the volatilities must be within a factor of {_MOST_RATIO}")
         check_solvent(self.assets, self.barrier)
 
-    def survival(self, horizons: Any) -> Array:
+    def survival(self, horizons: ArrayLike) -> Array:
         horizons = not_negative(horizons, "horizons")
         alive = _survival(self, jnp.append(jnp.ravel(horizons), 0) + self.delay)
         return (alive[:-1] / alive[-1]).reshape(horizons.shape)
@@ -81,8 +83,7 @@ def _survival(firm: SwitchingFirm, times: Array) -> Array:
         matrix = jnp.pad(jnp.column_stack([inner, source]), ((0, 1), (0, 0))) * time
         failed = jax.scipy.linalg.expm(matrix, max_squarings=24)[:-1, -1].reshape(size, -1)
         series = to_series @ jnp.pad(failed[firm.regime], 1, constant_values=(1, 0))
-        return jnp.where(
-            distance < width, 1 - nodes.evaluate(series, -larger(-distance / width, -1)), 1
-        )
+        place = -larger(-distance / width, -1)
+        return jnp.where(distance < width, 1 - nodes.evaluate(series, place), 1)
 
     return lax.map(one, times)
