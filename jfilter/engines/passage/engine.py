@@ -232,9 +232,9 @@ class PassageModel(Firm, Model):
                     masses=jnp.where(reported & ~move.defaults, mixed, grid.masses)
                 )
             if filtering:  # what a default says of the past is no part of any filtered law
-                outcome = outcome._replace(edge=jnp.where(move.defaults, 0, outcome.edge))
+                outcome = outcome._replace(edge_mass=jnp.where(move.defaults, 0, outcome.edge_mass))
                 outcome = outcome._replace(
-                    roughness=outcome.roughness
+                    quadrature_error=outcome.quadrature_error
                     + jnp.where(move.defaults, 0, recursion.tail_of(grid))
                 )
             return grid, outcome
@@ -252,7 +252,7 @@ class PassageModel(Firm, Model):
         grids, outcomes = lax.scan(
             jax.checkpoint(step), grid, (active, probe, moves, moves.noise < UNSEEN, seen)
         )[1]
-        rough, edge = outcomes.roughness.max(), outcomes.edge.max()
+        rough, edge = outcomes.quadrature_error.max(), outcomes.edge_mass.max()
         value += outcomes.log_likelihood.sum()
         # A posterior does not depend on how unlikely a default was.
         value = jnp.where(jnp.isneginf(value) & filtering & (prior is None), 0, value)

@@ -34,7 +34,7 @@ def survival(
         )
         grid, outcome = recursion.advance(grid, move, reach, jnp.zeros_like)
         masses = jnp.matmul(motion.transition.T, grid.masses, precision="highest")
-        error = jnp.nan_to_num(outcome.roughness + outcome.edge, nan=1.0)
+        error = jnp.nan_to_num(outcome.quadrature_error + outcome.edge_mass, nan=1.0)
         error = jnp.where(error > tolerance(error.dtype), error, 0)
         return grid._replace(masses=masses), outcome.log_likelihood, error
 

@@ -1,11 +1,12 @@
 """The law of a firm's distance to default."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import larger
 from jfilter.engines.discrete import StateProbabilities
@@ -34,7 +35,7 @@ class DistanceLaw(StateProbabilities):
     def subdivided(self, size: int) -> Self:
         return self  # the series holds the law, and zeros lengthen it
 
-    def density(self, distance: Any) -> Array:
+    def density(self, distance: ArrayLike) -> Array:
         """The argument's axes come last."""
         distance = jnp.asarray(distance, self.ends.dtype)
 
@@ -47,7 +48,7 @@ class DistanceLaw(StateProbabilities):
         values = jnp.vectorize(one, signature="(k,n),(e)->(m)")(self.series, self.ends)
         return values.reshape(self.time.shape + distance.shape)
 
-    def quantile(self, probability: Any) -> Array:
+    def quantile(self, probability: ArrayLike) -> Array:
         """Between the nodes by straight lines; the argument's axes come last."""
         probability = jnp.asarray(probability, self.values.dtype)
 
@@ -62,12 +63,10 @@ class DistanceLaw(StateProbabilities):
 def law_of(grid: Grid, time: Array, age: Array, alive: Array) -> DistanceLaw:
     """For one firm at one time."""
     ends = larger(grid.centre + jnp.stack([grid.low, grid.high]), 0)
-    values, ends, series = (
-        jnp.where(alive, x, 0) for x in (grid.distances(), ends, nodes.series_of(grid.shape()))
-    )
-    return DistanceLaw(
-        time, grid.masses.sum(axis=0), values, grid.masses.sum(axis=1), ends, series, age
-    )
+    parts = grid.distances(), ends, nodes.series_of(grid.shape())
+    values, ends, series = (jnp.where(alive, x, 0) for x in parts)
+    probabilities, regimes = grid.masses.sum(axis=0), grid.masses.sum(axis=1)
+    return DistanceLaw(time, probabilities, values, regimes, ends, series, age)
 
 
 def grid_of(law: DistanceLaw, size: int) -> Grid:
@@ -87,18 +86,16 @@ def failing_within(
     result tends to the horizon times half the variance times the density's slope at the barrier.
     A `coarse` rule has three quarters of the nodes, and shows the error.
     """
-    horizon = jnp.where(
-        horizon < _INSTANT, _INSTANT + (horizon - lax.stop_gradient(horizon)), horizon
-    )
+    instant = _INSTANT + (horizon - lax.stop_gradient(horizon))
+    horizon = jnp.where(horizon < _INSTANT, instant, horizon)
     size = max(_LAYER_NODES, law.series.shape[-1]) * (3 if coarse else 4) // 4
     (low, high), (places, weights) = law.ends, nodes.legendre(size, horizon.dtype)
 
     def regime(series: Array, drift: Array, variance: Array) -> Array:
         layer = larger(-drift, 0) * horizon + 9 * jnp.sqrt(variance * horizon) - low
         partial = (layer > 0) & (layer < high - low)
-        share = jnp.where(
-            partial, layer / jnp.where(partial, high - low, 1), (layer > 0).astype(low.dtype)
-        )
+        share = layer / jnp.where(partial, high - low, 1)
+        share = jnp.where(partial, share, (layer > 0).astype(low.dtype))
         distances = low + (high - low) * share * places
         masses = nodes.evaluate(series, share * places) * distances * share * weights
         return (masses * failure(distances, drift, variance, horizon)).sum()

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.core.arrays import sum_log, take
+from jfilter.core.arrays import Arrays, Pair, sum_log, take
 from jfilter.engines.passage import recursion
-from jfilter.engines.passage.recursion import UNSEEN, Move
+from jfilter.engines.passage.recursion import UNSEEN, Move, Normal
 from jfilter.numerics import nodes, small
 from jfilter.numerics.brownian import log_survival
 from jfilter.numerics.exponential import exp, expm1
@@ -44,10 +44,13 @@ class _Kernel(NamedTuple):
     start: _Line
     end: _Line
 
-    def at(self, before: Array, after: Array) -> tuple[Array, Array]:
+    def at(self, before: Array, after: Array) -> Pair:
         """Its two factors, [N, N, B]."""
         free = exp(-((self.new.at(after)[None] - self.old.at(before)[:, None]) ** 2))
         return free, -expm1(-small.outer(self.start.at(before), self.end.at(after)))
+
+
+_Steps = tuple[Array, Array, _Kernel]  # whether each moves, the index of its rule, and its kernel
 
 
 def _placed(mean: Array, variance: Array) -> tuple[Array, _Line, _Line]:
@@ -60,15 +63,15 @@ def _placed(mean: Array, variance: Array) -> tuple[Array, _Line, _Line]:
     return index.astype(jnp.int32), _Line(centre, deviation), _Line(offset, deviation)
 
 
-def _rule(size: int, index: Array, dtype: Any) -> tuple[Array, Array]:
+def _rule(size: int, index: Array, dtype: np.dtype) -> Pair:
     """Nodes and weights [N, B]."""
     table = jnp.asarray(np.concatenate(nodes.cut_normal(size), axis=1), dtype)
     rows = stored(series_last(table.at[index].get(mode="promise_in_bounds")))
     return rows[:size], rows[size:]
 
 
-def _forward(masses: Array, places: Array, steps: Any, ending: Array) -> tuple[Array, Any]:
-    def step(carry: tuple[Array, Array], inputs: Any) -> Any:
+def _forward(masses: Array, places: Array, steps: _Steps, ending: Array) -> tuple[Array, Any]:
+    def step(carry: Pair, inputs: _Steps) -> Any:
         (masses, before), (active, index, kernel) = carry, inputs
         after, weights = _rule(len(before), index, before.dtype)
         kept, total = stored((jnp.multiply(*kernel.at(before, after)), small.total(masses, 0)))
@@ -80,19 +83,19 @@ def _forward(masses: Array, places: Array, steps: Any, ending: Array) -> tuple[A
     return sum_log(history[0]) + jnp.log(total), (steps, history, masses, ending, total)
 
 
-def _backward(saved: Any, cotangent: Array) -> Any:
+def _backward(saved: tuple[_Steps, Arrays, Array, Array, Array], cotangent: Array) -> Any:
     # Each step's slopes are moments of the joint posterior of its old node z and its new node y.
     (active, _, kernel), history, last, ending, total = saved
 
-    def step(future: Array, inputs: Any) -> tuple[Array, Any]:
-        active, kernel, kept = inputs
-        total, masses, z, y, weights = stored(kept)
+    def step(future: Array, inputs: tuple[Array, _Kernel, Arrays]) -> tuple[Array, Any]:
+        active, kernel, saved = inputs
+        total, masses, z, y, weights = stored(saved)
         free, missed = kernel.at(z, y)  # cheaper to build again than to store
         free = stored(free)
         kept = stored(free * missed)
-        pulls, powers = stored((_powers(future * weights / total[None], y), _powers(masses, z)))
-        survived = stored(small.apply(kept[None], pulls))
-        crossed = stored(small.apply(free[None], pulls[:2]) - survived[:2])
+        futures, powers = stored((_powers(future * weights / total[None], y), _powers(masses, z)))
+        survived = stored(small.apply(kept[None], futures))
+        crossed = stored(small.apply(free[None], futures[:2]) - survived[:2])
         moments = (small.dot(powers[: len(x), None], x[None]) for x in (survived, crossed))
         return jnp.where(active[None], survived[0], future / total[None]), tuple(moments)
 
@@ -105,24 +108,25 @@ def _backward(saved: Any, cotangent: Array) -> Any:
         level = (new.level - old.level) * kept[i, j]
         return 2 * (level + new.slope * kept[i, j + 1] - old.slope * kept[i + 1, j])
 
-    slopes = _Kernel(
-        _Line(miss(0, 0), miss(1, 0)),
-        _Line(-miss(0, 0), -miss(0, 1)),
-        _Line(*(end.level * crossed[i, 0] + end.slope * crossed[i, 1] for i in (0, 1))),
-        _Line(*(start.level * crossed[0, j] + start.slope * crossed[1, j] for j in (0, 1))),
+    by_old, by_new = _Line(miss(0, 0), miss(1, 0)), _Line(-miss(0, 0), -miss(0, 1))
+    by_start = _Line(*(end.level * crossed[i, 0] + end.slope * crossed[i, 1] for i in (0, 1)))
+    by_end = _Line(*(start.level * crossed[0, j] + start.slope * crossed[1, j] for j in (0, 1)))
+    return (
+        first,
+        None,
+        (None, None, stored(_Kernel(by_old, by_new, by_start, by_end))),
+        last * share,
     )
-    return first, None, (None, None, stored(slopes)), last * share
 
 
 def _powers(values: Array, places: Array) -> Array:
     power = jnp.arange(3)[:, None, None]
-    return (
-        values[None] * jnp.where(power > 0, places[None], 1) * jnp.where(power > 1, places[None], 1)
-    )
+    once = values[None] * jnp.where(power > 0, places[None], 1)
+    return once * jnp.where(power > 1, places[None], 1)
 
 
 @jax.custom_vjp
-def _log_total(masses: Array, places: Array, steps: Any, ending: Array) -> Array:
+def _log_total(masses: Array, places: Array, steps: _Steps, ending: Array) -> Array:
     """The masses at the first nodes, carried through all steps and weighed by `ending`."""
     return _forward(masses, places, steps, ending)[0]
 
@@ -130,13 +134,11 @@ def _log_total(masses: Array, places: Array, steps: Any, ending: Array) -> Array
 _log_total.defvjp(_forward, _backward)
 
 
-def log_likelihood(
-    moves: Move, start: tuple[Array, Array], drift: Array, variance: Array, size: int
-) -> tuple[Array, Array]:
+def log_likelihood(moves: Move, start: Normal, drift: Array, variance: Array, size: int) -> Pair:
     """Log-likelihood and error [B] of one regime's `moves` [B, S]."""
     moves = jax.tree.map(series_last, moves)
-    given, report, doubt, value = jax.vmap(recursion.looking_ahead, -1, -1)(moves)
-    law, term = recursion.start_given(start, report, doubt)
+    given, report, noise, value = jax.vmap(recursion.looking_ahead, -1, -1)(moves)
+    law, term = recursion.start_given(start, report, noise)
     reported = (moves.noise < UNSEEN) & ~moves.defaults
     order = jnp.arange(len(reported))[:, None]
     closing = order > jnp.where(reported, order, -1).max(axis=0)[None]
@@ -145,7 +147,7 @@ def log_likelihood(
     gain, shift = jnp.where(active, given.gain, 1), jnp.where(active, given.shift[:, 0], 0)
     spread, free = (jnp.where(active, x[:, 0], 1) for x in (given.spread, moves.variance))
 
-    def predict(law: tuple[Array, Array], move: Any) -> Any:
+    def predict(law: Normal, move: Arrays) -> tuple[Normal, Normal]:
         return (move[0] * law[0] + move[1], move[0] ** 2 * law[1] + move[2]), law
 
     final, laws = lax.scan(predict, law, (gain, shift, jnp.where(active, spread, 0)))
@@ -158,7 +160,7 @@ def log_likelihood(
     def surviving(size: int, inputs: Any) -> Array:
         prior, first, last, steps, drift, variance, left = inputs
 
-        def begin(index: Array, distance: _Line, offset: _Line) -> tuple[Array, Array]:
+        def begin(index: Array, distance: _Line, offset: _Line) -> Pair:
             """The start's density is its distance times a normal one."""
             places, weights = _rule(size, index, left.dtype)
             scores = places + (offset.level / offset.slope)[None]
