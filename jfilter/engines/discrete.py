@@ -1,13 +1,14 @@
 """A law on finitely many states."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from jfilter.core.arrays import replace
+from jfilter.core.arrays import replace, unit_clip
 
 
 class StateProbabilities(eqx.Module):
@@ -29,12 +30,11 @@ class StateProbabilities(eqx.Module):
     def variance(self) -> Float[Array, "*batch"]:
         return (self.probabilities * (self.values - self.mean[..., None]) ** 2).sum(axis=-1)
 
-    def quantile(self, probability: Any) -> Array:
+    def quantile(self, probability: ArrayLike) -> Array:
         """The least value that reaches each probability; the argument's axes come last."""
         order = jnp.argsort(self.values, axis=-1)
-        values, mass = (
-            jnp.take_along_axis(x, order, -1) for x in (self.values, self.probabilities)
-        )
+        values = jnp.take_along_axis(self.values, order, -1)
+        mass = jnp.take_along_axis(self.probabilities, order, -1)
         probability = jnp.asarray(probability)
         wanted = jnp.broadcast_to(probability.ravel(), (*self.time.shape, probability.size))
         index = (mass.cumsum(axis=-1)[..., None, :] < wanted[..., None]).sum(axis=-1)
@@ -47,15 +47,12 @@ class StateProbabilities(eqx.Module):
 
         def one(probabilities: Array, values: Array, grid: Array) -> Array:
             left = jnp.clip(jnp.searchsorted(grid, values, side="right") - 1, 0, len(grid) - 2)
-            share = (values - grid[left]) / (grid[left + 1] - grid[left])
-            share = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
+            share = unit_clip((values - grid[left]) / (grid[left + 1] - grid[left]))
             moved = jnp.zeros_like(grid).at[left].add(probabilities * (1 - share))
             return moved.at[left + 1].add(probabilities * share)
 
-        moved = jnp.vectorize(one, signature="(n),(n),(k)->(k)")
-        return replace(
-            self, probabilities=moved(self.probabilities, self.values, grid), values=grid
-        )
+        move = jnp.vectorize(one, signature="(n),(n),(k)->(k)")
+        return replace(self, probabilities=move(self.probabilities, self.values, grid), values=grid)
 
     def subdivided(self, size: int) -> Self:
         """The same law, with empty points between its own until there are `size` of them."""

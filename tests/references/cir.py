@@ -163,9 +163,9 @@ def mixture_filter(steps, kappa, theta, sigma, initial_rate=None):
             log_weights[j] += np.logaddexp.reduce(source[j:] + dropped[: len(k) - j])
         log_mass = logsumexp(log_weights)
         log_weights -= log_mass
-        log_quiet = log_mass + shape * (np.log(2 * g * rate / top) - excess * gap / 2)
-        compensator.append(-log_quiet)
-        log_likelihood += log_quiet
+        log_no_event = log_mass + shape * (np.log(2 * g * rate / top) - excess * gap / 2)
+        compensator.append(-log_no_event)
+        log_likelihood += log_no_event
         rate = top / bottom
 
         if is_event:

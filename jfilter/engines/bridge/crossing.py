@@ -63,11 +63,8 @@ def free(low: Array, high: Array, length: Array, amount: Array, steps: int) -> A
     nodes, weights = _rule(ends[0], ends[1], steps, True)
     roots = jax.nn.softplus(nodes)
     levels, weights = roots**2, 2 * roots * jax.nn.sigmoid(nodes) * weights
-    stays, slope = jax.jvp(
-        lambda a: incomplete.gamma(a, larger(high - levels, least), steps // 2)[0],
-        (amount,),
-        (jnp.ones_like(amount),),
-    )
+    below = lambda a: incomplete.gamma(a, larger(high - levels, least), steps // 2)[0]  # noqa: E731
+    stays, slope = jax.jvp(below, (amount,), (jnp.ones_like(amount),))
     times, spans = _times(levels[1], rest, steps)
     spent = (spans * jnp.exp(_log_density(times, levels[1][:, None]))).sum(axis=1)
     late = jnp.exp(_log_density(rest, levels[0])) * stays[0]

@@ -3,20 +3,19 @@
 Positions are distances from the barrier, positive outside the half-line.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import erf, erfc, erfcx
 
-from jfilter.engines.bridge.cells import Cells, fractions
+from jfilter.core.arrays import Pair
+from jfilter.engines.bridge.cells import fractions
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 
 
-def tails(start: Array, amount: Array) -> tuple[Array, Array]:
+def tails(start: Array, amount: Array) -> Pair:
     """P(A >= amount) and P(A < amount), each to relative accuracy, for 0 < amount < 1.
 
     From outside, A has an atom at zero and the density exp(-d^2 / 2(1 - a)) / pi sqrt(a (1 - a)):
@@ -30,7 +29,7 @@ def tails(start: Array, amount: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _from_outside(depth: Array, odds: Array) -> tuple[Array, Array]:
+def _from_outside(depth: Array, odds: Array) -> Pair:
     split = jnp.arcsinh(jnp.sqrt(odds))
 
     def between(low: Array, high: Array) -> Array:  # with a = tanh(v)^2
@@ -48,7 +47,7 @@ def _from_outside(depth: Array, odds: Array) -> tuple[Array, Array]:
 
 
 @_from_outside.defjvp
-def _from_outside_jvp(primals: Any, tangents: Any) -> Any:
+def _from_outside_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
     (depth, odds), root = primals, jnp.sqrt(primals[1])
     by_depth = (2 / np.pi) ** 0.5 * jnp.exp(-(depth**2) / 2) * erfc(depth * root / 2**0.5)
     by_odds = jnp.exp(-(depth**2) * (1 + odds) / 2) / (np.pi * (1 + odds) * root)
@@ -90,11 +89,8 @@ def pinned_above(start: Array, end: Array, share: Array, count: int) -> Array:
         P(A > a) = N(-t) - 2 N'(t) [(q - p) sqrt(a b) + c M(s)]
         s, t = (q a + p b, q a - p b) / sqrt(a b)      c = (1 - (q - p)^2) a - 1/2 - (q - p) p
     """
-    p, q = (
-        jnp.where((start < 0) == side, sign * start, 0)
-        + jnp.where((end < 0) == side, sign * end, 0)
-        for side, sign in ((True, -1), (False, 1))
-    )
+    p = jnp.where(start < 0, -start, 0) + jnp.where(end < 0, -end, 0)
+    q = jnp.where(start < 0, 0, start) + jnp.where(end < 0, 0, end)
     edges = fractions(count, start.dtype)[0][2:-2]
     a, b = share * edges, 1 - share + share * edges[::-1]
     root = jnp.sqrt(a * b)
@@ -104,12 +100,6 @@ def pinned_above(start: Array, end: Array, share: Array, count: int) -> Array:
     touched = jnp.exp(-2 * jnp.where((start < 0) == (end < 0), start * end, 0))
     stays = jnp.where(start < 0, 1 - touched, 0)
     return stays + touched * jnp.pad(passed, 1, constant_values=(1, 0))
-
-
-def pinned_masses(start: Array, end: Array, count: int) -> Array:
-    """[count + 2] law of A on the cells of `fractions`, given the end point."""
-    whole = jnp.ones((), jnp.result_type(start))
-    return Cells.from_tails(whole, pinned_above(start, end, whole, count)).masses
 
 
 def pinned_mean(start: Array, end: Array) -> Array:

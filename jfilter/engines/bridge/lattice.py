@@ -5,29 +5,32 @@ share of its grid cell that is. That share is smooth in the band's edges, so the
 The error is of first order in 1 / n. Only what depends on the end value needs this grid.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln, ndtr
+from jaxtyping import Float
 
 from jfilter.core.arrays import larger, unit_clip
 from jfilter.engines.bridge.cells import Cells
+
+Band = Sequence[Array | None]  # one for each edge, or None for no edge
 
 
 class Lattice(NamedTuple):
     """N positions over n steps."""
 
-    positions: Array  # [N]
-    first: Array  # [N] law at the middle of the first step
-    kernel: Array  # [N, N] over one step
-    half: Array  # [N, N] over the last half step
-    inside: Array  # [n, N] share of each cell in the band
+    positions: Float[Array, " N"]
+    first: Float[Array, " N"]  # law at the middle of the first step
+    kernel: Float[Array, "N N"]  # over one step
+    half: Float[Array, "N N"]  # over the last half step
+    inside: Float[Array, "n N"]  # share of each cell in the band
 
 
-def brownian(start: Array, scale: Array, band: tuple, steps: int) -> Lattice:
+def brownian(start: Array, scale: Array, band: Band, steps: int) -> Lattice:
     """`scale` is the stretch's standard deviation."""
     reach = int(np.ceil(5 * steps**0.5)) * 5 // 4
     spacing, cells = 0.8 / steps**0.5, np.arange(-reach, reach + 1)
@@ -37,11 +40,11 @@ def brownian(start: Array, scale: Array, band: tuple, steps: int) -> Lattice:
         return jnp.asarray(weights / weights[reach].sum(), start.dtype)
 
     positions = start + scale * (spacing * cells).astype(start.dtype)
-    low, high = (x if x is None else ndtr((x - positions) / (0.5 * spacing * scale)) for x in band)
-    return _lattice(positions, kernel, reach, low, high, steps)
+    below = [x if x is None else ndtr((x - positions) / (0.5 * spacing * scale)) for x in band]
+    return _lattice(positions, kernel, reach, below, steps)
 
 
-def gamma(start: Array, shape: Array, scale: Array, band: tuple, steps: int) -> Lattice:
+def gamma(start: Array, shape: Array, scale: Array, band: Band, steps: int) -> Lattice:
     """Negative binomial steps with the gamma process' mean and variance."""
     size = 2 * steps + 1
     span = scale * (shape + 6 * jnp.sqrt(shape) + 8)
@@ -57,22 +60,16 @@ def gamma(start: Array, shape: Array, scale: Array, band: tuple, steps: int) -> 
         return matrix.at[:, -1].set(larger(1 - matrix[:, :-1].sum(1), 0))
 
     lower, upper = np.maximum(cells - 0.5, 0), cells + 0.5
-    low, high = (
-        x if x is None else unit_clip(((x - start) / spacing - lower) / (upper - lower))
-        for x in band
-    )
-    return _lattice(start + spacing * cells, kernel, 0, low, high, steps)
+    places = (x if x is None else (x - start) / spacing for x in band)
+    below = [x if x is None else unit_clip((x - lower) / (upper - lower)) for x in places]
+    return _lattice(start + spacing * cells, kernel, 0, below, steps)
 
 
 def _lattice(
-    positions: Array,
-    kernel: Callable[[float], Array],
-    origin: int,
-    low: Array | None,
-    high: Array | None,
-    steps: int,
+    positions: Array, kernel: Callable[[float], Array], origin: int, below: Band, steps: int
 ) -> Lattice:
-    """`low` and `high` are the shares of each cell that lie below the band's edges."""
+    """`below` holds the shares of each cell that lie below the band's edges."""
+    low, high = below
     inside, half = (1 if high is None else high) - (0 if low is None else low), kernel(0.5)
     inside = jnp.broadcast_to(inside, (steps, len(positions)))
     return Lattice(positions, half[origin], kernel(1), half, inside)
@@ -94,9 +91,8 @@ def sweep(lattice: Lattice) -> tuple[Array, Array]:
 
     start = jnp.pad(lattice.first[None], ((0, len(lattice.inside)), (0, 0)))
     law, history = lax.scan(step, start, lattice.inside[:-1])
-    return _times(counted(law, lattice.inside[-1]), lattice.half), jnp.concatenate(
-        [history, law[None]]
-    )
+    final = _times(counted(law, lattice.inside[-1]), lattice.half)
+    return final, jnp.concatenate([history, law[None]])
 
 
 def expectations(lattice: Lattice, terminal: Array) -> Array:
@@ -118,12 +114,8 @@ def count_cells(masses: Array, length: Array, began_inside: Array) -> Cells:
     steps = len(masses) - 1
     edges = np.concatenate([[0, 0], (np.arange(steps) + 0.5) / steps, [1, 1]]).astype(masses.dtype)
     ends, next_in = masses[jnp.array([0, -1])], masses[jnp.array([1, -2])]
-    near = jnp.where(
-        jnp.stack([~began_inside, began_inside]),
-        ends * next_in / larger(ends + next_in, 1e-30),
-        ends,
-    )
+    stayed = jnp.stack([~began_inside, began_inside])
+    near = jnp.where(stayed, ends * next_in / larger(ends + next_in, 1e-30), ends)
     atoms = ends - near
-    return Cells(
-        length * edges, jnp.concatenate([atoms[:1], near[:1], masses[1:-1], near[1:], atoms[1:]])
-    )
+    masses = jnp.concatenate([atoms[:1], near[:1], masses[1:-1], near[1:], atoms[1:]])
+    return Cells(length * edges, masses)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jfilter.core.arrays import Pair
 from jfilter.numerics import small
 from jfilter.numerics.storing import stored
 
@@ -45,18 +46,18 @@ def first_guess(matrix: Array) -> Array:
     return jnp.stack(_sorted(list(small.diagonal(matrix)))) + apart
 
 
-def eigenvalues(powers: list[Array], guess: Array) -> tuple[Array, Array]:
+def eigenvalues(powers: list[Array], guess: Array) -> Pair:
     """Increasing eigenvalues [N, B], and whether they are real and well apart."""
     coefficients = _characteristic(powers)
     matrix, fixed, guess = lax.stop_gradient((powers[1], coefficients, guess))
     size = stored(-smallest(-abs(matrix)))
 
-    def improve(carry: Any) -> Any:
+    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         roots, _, done = carry
         change = _polynomial(jnp.ones_like(roots), fixed, roots) / _slopes(roots)
         return roots - change, -smallest(-abs(change)) <= 1e-9 * size, done + 1
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
+    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
         return ~carry[1].all() & (carry[2] < _ROUNDS)
 
     start = guess, jnp.zeros(size.shape, bool), jnp.int32(0)
@@ -112,6 +113,6 @@ def _following(coefficients: Array, roots: Array) -> Array:
 
 
 @_following.defjvp
-def _following_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _following_jvp(primals: Pair, tangents: Pair) -> Pair:
     roots = _following(*primals)
     return roots, -_polynomial(0 * roots, tangents[0], roots) / _slopes(roots)

@@ -108,7 +108,7 @@ class ChainModel(EventModel):
         posterior = self._posterior(out.probabilities, kept, data)
         if at is None:
             posterior = jax.tree.map(lambda x: x[:, 0], posterior)
-        compensator = take_steps(-jnp.cumsum(out.log_quiet, axis=0).T, index)
+        compensator = take_steps(-jnp.cumsum(out.log_no_event, axis=0).T, index)
         return FilterResult(*evidence, posterior, compensator if self.has_events() else None)
 
     def backward(self, observations: Observations, at: Array) -> FilterResult:

@@ -1,24 +1,29 @@
 """The forward filter, in ordinary arithmetic and in logarithms. The series axis is last."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
-from jfilter.core.arrays import larger
+from jfilter.core.arrays import Arrays, Pair, larger
 from jfilter.engines.chain.description import Chain
 from jfilter.engines.chain.transport import Transport, times_matrix
 from jfilter.numerics.expm import finite_log, log_sum, log_zero
 from jfilter.numerics.storing import series_last
 
+Gap = TypeVar("Gap")  # what a transport needs to cross one
+_Steps = tuple[Gap, Array, Array | None, Array | None, Array | None]  # factor, jump, reset, probe
+
 
 class Pass(NamedTuple):
-    log_likelihood: Array  # [B]
-    underflow: Array  # [B] peak share of a posterior that came from the floor
-    probabilities: Array  # [S, N, B] after each step
-    log_quiet: Array  # [S, B] log-probability of no event in each gap
+    log_likelihood: Float[Array, " B"]
+    underflow: Float[Array, " B"]  # peak share of a posterior that came from the floor
+    probabilities: Float[Array, "S N B"]  # after each step
+    log_no_event: Float[Array, "S B"]  # in each gap
 
 
 def _last(values: Array | None) -> Any:
@@ -26,7 +31,13 @@ def _last(values: Array | None) -> Any:
 
 
 def linear(chain: Chain, transport: Transport, probe: Array | None, fast: bool = False) -> Pass:
-    """`probe` [S, N, B] adds to the log of each step's result; its gradient is the smoother.
+    """The filter in ordinary arithmetic. At each step the row vector p of probabilities becomes
+
+        p' = p M diag(f) J / c,    M = exp((G - diag(killing)) gap)
+
+    f holds the factors for what is seen at the step's end, J is any jump matrix, and c makes p' sum
+    to one. The log-likelihood is the sum of log c, and the chance of no event is the sum of p M.
+    `probe` [S, N, B] adds to the log of each step's result; its gradient is the smoother.
 
     A probability that underflows is lost for good, however much later data would favour it. So
     every possible state gets a tiny floor, and a second vector follows what becomes of the floors.
@@ -45,51 +56,55 @@ def linear(chain: Chain, transport: Transport, probe: Array | None, fast: bool =
     if fast and chain.jumps is None:
         out = _dense_scan(initial, transport.inputs, factors)
     else:
-        out = _scan(
-            transport.move, initial, (transport.inputs, factors, *map(_last, chain[-2:]), probe)
-        )
-    value, doubt, probabilities, quiet, _ = out
-    return Pass(value + log_scale, doubt, probabilities, jnp.log(quiet) + transport.log_scale)
+        steps = transport.inputs, factors, _last(chain.jumps), _last(chain.resets), probe
+        out = _scan(transport.move, initial, steps)
+    value, underflow_mass, probabilities, no_event, _ = out
+    log_no_event = jnp.log(no_event) + transport.log_scale
+    return Pass(value + log_scale, underflow_mass, probabilities, log_no_event)
 
 
-def _floor(dtype: Any) -> Any:
+def _floor(dtype: np.dtype) -> np.ndarray:
     return np.asarray(jnp.finfo(dtype).tiny * (1e10 if dtype == jnp.float64 else 1e4), dtype)
 
 
-def _scan(move: Any, initial: Array, inputs: Any) -> tuple[Array, ...]:
-    def step(vectors: Array, inputs: Any) -> tuple[Array, Any]:
-        gap, factor, jump, reset, nudge = inputs
+def _scan(move: Callable[[Array, Gap], Array], initial: Array, inputs: _Steps[Gap]) -> Arrays:
+    def step(vectors: Array, inputs: _Steps[Gap]) -> tuple[Array, Arrays]:
+        gap, factor, jump, reset, probe = inputs
         moved = move(vectors, gap)
         vectors = moved * factor[None] + jnp.where(factor > 0, _floor(factor.dtype), 0)[None]
         vectors = vectors if jump is None else times_matrix(vectors, jump)
         if reset is not None:
             renewed = vectors.sum(axis=1, keepdims=True) * reset[None]
             vectors = jnp.where(reset.sum(axis=0)[None, None] > 0, renewed, vectors)
-        vectors = vectors if nudge is None else vectors * jnp.exp(nudge)[None]
+        vectors = vectors if probe is None else vectors * jnp.exp(probe)[None]
         total = _total(vectors[0])
         vectors = vectors * (1 / jnp.where(total == 0, 1, total))[None, None]
         return vectors, (total, _total(vectors[1]), vectors[0], _total(moved[0]))
 
     vectors = jnp.stack([initial, jnp.zeros_like(initial)])
-    totals, doubt, probabilities, quiet = lax.scan(step, vectors, inputs)[1]
-    doubt = lax.stop_gradient(doubt).max(axis=0)
-    return jnp.log(totals).sum(axis=0), doubt, probabilities, quiet, totals
+    totals, underflow_mass, probabilities, no_event = lax.scan(step, vectors, inputs)[1]
+    underflow_mass = lax.stop_gradient(underflow_mass).max(axis=0)
+    return jnp.log(totals).sum(axis=0), underflow_mass, probabilities, no_event, totals
 
 
 @jax.custom_vjp
-def _dense_scan(initial: Array, matrices: Array, factors: Array) -> tuple[Array, ...]:
+def _dense_scan(initial: Array, matrices: Array, factors: Array) -> Arrays:
     return _scan(times_matrix, initial, (matrices, factors, None, None, None))
 
 
-def _remember(initial: Array, matrices: Array, factors: Array) -> Any:
+def _remember(initial: Array, matrices: Array, factors: Array) -> tuple[Arrays, Arrays]:
     out = _scan(times_matrix, initial, (matrices, factors, None, None, None))
     return out, (jnp.concatenate([initial[None], out[2][:-1]]), matrices, factors, out[4])
 
 
-def _backward_filter(saved: Any, cotangents: Any) -> tuple[Array, Array, Array]:
+def _backward_filter(saved: Arrays, cotangents: Arrays) -> tuple[Array, Array, Array]:
+    """The adjoint is the backward filter: r = M diag(f) r' / c, from ones after the last step.
+
+    A step's M_ij then has the slope p_i f_j r'_j / c, and its f_j has (p M)_j r'_j / c.
+    """
     before, matrices, factors, totals = saved
 
-    def step(future: Array, inputs: Any) -> tuple[Array, Array]:
+    def step(future: Array, inputs: Arrays) -> Pair:
         matrix, factor, inverse = inputs
         return times_matrix(future * factor * inverse[None], matrix.swapaxes(0, 1)), future
 
@@ -110,46 +125,56 @@ def _total(vector: Array) -> Array:
 def log_steps(chain: Chain) -> tuple[Array, Array | None]:
     """Logarithms of each step's factors [S, N, B] and jump matrices."""
     parts = [None if chain.factors is None else finite_log(chain.factors), chain.log_factors]
-    logs = series_last(sum(x for x in parts if x is not None))  # type: ignore[arg-type]
+    logs = series_last(jnp.asarray(sum(x for x in parts if x is not None)))
     jumps = None if chain.jumps is None else finite_log(series_last(chain.jumps))
     return larger(logs, log_zero(logs.dtype)), jumps
 
 
 def logarithmic(chain: Chain, log_matrices: Array, probe: Array | None) -> Pass:
-    """The same with nothing to underflow, at several times the cost."""
+    """`linear` with nothing to underflow, at several times the cost. With l = log p,
 
-    def step(logs: Array, inputs: Any) -> tuple[Array, Any]:
-        matrix, factor, jump, nudge = inputs
+        l'_j = log sum over i of exp(l_i + log M_ij) + log f_j - log c
+
+    and any jump matrix is one more such sum.
+    """
+
+    def step(
+        logs: Array, inputs: tuple[Array, Array, Array | None, Array | None]
+    ) -> tuple[Array, Arrays]:
+        matrix, factor, jump, probe = inputs
         moved = log_sum(logs[:, None] + matrix, axis=0)
         logs = moved + factor
         logs = logs if jump is None else log_sum(logs[:, None] + jump, axis=0)
-        logs = logs if nudge is None else logs + nudge
+        logs = logs if probe is None else logs + probe
         total = log_sum(logs, axis=0)
         logs = larger(logs - total[None], log_zero(logs.dtype))
         return logs, (total, jnp.exp(logs), log_sum(moved, axis=0))
 
     initial = finite_log(series_last(chain.initial))
-    totals, probabilities, quiet = lax.scan(
-        step, initial, (log_matrices, *log_steps(chain), probe)
-    )[1]
+    steps = log_matrices, *log_steps(chain), probe
+    totals, probabilities, log_no_event = lax.scan(step, initial, steps)[1]
     impossible = (totals < log_zero(totals.dtype) / 2).any(axis=0)
     value = jnp.where(impossible, -jnp.inf, totals.sum(axis=0))
-    return Pass(value, jnp.zeros_like(value), probabilities, quiet)
+    return Pass(value, jnp.zeros_like(value), probabilities, log_no_event)
 
 
-def viterbi(chain: Chain, log_matrix: Any, inputs: Any) -> tuple[Array, Array]:
-    """Most likely states after each step [S, B], and that path's log-probability with the data."""
+def viterbi(chain: Chain, log_matrix: Callable[[Gap], Array], inputs: Gap) -> Pair:
+    """Most likely states after each step [S, B], and that path's log-probability with the data.
 
-    def through(step: Any) -> Array:
+    The best score of a path that ends in j is d'_j = max over i of d_i + log (M diag(f) J)_ij. The
+    state at the window's start is summed over. The path follows each maximum back from the end.
+    """
+
+    def through(step: tuple[Gap, Array, Array | None]) -> Array:
         gap, factor, jump = step
         logs = log_matrix(gap) + factor[None]
         return logs if jump is None else log_sum(logs[:, :, None] + jump[None], axis=1)
 
-    def extend(best: Array, step: Any) -> tuple[Array, Array]:
+    def extend(best: Array, step: tuple[Gap, Array, Array | None]) -> Pair:
         scores = larger(best[:, None] + through(step), log_zero(best.dtype))
         return scores.max(axis=0), scores.argmax(axis=0).astype(jnp.int32)
 
-    def retrace(state: Array, pointers: Array) -> tuple[Array, Array]:
+    def retrace(state: Array, pointers: Array) -> Pair:
         return jnp.take_along_axis(pointers, state[None], axis=0)[0], state
 
     steps = inputs, *log_steps(chain)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.core.arrays import sum_log
+from jfilter.core.arrays import Arrays, Pair, sum_log
 from jfilter.engines.chain import eigen
 from jfilter.engines.chain.transport import times_matrix
 from jfilter.numerics import small
@@ -34,17 +34,17 @@ def _orbit(vector: Array, matrix: Array) -> list[Array]:
     return found
 
 
-def _summed(weights: Any, vectors: list[Array]) -> Array:
+def _summed(weights: Array, vectors: list[Array]) -> Array:
     return reduce(jnp.add, (w[..., None, :] * x for w, x in zip(weights, vectors, strict=True)))
 
 
-def _terms(roots: Array, gap: Array) -> tuple[Array, Array]:
+def _terms(roots: Array, gap: Array) -> Pair:
     """Each power's weight in each projector [N, N, B], and each mode's change across the gap."""
     return eigen.lagrange(roots), stored(expm1((roots - roots[-1:]) * gap[None]))
 
 
 def _forward(initial: Array, generator: Array, killing: Array, gaps: Array, factors: Array) -> Any:
-    def step(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> Any:
+    def step(carry: Arrays, inputs: Arrays) -> Any:
         (vector, guess, safe, scale), (killing, gap, factor) = carry, inputs
         powers, mean = eigen.centred(_killed(generator, killing))
         roots, usable = eigen.eigenvalues(powers, guess)
@@ -66,11 +66,11 @@ def _forward(initial: Array, generator: Array, killing: Array, gaps: Array, fact
     return (value, safe), (safe, final, generator, (*history, killing, gaps, factors))
 
 
-def _backward(saved: Any, cotangents: Any) -> tuple[Array, ...]:
+def _backward(saved: tuple[Array, Array, Array, Arrays], cotangents: Pair) -> Arrays:
     safe, final, generator, steps = saved
     own = np.eye(len(generator), dtype=bool)[..., None]
 
-    def step(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> Any:
+    def step(carry: Pair, inputs: Arrays) -> Any:
         (vector, roots), (killing, gap, factor) = stored(inputs[:2]), inputs[2:]
         whole = _killed(generator, killing)
         matrix, (weights, modes) = eigen.centred(whole)[0][1], _terms(roots, gap)
@@ -90,7 +90,7 @@ def _backward(saved: Any, cotangents: Any) -> tuple[Array, ...]:
         earlier = weighted + _summed(changes, after)
         return (earlier, carry[1] + slopes), (-small.diagonal(slopes), by_gap, moved * future)
 
-    def slopes() -> tuple[Array, ...]:
+    def slopes() -> Arrays:
         last = jnp.broadcast_to(cotangents[0] / final, generator.shape[1:])
         whole, each = lax.scan(step, (last, jnp.zeros_like(generator)), steps, reverse=True)
         return *whole, *each
@@ -102,7 +102,7 @@ def _backward(saved: Any, cotangents: Any) -> tuple[Array, ...]:
 @jax.custom_vjp
 def log_likelihood(
     initial: Array, generator: Array, killing: Array, gaps: Array, factors: Array
-) -> tuple[Array, Array]:
+) -> Pair:
     """[B], and whether all of it is safe to use. If not, its derivatives are zero."""
     return _forward(initial, generator, killing, gaps, factors)[0]
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilter.core.arrays import sum_log
+from jfilter.core.arrays import Arrays, Pair, sum_log
 from jfilter.engines.chain import eigen
 from jfilter.engines.chain.transport import times_matrix
 from jfilter.numerics import small
@@ -23,7 +23,7 @@ def _combined(weights: Array, powers: list[Array]) -> Array:
     return small.total(weights[:, :, None, None] * jnp.stack(powers)[:, None], 0)
 
 
-def eigenvalues(matrix: Array) -> tuple[Array, Array]:
+def eigenvalues(matrix: Array) -> Pair:
     """Those of the centred matrix, and whether they serve for a gap of any length."""
     matrix = lax.stop_gradient(matrix)
     powers = eigen.centred(matrix)[0]
@@ -53,7 +53,7 @@ def _across(vector: Array, projectors: Array, modes: Array) -> Array:
 
 
 def _forward(initial: Array, projectors: Array, speeds: Array, *steps: Array) -> Any:
-    def step(vector: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+    def step(vector: Array, inputs: Arrays) -> Pair:
         total, modes = small.total(vector, 0), stored(expm1(inputs[0][None] * speeds))
         moved = _across(vector, projectors, modes) * inputs[1]
         return moved / jnp.where(total == 0, 1, total)[None], vector
@@ -64,21 +64,19 @@ def _forward(initial: Array, projectors: Array, speeds: Array, *steps: Array) ->
     return value, (final, projectors, speeds, (vectors, *steps))
 
 
-def _backward(saved: Any, cotangent: Array) -> tuple[Array, ...]:
+def _backward(saved: tuple[Array, Array, Array, Arrays], cotangent: Array) -> Arrays:
     final, projectors, speeds, steps = saved
 
-    def step(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> Any:
+    def step(carry: Arrays, inputs: Arrays) -> Any:
         vector, gap, factor = stored(inputs[0]), inputs[1], inputs[2]
         modes = stored(expm1(gap[None] * speeds))  # cheaper to compute again than to store
         future = stored(carry[0] / small.total(vector, 0)[None])
         weighted = stored(future * factor)
         parts = stored(small.apply(small.transposed(projectors), vector[None]))
         by_exponent = small.dot(parts, weighted[None]) * (1 + modes)
-        carry = (
-            _across(weighted, small.transposed(projectors), modes),
-            carry[1] + modes[:, None, None] * small.outer(vector, weighted)[None],
-            carry[2] + by_exponent * gap[None],
-        )
+        earlier = _across(weighted, small.transposed(projectors), modes)
+        by_projector = carry[1] + modes[:, None, None] * small.outer(vector, weighted)[None]
+        carry = earlier, by_projector, carry[2] + by_exponent * gap[None]
         moved = vector + small.total(parts * modes[:, None], 0)
         return carry, (small.dot(by_exponent, speeds), moved * future)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_max
 from jax import Array, lax
 from jax.scipy.special import gammaln
+from jaxtyping import Float
 
 from jfilter.numerics import expm
 from jfilter.numerics.generators import Bands, off_diagonal
@@ -24,8 +25,8 @@ class Transport(NamedTuple):
 
     move: Callable[[Array, Any], Array]
     inputs: Any
-    log_scale: Array  # [S, B]
-    error: Array  # [B]
+    log_scale: Float[Array, "S B"]
+    error: Float[Array, " B"]
 
 
 def exponents(rates: Array, killing: Array, gaps: Array, function: Callable[[Array], Any]) -> Any:

@@ -195,7 +195,7 @@ class CIRModel(EventModel):
             exact=observations.counts + known <= size,
             record=None if at is None else "after",
         )
-        quiet = out.log_quiet - s.shape[None] * (s.gaps.drift + jnp.log1p(s.gaps.excess(before)))
+        quiet = out.log_no_event - s.shape[None] * (s.gaps.drift + jnp.log1p(s.gaps.excess(before)))
         arrivals = jnp.log(jnp.where(s.is_event, s.exposure * out.mean_shape / after, 1))
         value = (quiet + arrivals).sum(axis=0)
         compensator = -jnp.cumsum(quiet, axis=0).T

@@ -17,8 +17,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
-from jfilter.core.arrays import log_groups, sum_log, take
+from jfilter.core.arrays import Arrays, Pair, log_groups, sum_log, take
 from jfilter.numerics.affine import Gap, backward_tilts, forward_rates, gap, speeds
 from jfilter.numerics.exponential import exp, expm1
 from jfilter.numerics.storing import stored
@@ -29,17 +30,17 @@ STEP_MULTIPLE = 8
 class Rungs(NamedTuple):
     """What the ladder needs of the gaps."""
 
-    ratios: Array  # [S - 1, B] r, across the gap after each step
-    scales: Array  # [S, B] an event's factor beside N_0
-    quiet: Array  # [B] minus the log-probability of no event, over the shape
+    ratios: Float[Array, "S-1 B"]  # r, across the gap after each step
+    scales: Float[Array, "S B"]  # an event's factor beside N_0
+    hazard: Float[Array, " B"]  # minus the log-probability of no event, over the shape
 
 
 def stepwise(gaps: Gap, exposure: Array, initial_rate: Array) -> Rungs:
     before, after = forward_rates(gaps, initial_rate)
     tilts = backward_tilts(gaps)
     ratios = gaps.decay / ((gaps.spread * tilts + gaps.stay) * (gaps.spread * before + gaps.fade))
-    quiet = gaps.drift.sum(axis=0) + _sum_log1p(gaps.excess(before))
-    return Rungs(ratios[1:], exposure / (after + tilts), quiet)
+    hazard = gaps.drift.sum(axis=0) + _sum_log1p(gaps.excess(before))
+    return Rungs(ratios[1:], exposure / (after + tilts), hazard)
 
 
 def steady(kappa: Array, sigma: Array, exposure: Array, lengths: Array, rate: Array) -> Rungs:
@@ -52,13 +53,12 @@ def steady(kappa: Array, sigma: Array, exposure: Array, lengths: Array, rate: Ar
     past = 1 - gone + (sigma**2 * rate[None] + lead) / (2 * g) * gone
     future = 1 - lead / (2 * g) * (1 - exp(-g * left))
     ratios = exp(-g * lengths[1:]) * future[1:] * past[:-1] / (future[:-1] * past[1:])
-    quiet = whole.drift + jnp.log1p(whole.excess(rate[None]))
-    return Rungs(
-        ratios, exposure / (whole.stay * rate[None] + whole.kill) * past * future, quiet[0]
-    )
+    hazard = whole.drift + jnp.log1p(whole.excess(rate[None]))
+    scales = exposure / (whole.stay * rate[None] + whole.kill) * past * future
+    return Rungs(ratios, scales, hazard[0])
 
 
-def log_likelihood(rungs: Rungs, is_event: Array, shape: Array, levels: int) -> tuple[Array, Array]:
+def log_likelihood(rungs: Rungs, is_event: Array, shape: Array, levels: int) -> Pair:
     """Log-likelihood [B], and its truncation error: the posterior chance of meeting the top level.
 
     The number of steps must be a multiple of `STEP_MULTIPLE`.
@@ -68,7 +68,7 @@ def log_likelihood(rungs: Rungs, is_event: Array, shape: Array, levels: int) -> 
     ratios = jnp.concatenate([ratios, jnp.ones_like(ratios[:1])])
     events, error = _ladder(levels, shape, ratios, jnp.where(is_event, rungs.scales, 1), is_event)
     exact = is_event.sum(axis=0, dtype=jnp.int32) // 2 < levels
-    return events - shape * rungs.quiet, jnp.where(exact, 0, error)
+    return events - shape * rungs.hazard, jnp.where(exact, 0, error)
 
 
 def _sum_log1p(values: Array) -> Array:
@@ -89,7 +89,7 @@ def _pairs(values: Array) -> Array:
     return values.reshape(-1, 2, *values.shape[1:])
 
 
-def _moved(z: Array, below: Array, stay: Array, ratio: Array, event: Array) -> tuple[Array, Array]:
+def _moved(z: Array, below: Array, stay: Array, ratio: Array, event: Array) -> Pair:
     """z from h = 1 to K - 1 after one step, and N_h."""
     n = below + z[:-1] * (stay + z[1:])
     return ratio[None] * jnp.where(event[None], n[1:] * z[:-2] / n[:-1], z[1:-1]), n
@@ -102,20 +102,18 @@ def _climb(
     zero, one = jnp.zeros_like(shape)[None], jnp.ones_like(shape)[None]
     _, below, stay = _coefficients(levels, shape)
 
-    def step(carry: tuple[Array, ...], ratio: Array, event: Array) -> Any:
+    def step(carry: Arrays, ratio: Array, event: Array) -> Arrays:
         # `touched[h + 1]` is the share of v_h that has been at the top level. Each step writes
         # into the buffers of the step before it, whose edges are already in place.
-        (wide, touched, *spare), z = carry, carry[0][1:]
+        (padded, touched, *spare), z = carry, carry[0][1:]
         moved, n = _moved(z, below, stay, ratio, event)
-        mixed = below[:-1] * touched[:-2] + z[:-2] * (
-            stay[:-1] * touched[1:-1] + z[1:-1] * touched[2:]
-        )
+        not_below = stay[:-1] * touched[1:-1] + z[1:-1] * touched[2:]
+        mixed = below[:-1] * touched[:-2] + z[:-2] * not_below
         mixed = jnp.where(event[None], mixed / n[:-1], touched[1:-1])
-        return lax.optimization_barrier(
-            (_inside(spare[0], moved, 2), _inside(spare[1], mixed), wide, touched)
-        )
+        written = _inside(spare[0], moved, 2), _inside(spare[1], mixed)
+        return lax.optimization_barrier((*written, padded, touched))
 
-    def pair(carry: tuple[Array, ...], inputs: tuple[Array, Array]) -> Any:
+    def pair(carry: Arrays, inputs: Pair) -> Any:
         middle = step(carry, *take(inputs, 0))
         last = step(middle, *take(inputs, 1))
         # The old z would cost a copy, so this keeps the new.
@@ -134,15 +132,13 @@ def _inside(edged: Array, values: Array, row: int = 1) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _ladder(
-    levels: int, shape: Array, ratios: Array, scales: Array, is_event: Array
-) -> tuple[Array, Array]:
+def _ladder(levels: int, shape: Array, ratios: Array, scales: Array, is_event: Array) -> Pair:
     factors, error, _ = _climb(levels, shape, ratios, is_event, keep=False)
     return sum_log(factors * scales), error
 
 
 @_ladder.defjvp
-def _ladder_jvp(levels: int, primals: Any, tangents: Any) -> Any:
+def _ladder_jvp(levels: int, primals: Arrays, tangents: Arrays) -> tuple[Pair, Pair]:
     # The adjoint is the smoother of the level. It is plain JAX, so Hessians go through it.
     shape, ratios, scales, is_event = primals
     factors, error, (initial, history) = _climb(levels, shape, ratios, is_event, keep=True)
@@ -156,7 +152,7 @@ def _ladder_jvp(levels: int, primals: Any, tangents: Any) -> Any:
         earlier = jnp.where(event[None], share[2:] * below[1:] + z[1:-1] * stays, law)
         return earlier, share, jnp.where(event[None], share[1:-1] * (level + z[1:-1]), 0)
 
-    def pair(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> Any:
+    def pair(carry: Arrays, inputs: Arrays) -> Any:
         # Memory is slower than arithmetic, so every other z is computed again.
         (law, late, early, middle, by_shape), (i, ratio, event) = carry, inputs
         z = stored(jnp.where(i > 0, lax.dynamic_index_in_dim(history, i - 1, 0, False), initial))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 from scipy.special import gammaln
 
 from jfilter.core.arrays import larger, safe_log
@@ -28,11 +29,11 @@ class Thinning(NamedTuple):
 
 
 class Pass(NamedTuple):
-    final: Array  # [B, 2, K]
-    log_quiet: Array  # log of the sum of the tilted weights
+    final: Float[Array, "B 2 K"]
+    log_no_event: Array  # log of the sum of the tilted weights
     mean_shape: Array  # E[a + k] just before the event
-    error: Array  # [B]
-    history: Array | None  # [S, B, 2, K]
+    error: Float[Array, " B"]
+    history: Float[Array, "S B 2 K"] | None
 
 
 def thinning(gaps: Gap, rate: Array) -> Thinning:
@@ -50,15 +51,25 @@ def run(
     exact: Array,
     record: str | None = None,
 ) -> Pass:
-    """Filter the weights. `record` keeps them at each step, "before" or "after" its event."""
+    """Filter the weights. `record` keeps them at each step, "before" or "after" its event.
+
+    With p and q from `thinning`, and up to the factors that normalise them, the weights become
+
+        across a gap    w'_j = sum over k >= j of w_k C(k, j) p^j q^(k - j)
+        at an event     w'_(k+1) = (a + k) w_k
+
+    The two normalisers, sum w_k (p + q)^k and sum (a + k) w_k, are the parts of the likelihood that
+    depend on the weights. The error is the largest share that has been at a truncation edge.
+    `exact` [B] marks the series whose events are too few to pass the last component.
+    """
     k = jnp.arange(initial.shape[-1], dtype=initial.dtype)[None]
     at_top = (k == k.size - 1) & ~exact[:, None]
 
     def step(state: Array, inputs: tuple[Thinning, Array]) -> Any:
         move, event = inputs
         tilted = safe_log(state) + (k * move.log_tilt[:, None])[:, None]
-        log_quiet = jax.nn.logsumexp(tilted[:, 0], axis=-1)
-        thinned = _thin(jnp.exp(tilted - log_quiet[:, None, None]), move)
+        log_no_event = jax.nn.logsumexp(tilted[:, 0], axis=-1)
+        thinned = _thin(jnp.exp(tilted - log_no_event[:, None, None]), move)
         idle = (move.drop == 0) & (move.log_tilt == 0)
         state = jnp.where(idle[:, None, None], state, _normalised(thinned))
         raised = state * (shape[:, None] + k)[:, None]
@@ -69,12 +80,11 @@ def run(
         after = jnp.where(event[:, None, None], raised, state)
         kept = {None: None, "before": state, "after": after}[record]
         error = after[:, 1].sum(axis=-1) + lost
-        return after, (jnp.where(idle, 0, log_quiet), mean_shape, error, kept)
+        return after, (jnp.where(idle, 0, log_no_event), mean_shape, error, kept)
 
-    final, (log_quiet, mean_shape, error, history) = lax.scan(
-        jax.checkpoint(step), initial, (steps, is_event)
-    )
-    return Pass(final, log_quiet, mean_shape, lax.stop_gradient(error).max(axis=0), history)
+    final, each = lax.scan(jax.checkpoint(step), initial, (steps, is_event))
+    log_no_event, mean_shape, error, history = each
+    return Pass(final, log_no_event, mean_shape, lax.stop_gradient(error).max(axis=0), history)
 
 
 def _normalised(state: Array) -> Array:
@@ -121,7 +131,10 @@ def _thin(state: Array, move: Thinning) -> Array:
 def combine(shape: Array, past: Array, past_scale: Array, future: Array, scale: Array) -> Array:
     """Weights [2K - 1] of one smoothed mixture, from the two filters' weights [K].
 
-    The scales are each filter's Gamma rate over the smoothed rate.
+    The scales s and t are each filter's Gamma rate over the smoothed rate. With the rising
+    factorial (a)_k, component n has a weight in proportion to
+
+        sum over i + j = n of past_i s^i future_j t^j (a)_n / ((a)_i (a)_j)
     """
     size = len(past)
     k = jnp.arange(2 * size - 1, dtype=past.dtype)

@@ -1,13 +1,13 @@
 """A mixture of Gamma laws with one rate and shapes one apart."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammainc, gammaln, xlogy
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import larger, trailing
 
@@ -41,17 +41,17 @@ class GammaMixture(eqx.Module):
         spread = self.shapes + (self.shapes - centre) ** 2
         return (self.weights * spread).sum(axis=-1) / self.rate**2
 
-    def density(self, intensity: Any) -> Array:
+    def density(self, intensity: ArrayLike) -> Array:
         return self._density(self._outer(intensity))
 
-    def cdf(self, intensity: Any) -> Array:
+    def cdf(self, intensity: ArrayLike) -> Array:
         return self._cdf(self._outer(intensity))
 
-    def mgf(self, s: Any) -> Array:
+    def mgf(self, s: ArrayLike) -> Array:
         """E[exp(s intensity)]; infinite from `s = rate` on."""
         return self.transform(self._outer(s))
 
-    def quantile(self, probability: Any) -> Array:
+    def quantile(self, probability: ArrayLike) -> Array:
         """Inverse of `cdf`, differentiable; NaN outside [0, 1]."""
         probability = self._outer(probability)
         fixed, wanted = lax.stop_gradient((self, probability))
@@ -77,20 +77,17 @@ class GammaMixture(eqx.Module):
         """`mgf` for an argument that already has the posterior's leading axes."""
         weights, shapes, rate = self._parts(s)
         ratio = s[..., None] / rate
-        value = (weights * jnp.exp(-shapes * jnp.log1p(-jnp.where(ratio.real >= 1, 0, ratio)))).sum(
-            -1
-        )
-        return jnp.where(ratio.real[..., 0] >= 1, jnp.inf, value)
+        terms = weights * jnp.exp(-shapes * jnp.log1p(-jnp.where(ratio.real >= 1, 0, ratio)))
+        return jnp.where(ratio.real[..., 0] >= 1, jnp.inf, terms.sum(-1))
 
     def weighted(self) -> "GammaMixture":
         """The law after one more event: weighted by the intensity."""
         total, widths = (self.mean * self.rate)[..., None], [(0, 0)] * self.rate.ndim + [(1, 0)]
-        weights, edge = (
-            jnp.pad(x * self.shapes / total, widths) for x in (self.weights, self.edge)
-        )
+        weights = jnp.pad(self.weights * self.shapes / total, widths)
+        edge = jnp.pad(self.edge * self.shapes / total, widths)
         return GammaMixture(self.time, self.shape, self.rate, weights, edge)
 
-    def _outer(self, value: Any) -> Array:
+    def _outer(self, value: ArrayLike) -> Array:
         value = jnp.asarray(value, self.rate.dtype)
         return jnp.broadcast_to(value, self.rate.shape + value.shape)
 

@@ -17,7 +17,7 @@ def advance(
 ) -> tuple[Array, Array, Array]:
     """Time to the next event or the horizon, whether it is an event, and the intensity then."""
     first, second, third = random.split(key, 3)
-    wait = _first_event(first, intensity, kappa, sigma, shape, exposure, horizon)
+    wait = _first_event(first, intensity, (kappa, sigma, shape), exposure, horizon)
     is_event = wait < horizon
     wait = jnp.minimum(wait, horizon)
     step = gap(kappa, sigma, exposure, wait)
@@ -45,15 +45,10 @@ def _poisson_gamma(key: Array, shape: Array, mean: Array) -> Array:
 
 
 def _first_event(
-    key: Array,
-    intensity: Array,
-    kappa: Array,
-    sigma: Array,
-    shape: Array,
-    exposure: Array,
-    horizon: Array,
+    key: Array, intensity: Array, process: tuple[Array, ...], exposure: Array, horizon: Array
 ) -> Array:
     """Survival is exp(-A(t) - B(t) intensity): the first of two independent clocks."""
+    kappa, sigma, shape = process
     inflow, stock = random.exponential(key, (2,))
     g, lead = speeds(kappa, sigma, exposure)
     elapsed = 2 * g * stock / (2 * exposure * intensity + lead * stock)  # solves B(t) x = stock

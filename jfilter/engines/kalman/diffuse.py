@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from jfilter.engines.kalman import likelihood, recursion, rounding
 from jfilter.engines.kalman.recursion import Filtered, Laws, Rows, Smoothed
@@ -26,9 +27,9 @@ from jfilter.numerics import small
 class Augmented(NamedTuple):
     system: System  # given d
     columns: Filtered  # means and innovations have a leading axis: one for each of d, then d = 0
-    triangles: Array  # [S, N, N + 1, B] after each step
-    residuals: Array  # [S, K, B]
-    lost: Array  # [B] relative error that the start's covariance came with
+    triangles: Float[Array, "S N N+1 B"]  # after each step
+    residuals: Float[Array, "S K B"]
+    lost: Float[Array, " B"]  # relative error that the start's covariance came with
 
 
 def augmented(system: System, rows: Rows) -> Augmented:
@@ -49,7 +50,7 @@ def augmented(system: System, rows: Rows) -> Augmented:
         return recursion.forward(given._replace(mean=mean, steps=steps), scaled)
 
     means = jnp.concatenate([root, system.mean[None]])
-    shared = Filtered(0, None, None, 0, None, None)  # type: ignore[arg-type]
+    shared = Filtered._make([0, None, None, 0, None, None])
     columns = jax.vmap(column, out_axes=shared)(means, np.eye(size + 1, dtype=root.dtype)[-1])
     first = small.identity(jnp.zeros((size, size + 1, len(share)), root.dtype))
 
@@ -97,16 +98,16 @@ def filtered(run: Augmented) -> Laws:
 
 
 def smoothed(run: Augmented, rows: Rows) -> tuple[Laws, Laws]:
-    """The states' laws, and the `pull` and `stiffness` of `Smoothed` in the same form."""
+    """The states' laws, and the `score` and `information` of `Smoothed` in the same form."""
 
     def column(mean: Array, innovations: Array) -> Smoothed:
         one = run.columns._replace(mean=mean, innovations=innovations)
         return recursion.backward(run.system, rows, one)
 
-    shared = Smoothed(0, None, 0, None)  # type: ignore[arg-type]
+    shared = Smoothed._make([0, None, 0, None])
     out = jax.vmap(column, out_axes=shared)(run.columns.mean, run.columns.innovations)
-    states, pulls = (_whitened(run.triangles[-1:], x) for x in (out.mean, out.pull))
-    return Laws(states[0], out.covariance, states[1]), Laws(pulls[0], -out.stiffness, pulls[1])
+    states, scores = (_whitened(run.triangles[-1:], x) for x in (out.mean, out.score))
+    return Laws(states[0], out.covariance, states[1]), Laws(scores[0], -out.information, scores[1])
 
 
 def log_likelihood(system: System, values: Array) -> tuple[Array, Array, Rows, Augmented]:
@@ -122,9 +123,8 @@ def log_likelihood(system: System, values: Array) -> tuple[Array, Array, Rows, A
 def _rounding(run: Augmented, rows: Rows) -> Array:
     columns, last = run.columns, run.triangles[-1:]
     mean, innovations = (_whitened(last, x)[0] for x in (columns.mean, columns.innovations))
-    error = rounding.of_filter(
-        run.system, rows, columns._replace(mean=mean, innovations=innovations)
-    )
+    averaged = columns._replace(mean=mean, innovations=innovations)
+    error = rounding.of_filter(run.system, rows, averaged)
     error += likelihood.shifting(run.system, innovations / columns.variances)
     # How far each entry of each row may be off, times the likelihood's slope in that entry.
     sizes = abs(columns.mean)

@@ -1,13 +1,11 @@
 """The log-likelihood from the columns as they are, or collapsed to the state's dimension."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.core.arrays import sum_log
+from jfilter.core.arrays import Pair, sum_log
 from jfilter.engines.kalman import recursion, rounding
 from jfilter.engines.kalman.recursion import Filtered, Rows
 from jfilter.engines.kalman.system import Steps, System
@@ -17,11 +15,8 @@ from jfilter.numerics import small
 def columns(system: System, values: Array) -> Rows:
     """`values` [S, D, B] as they are. They are NaN if missing."""
     seen = ~jnp.isnan(values)
-    return Rows(
-        jnp.where(seen[:, :, None], system.design[None], 0),
-        _centred(system, values),
-        jnp.where(seen, system.variance[None], 1),
-    )
+    design = jnp.where(seen[:, :, None], system.design[None], 0)
+    return Rows(design, _centred(system, values), jnp.where(seen, system.variance[None], 1))
 
 
 def sequential(system: System, values: Array) -> tuple[Array, Array, Rows, Filtered]:
@@ -41,7 +36,7 @@ def collapsed(system: System, values: Array) -> tuple[Array, Array, Rows, Filter
     squares, weighted = small.outer(system.design, system.design), weights * centred
     precision = sum(weights[:, d, None, None] * x[None] for d, x in enumerate(squares))
     linear = small.apply(small.transposed(design), weighted)
-    solved = small.root(jnp.concatenate([precision, linear[:, :, None]], axis=2))  # type: ignore[list-item]
+    solved = small.root(jnp.concatenate([jnp.asarray(precision), linear[:, :, None]], axis=2))
     rows = Rows(solved[:, :, :-1], solved[:, :, -1], None)
     out = recursion.forward(system, rows)
     # What the sums leave out, taken around the filtered mean so that nothing large cancels.
@@ -68,25 +63,27 @@ def shifting(system: System, slopes: Array) -> Array:
 
 
 @jax.custom_jvp
-def fastest(system: System, values: Array) -> tuple[Array, Array]:
+def fastest(system: System, values: Array) -> Pair:
     """`collapsed`, with the smoother for its adjoint."""
     return collapsed(system, values)[:2]
 
 
 @fastest.defjvp
-def _fastest_jvp(primals: Any, tangents: Any) -> Any:
+def _fastest_jvp(
+    primals: tuple[System, Array], tangents: tuple[System, Array]
+) -> tuple[Pair, Pair]:
     # Fisher's identity, in plain JAX, so that Hessians go through it.
     system, values = primals
     value, error, rows, out = collapsed(system, values)
     smooth, steps = recursion.backward(system, rows, out), system.steps
-    pull, stiffness = smooth.pull, smooth.stiffness
-    by_shock = (small.outer(pull, pull) - stiffness) / 2
+    score, information = smooth.score, smooth.information
+    by_shock = (small.outer(score, score) - information) / 2
     back = small.transposed(steps.transition[0])
-    by_mean = small.apply(back, pull[0])
+    by_mean = small.apply(back, score[0])
     means = recursion.earlier(system.mean + small.apply(system.covariance, by_mean), smooth.mean)
     covariances = recursion.earlier(system.covariance, out.covariance)
-    spread = small.product(small.product(stiffness, steps.transition), covariances)
-    by_transition = small.outer(pull, means) - spread
+    spread = small.product(small.product(information, steps.transition), covariances)
+    by_transition = small.outer(score, means) - spread
 
     seen = (~jnp.isnan(values)).astype(values.dtype)
     misses = seen * (_centred(system, values) - small.apply(system.design[None], smooth.mean))
@@ -97,11 +94,11 @@ def _fastest_jvp(primals: Any, tangents: Any) -> Any:
     slopes = System(
         by_mean,
         small.sandwich(back, by_shock[0]),
-        Steps(by_transition, pull, by_shock),
+        Steps(by_transition, score, by_shock),
         (linked - spread) * weights[:, None],
         misses.sum(axis=0) * weights,
         (squares * weights - seen.sum(axis=0)) * weights / 2,
     )
     parts = jax.tree.map(jnp.multiply, (slopes, -misses * weights[None]), tangents)
     change = sum(x.reshape(-1, len(value)).sum(axis=0) for x in jax.tree.leaves(parts))
-    return (value, error), (change, jnp.zeros_like(error))
+    return (value, error), (jnp.asarray(change), jnp.zeros_like(error))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from jfilter.core.arrays import replace
 from jfilter.engines.kalman.system import System
@@ -16,9 +17,9 @@ class Problem(NamedTuple):
     """A system and its data. The first step has no length, and sees the `initial` values."""
 
     system: System
-    values: Array  # [S, D, B], NaN if missing
+    values: Float[Array, "S D B"]  # NaN if missing
     dates: Array  # [B] steps that see something
-    impossible: Array  # [B]
+    impossible: Bool[Array, " B"]
 
 
 def opened(observations: Signals) -> Signals:

@@ -1,12 +1,11 @@
 """A normal law."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import larger, trailing
 
@@ -22,7 +21,7 @@ class Gaussian(eqx.Module):
     def variance(self) -> Float[Array, "*batch N"]:
         return larger(jnp.diagonal(self.covariance, axis1=-2, axis2=-1), 0)
 
-    def quantile(self, probability: Any) -> Array:
+    def quantile(self, probability: ArrayLike) -> Array:
         """Of each state; the argument's axes come last."""
         scores = ndtri(jnp.asarray(probability, self.mean.dtype))
         scores = jnp.broadcast_to(scores, self.mean.shape + scores.shape)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from jfilter.numerics import small
 from jfilter.numerics.loops import repeat
@@ -18,9 +19,9 @@ _MOST_HALVINGS, _FOR_EVER = 32, 56
 class Steps(NamedTuple):
     """Across each gap, x becomes `transition x + offset`, plus a shock with this covariance."""
 
-    transition: Array  # [S, N, N, B]
-    offset: Array  # [S, N, B]
-    covariance: Array  # [S, N, N, B]
+    transition: Float[Array, "S N N B"]
+    offset: Float[Array, "S N B"]
+    covariance: Float[Array, "S N N B"]
 
     def predicted(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
         moved = small.apply(self.transition, mean) + self.offset
@@ -40,12 +41,12 @@ class System(NamedTuple):
     zero. Noise that is correlated in any way is put in the state.
     """
 
-    mean: Array  # [N, B]
-    covariance: Array  # [N, N, B]
+    mean: Float[Array, "N B"]
+    covariance: Float[Array, "N N B"]
     steps: Steps
-    design: Array  # [D, N, B]
-    intercept: Array  # [D, B]
-    variance: Array  # [D, B]
+    design: Float[Array, "D N B"]
+    intercept: Float[Array, "D B"]
+    variance: Float[Array, "D B"]
 
 
 def covariance_of(sigma: Array, correlation: Array | None) -> Array:

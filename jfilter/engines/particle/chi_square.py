@@ -30,17 +30,17 @@ _ROOT_2, _LOG_2PI = float(np.sqrt(2)), float(np.log(2 * np.pi))
 class Tilt(NamedTuple):
     """What will be seen, as a factor that the draws should follow. It is not in their weights.
 
-    The factor is exp(pull u - precision u^2 / 2), times u + rest if there is an `event`.
+    The factor is exp(linear u - precision u^2 / 2), times u + rest if there is an `event`.
     """
 
     precision: Array | float = 0.0
-    pull: Array | float = 0.0
+    linear: Array | float = 0.0
     event: Array | bool = False
     rest: Array | float = 0.0
 
     def log_factor(self, u: Array) -> Array:
         seen = jnp.log(jnp.where(self.event, u + self.rest, 1))
-        return u * (self.pull - self.precision * u / 2) + seen
+        return u * (self.linear - self.precision * u / 2) + seen
 
 
 def log_density(u: Array, shape: Array, centre: Array) -> Array:
@@ -98,7 +98,7 @@ class _Bump(NamedTuple):
 
 
 def _bump(shape: Array, centre: Array, tilt: Tilt) -> _Bump:
-    """At the root of k + j(u) - u + pull u - precision u^2, the slope in log u of the target.
+    """At the root of k + j(u) - u + linear u - precision u^2, the slope in log u of the target.
 
     k is its exponent near zero. j is about the mean of K given u, and solves j (j + b) = m u.
     """
@@ -110,7 +110,7 @@ def _bump(shape: Array, centre: Array, tilt: Tilt) -> _Bump:
     for _ in range(3):  # j is concave, so these tangents close in from above
         radius = jnp.sqrt(offset**2 + 4 * centre * u)
         level = power + 2 * centre * u / (radius + offset) - centre * u / radius
-        u = _positive_root(tilt.precision, 1 - tilt.pull - centre / radius, level)
+        u = _positive_root(tilt.precision, 1 - tilt.linear - centre / radius, level)
     sharpness = tilt.precision * u + level / u
     shift = 0.15 / sharpness
     return _Bump(u, shift, 2 * jnp.sqrt(sharpness * (1 + shift / u)), 1 - level / u / sharpness)
@@ -137,7 +137,7 @@ def draw(shape: Array, centre: Array, noise: Array, tilt: Tilt) -> tuple[Array, 
     """A draw of u for a = `shape` and m = `centre`, from two noises, and its log-weight."""
     tilt = tilt._replace(rest=tilt.rest + 1e-6 * (shape + centre))
     bump, zero = stored(_bump(shape, centre, tilt)), jnp.zeros_like(centre)
-    rate = _positive_root(1.0, tilt.pull - 1 + zero, tilt.precision)
+    rate = _positive_root(1.0, tilt.linear - 1 + zero, tilt.precision)
     rate = 2 * rate + jnp.sqrt(tilt.precision + 1e-12)
 
     def spike(u: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
+from jaxtyping import Float
 
 from jfilter.numerics import small
 
@@ -19,9 +20,9 @@ class Step(NamedTuple):
     time: Array
     gap: Array
     mark: Array
-    exposure: Array  # [J]
+    exposure: Float[Array, " J"]
     covariates: Array | None
-    values: Array | None  # [C], NaN if missing
+    values: Float[Array, " C"] | None  # NaN if missing
     previous: Array | None
     spans: Array | None
     opening: bool | None = None  # whether the draw is of the state at the window's start
@@ -38,23 +39,20 @@ class Readings(NamedTuple):
     """
 
     mean: Callable[[Array, Step], Array]
-    noise: Array  # [C]
+    noise: Float[Array, " C"]
     cumulative: bool = False
     vertices: Array | None = None
 
-    def scale(self, step: Any) -> Array:
-        seen = step.spans > 0
-        return (
-            self.noise * jnp.sqrt(jnp.where(seen, step.spans, 1)) if self.cumulative else self.noise
-        )
+    def scale(self, step: Step) -> Array:
+        if not self.cumulative or step.spans is None:
+            return self.noise
+        return self.noise * jnp.sqrt(jnp.where(step.spans > 0, step.spans, 1))
 
     def misses(self, state: Array, step: Any) -> tuple[Array, Array]:
         """In standard deviations, and which were seen."""
         values = step.values - step.previous if self.cumulative else step.values
-        mean, seen = (
-            self.mean(state, step) * (step.spans if self.cumulative else 1),
-            values == values,
-        )
+        mean = self.mean(state, step) * (step.spans if self.cumulative else 1)
+        seen = values == values
         return jnp.where(seen, (jnp.where(seen, values, 0) - mean) / self.scale(step), 0), seen
 
     def log_density(self, state: Array, step: Step) -> Array:
@@ -86,7 +84,7 @@ class Dynamics(NamedTuple):
     readings: Readings | None = None
     log_density: Callable[[Array, Step], Array] | None = None  # in place of `readings`
     guided: bool = False  # whether draws look ahead to the readings
-    pace: Any = 0.0  # fastest rate of change, which the substeps must resolve
+    pace: Array | float = 0.0  # fastest rate of change, which the substeps must resolve
     exact_begin: Callable[[Array], Array] | None = None  # from a key, if `begin` has weights
     refresh: Callable[[Array, Array], Array] | None = None  # of a key and all resampled states
     static: int = 0  # last noises of `begin` that draw parameters, and are never guided
@@ -102,7 +100,7 @@ class Dynamics(NamedTuple):
         return self.short_move(state, noise, length)
 
 
-def normals(key: Array, count: int, size: int, dtype: Any) -> Array:
+def normals(key: Array, count: int, size: int, dtype: np.dtype) -> Array:
     """[count, size], neighbours in antithetic pairs. They are the same draws in any precision."""
     half = random.normal(key, (count, (size + 1) // 2), jnp.float32)
     return jnp.stack([half, -half], axis=2).reshape(count, -1)[:, :size].astype(dtype)

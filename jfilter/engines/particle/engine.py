@@ -309,5 +309,5 @@ def _result(smoothing: bool, model: Any, series: Events, index: Any, prior: Any)
     result = FilterResult(evidence.log_likelihood, evidence.error, evidence.status, posterior)
     if smoothing or dynamics.guided or dynamics.rates is None:
         return result
-    compensator = -jnp.cumsum(record.log_quiet)
+    compensator = -jnp.cumsum(record.log_no_event)
     return replace(result, compensator=compensator if index is None else compensator[index])

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jfilter.engines.particle.resampling import running
 
@@ -26,8 +27,8 @@ _UNEVEN = 0.04  # the variance at which a new generation is founded
 
 
 class Families(NamedTuple):
-    edges: Array  # [2, G + 1] places in the cloud, of the older generation and the younger
-    shares: Array  # [2, G] at their founding
+    edges: Float[Array, "2 G+1"]  # places in the cloud, of the older generation and the younger
+    shares: Float[Array, "2 G"]  # at their founding
     settled: Array  # variance from before the older generation
 
     def variances(self, total: Array) -> tuple[Array, Array]:
@@ -40,15 +41,11 @@ class Families(NamedTuple):
     def resampled(self, total: Array) -> "Families":
         (older, younger), below = self.variances(total)
         size, even = len(total), _edges(len(total)).astype(total.dtype)
-        renewed = Families(
-            jnp.stack([size * below[1], even]),
-            jnp.stack([self.shares[1], np.diff(even) / size]),
-            self.settled + older - younger,
-        )
-        kept = self._replace(edges=size * below)
-        return Families._make(
-            jnp.where(younger > _UNEVEN, *pair) for pair in zip(renewed, kept, strict=True)
-        )
+        edges = jnp.stack([size * below[1], even])
+        shares = jnp.stack([self.shares[1], np.diff(even) / size])
+        renewed = Families(edges, shares, self.settled + older - younger)
+        pairs = zip(renewed, self._replace(edges=size * below), strict=True)
+        return Families._make(jnp.where(younger > _UNEVEN, *pair) for pair in pairs)
 
     def error(self, weights: Array) -> Array:
         """Root mean square, with the bias V / 2 of the logarithm of an unbiased estimate."""

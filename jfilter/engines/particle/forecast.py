@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 from jax.scipy.special import ndtr
+from jaxtyping import Float
 
+from jfilter.core.arrays import Pair
 from jfilter.engines.particle.dynamics import Dynamics, Step, across, normals
 from jfilter.engines.particle.posterior import Particles
 from jfilter.numerics.loops import repeat
@@ -19,9 +21,9 @@ class Paths(NamedTuple):
     """One type's intensity at the ends of even steps."""
 
     length: Array  # of a step
-    intensities: Array  # [steps + 1, N]
-    gains: Array  # [steps, N] its integral over each step
-    gone: Array  # [J, N] defaults by the end
+    intensities: Float[Array, "steps+1 N"]
+    gains: Float[Array, "steps N"]  # its integral over each step
+    gone: Float[Array, "J N"]  # defaults by the end
 
     def integrals(self, horizons: Array) -> Array:
         """[H, N]. Within a step the intensity is in proportion to the line between its ends."""
@@ -59,7 +61,7 @@ def paths(
     parts, count = jnp.clip(jnp.nan_to_num(parts), 1, _MOST_PARTS), count // coarsening
     length = reach / count / parts
 
-    def one(state: Array, noise: Array, gone: Array, time: Array) -> tuple[Array, Array]:
+    def one(state: Array, noise: Array, gone: Array, time: Array) -> Pair:
         alive, (first, second) = names - gone, jnp.split(noise[1:], 2)
         step = Step(time, length, jnp.int32(-1), alive, None, None, None, None)
         state = dynamics.unweighted(state, first, length, step)
@@ -70,8 +72,8 @@ def paths(
         jumped = dynamics.shock(state, second, jnp.minimum(mark, len(others) - 1))
         return jnp.where(mark < len(others), jumped, state), gone + struck
 
-    def advance(carry: tuple[Array, Array], i: Array) -> tuple[Any, tuple[Array, Array]]:
-        def part(j: Array, now: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(carry: Pair, i: Array) -> tuple[Pair, Pair]:
+        def part(j: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             own_key = random.fold_in(key, i * _MOST_PARTS + j)
             noise = normals(own_key, 1 + 2 * dynamics.noises[1], size, dtype)
             time = posterior.time + (i.astype(dtype) * parts + (j + 1).astype(dtype)) * length

@@ -15,13 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jfilter.engines.particle.dynamics import (
-    Readings,
-    Step,
-    scored,
-    thick_tailed,
-    thick_tailed_log_density,
-)
+from jfilter.engines.particle import dynamics
+from jfilter.engines.particle.dynamics import Readings, Step, scored, thick_tailed
 from jfilter.numerics import small
 
 _ROUNDS, _ROUNDS_AMONG_ROOTS = 3, 7
@@ -78,7 +73,8 @@ def guided(
     offsets = point[None] - centres
     offsets -= jax.vmap(sag)(centres, offsets) if curved else 0
     scores = small.total(roots * offsets[:, None], 2)
-    each = thick_tailed_log_density(scores) + jnp.log(small.diagonal(roots[..., None])[..., 0])
+    each = dynamics.thick_tailed_log_density(scores)
+    each += jnp.log(small.diagonal(roots[..., None])[..., 0])
     proposal = jax.nn.logsumexp(log_shares + small.total(each, 1))
     state, weight = draw(point)
     ratio = -small.total(point**2 + float(np.log(2 * np.pi)), 0) / 2 - proposal
@@ -96,18 +92,15 @@ def _sag(misses: Callable[[Array], Array], centre: Array, offset: Array) -> Arra
     across = small.total(_gram(slopes) * small.total(slopes, 0)[None], 1)
     across *= lax.rsqrt(small.total(across**2, 0) + 1e-12)
     along = offset - across * small.total(across * offset, 0)
-    straight, steep = (
-        missed + small.total(slopes * along[None], 1),
-        small.total(slopes * across[None], 1),
-    )
+    straight = missed + small.total(slopes * along[None], 1)
+    steep = small.total(slopes * across[None], 1)
     reach = small.total(along**2, 0) + 1e-6
 
     def improve(shift: Array, _: None) -> tuple[Array, None]:
         excess = misses(centre + along + shift * across) - straight
         shift -= small.total(steep * excess, 0) / (1 + small.total(steep**2, 0))
-        return shift * (
-            1 + (shift**2 / reach) ** 2
-        ) ** -0.25, None  # past the ring there is no root
+        # Past the ring there is no root.
+        return shift * (1 + (shift**2 / reach) ** 2) ** -0.25, None
 
     return across * lax.scan(improve, jnp.zeros_like(reach), length=_ROUNDS)[0]
 

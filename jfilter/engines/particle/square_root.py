@@ -8,7 +8,7 @@ with a = 2 kappa theta / sigma^2, and m in proportion to x. The first factor is 
 event. The rest says that, given none, x' is c times a variable that `chi_square` draws.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln, log_ndtr
 
-from jfilter.core.arrays import larger
+from jfilter.core.arrays import Pair, larger
 from jfilter.engines.particle import chi_square
 from jfilter.engines.particle.dynamics import Readings, Step
 from jfilter.numerics import small
@@ -41,7 +41,7 @@ def diffused(state: Array, kappa: Array, theta: Array, sigma: Array, over: Gap) 
     return Terms(shape, centre, over.spread / over.stay, jnp.zeros(state.shape, bool))
 
 
-def drawn(terms: Terms, noise: Array, event: Array) -> tuple[Array, Array]:
+def drawn(terms: Terms, noise: Array, event: Array) -> Pair:
     """Each term [T] from `noise` [T, 2], and the log-weight.
 
     If an `event` follows, it will weigh their sum, and the draws lean that way.
@@ -49,7 +49,7 @@ def drawn(terms: Terms, noise: Array, event: Array) -> tuple[Array, Array]:
     means = terms.scale * (terms.shape + terms.centre)
     later = jnp.concatenate([jnp.cumsum(means[::-1])[::-1][1:], jnp.zeros_like(means[:1])])
 
-    def one(carry: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], Any]:
+    def one(carry: Pair, inputs: tuple[Terms, Array, Array]) -> tuple[Pair, Pair]:
         (total, fed), ((shape, centre, scale, feeds), later, noise) = carry, inputs
         tilt = chi_square.Tilt(event=event, rest=(total + later) / scale)
         u, weight = chi_square.draw(shape, centre + fed / scale, noise, tilt)
@@ -61,10 +61,10 @@ def drawn(terms: Terms, noise: Array, event: Array) -> tuple[Array, Array]:
     return values, small.total(weights, 0)
 
 
-def located(readings: Readings, step: Step) -> tuple[Array, Array]:
+def located(readings: Readings, step: Step) -> Pair:
     """Where readings that are nearly linear in a lone factor put it, and with what precision."""
 
-    def improve(found: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+    def improve(found: Pair, _: None) -> tuple[Pair, None]:
         near = larger(found[0], 0.0)
         misses, slopes = jax.jvp(
             lambda x: readings.misses(x[None], step)[0], (near,), (jnp.ones_like(near),)
@@ -76,7 +76,7 @@ def located(readings: Readings, step: Step) -> tuple[Array, Array]:
     return lax.scan(improve, (jnp.zeros_like(step.gap),) * 2, length=4)[0]
 
 
-def gamma_draw(shape: Array, mean: Array, noise: Array) -> tuple[Array, Array]:
+def gamma_draw(shape: Array, mean: Array, noise: Array) -> Pair:
     """Independent Gamma variables [K], and the log-weight that makes them exactly so."""
     below = jax.nn.softplus(-noise)
     logs = noise / jnp.sqrt(shape) - below**2 / (2 * shape)  # of the variable over its mean
@@ -91,12 +91,13 @@ def _stirling(shape: Array) -> Array:
     """a log a - a - log Gamma(a), without cancellation when a is large."""
     low, high = jnp.where(shape < 20, shape, 1), jnp.where(shape < 20, 20, shape)
     series = jnp.log(high / (2 * np.pi)) / 2 - 1 / (12 * high) + 1 / (360 * high**3)
-    return jnp.where(
-        shape < 20, low * jnp.log(low) - low - gammaln(low), series - 1 / (1260 * high**5)
-    )
+    direct = low * jnp.log(low) - low - gammaln(low)
+    return jnp.where(shape < 20, direct, series - 1 / (1260 * high**5))
 
 
-def moved(state: Array, noise: Array, length: Array, kappa: Any, theta: Any, sigma: Any) -> Array:
+def moved(
+    state: Array, noise: Array, length: Array, kappa: Array, theta: Array, sigma: Array
+) -> Array:
     """A short move without a weight, with the exact mean and variance (Andersen, 2008).
 
     It is a squared normal variable, or near zero an exponential one with an atom.
@@ -104,17 +105,18 @@ def moved(state: Array, noise: Array, length: Array, kappa: Any, theta: Any, sig
     gone = -jnp.expm1(-kappa * length)
     mean = state + (theta - state) * gone
     ratio = sigma**2 * gone / kappa * (state * (1 - gone) + theta * gone / 2) / mean / mean
-    wide = ratio > 1.5
-    half = jnp.where(wide, 0.5, ratio / 2)
+    exponential = ratio > 1.5
+    half = jnp.where(exponential, 0.5, ratio / 2)
     spread = half / (1 - half + jnp.sqrt(1 - half))
     squared = (1 + jnp.sqrt(spread) * noise) ** 2 / (1 + spread)
     size = (1 + ratio) / 2
-    return mean * jnp.where(wide, size * larger(-jnp.log(size) - log_ndtr(-noise), 0.0), squared)
+    tail = size * larger(-jnp.log(size) - log_ndtr(-noise), 0.0)
+    return mean * jnp.where(exponential, tail, squared)
 
 
 def laplace(
-    kappa: Any, theta: Any, sigma: Any, exposure: Any, length: Array
-) -> tuple[Array, Array]:
+    kappa: Array, theta: Array, sigma: Array, exposure: Array | float, length: Array
+) -> Pair:
     """A and B of E[exp(-exposure * integral)] = exp(A - B x)."""
     step = gap(kappa, sigma, exposure, length)
     return step.log_laplace(2 * kappa * theta / sigma**2, 0 * length), step.kill / step.stay

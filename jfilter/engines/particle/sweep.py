@@ -1,13 +1,15 @@
 """One series through the particle filter, and back through its genealogy."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
+from jaxtyping import Float
 
-from jfilter.core.arrays import safe_log, take
+from jfilter.core.arrays import Arrays, Pair, safe_log, take
 from jfilter.engines.particle import families
 from jfilter.engines.particle.dynamics import Crossing, Dynamics, Step, across, normals
 from jfilter.engines.particle.families import Families
@@ -19,8 +21,8 @@ _INSTANT = 1e-12  # stands for a move of no length, which a model need not take
 
 
 class Cloud(NamedTuple):
-    states: Array  # [D, N]
-    log_weights: Array  # [N], normalised
+    states: Float[Array, "D N"]
+    log_weights: Float[Array, " N"]  # normalised
     ess: Array
 
 
@@ -28,9 +30,12 @@ class Record(NamedTuple):
     """Of each step."""
 
     log_likelihood: Array
-    log_quiet: Array  # of seeing no event in the gap
+    log_no_event: Array  # in the gap
     cloud: Cloud
     ancestors: Array
+
+
+Carry = tuple[Cloud, Families]
 
 
 def first_cloud(dynamics: Dynamics, key: Array, steps: Step, size: int) -> Cloud:
@@ -57,19 +62,28 @@ def _is_steered(dynamics: Dynamics) -> bool:
     return dynamics.guided and dynamics.readings is not None and not dynamics.aimed
 
 
-def _onward(dynamics: Dynamics, length: Array, step: Step) -> tuple[int, Any]:
+def _onward(
+    dynamics: Dynamics, length: Array, step: Step
+) -> tuple[int, Callable[[Array, Array], Array]]:
     return dynamics.noises[1], lambda x, z: dynamics.move(x, z, length + _INSTANT, step)[0]
 
 
 def run(
-    dynamics: Dynamics,
-    key: Array,
-    start: tuple[Cloud, Families],
-    steps: Step,
-    parts: Array,
-    threshold: float,
+    dynamics: Dynamics, key: Array, start: Carry, steps: Step, parts: Array, threshold: float
 ) -> tuple[Cloud, Record, Array]:
-    """Filter, with each gap cut into its number of `parts`. The last result is the error."""
+    """Filter, with each gap cut into its number of `parts`. The last result is the error.
+
+    At each step the N particles x_i, whose weights w_i sum to one, are
+
+    1. resampled to equal weights, if 1 / sum w_i^2 is below `threshold` times N;
+    2. moved across the gap, by draws from a proposal q in place of the model's transition p;
+    3. weighted by the chance of no event, and by the likelihood g of what is seen at the end:
+
+        w_i' = w_i p(x_i' | x_i) / q(x_i' | x_i) exp(-integral of the hazard) g(x_i') / c
+
+    c makes the new weights sum to one. The product of the c is an unbiased estimate of the
+    likelihood, but for any error from cutting the gaps.
+    """
     size = len(start[0].log_weights)
     same = jnp.arange(size, dtype=jnp.int32)
 
@@ -93,15 +107,15 @@ def run(
             else keep(keys[0], cloud, kin)
         )
         states, weights, no_event = cross(dynamics, keys[1], states, weights, step, parts)
-        quiet = _normalised(states, no_event)[1]
+        log_no_event = _normalised(states, no_event)[1]
         states, weights = _observe(dynamics, keys[2], states, weights, step)
         cloud, value = _normalised(states, weights)
-        return Record(value, quiet, cloud, ancestors), kin
+        return Record(value, log_no_event, cloud, ancestors), kin
 
-    def rest(cloud: Cloud, kin: Families, *_: Any) -> tuple[Record, Families]:
+    def rest(cloud: Cloud, kin: Families, *_: object) -> tuple[Record, Families]:
         return Record(0 * cloud.ess, 0 * cloud.ess, cloud, same), kin
 
-    def advance(carry: tuple[Cloud, Families], inputs: Any) -> tuple[Any, Record]:
+    def advance(carry: Carry, inputs: tuple[Array, Array, Step, Array]) -> tuple[Carry, Record]:
         record, kin = lax.cond(inputs[0], work, rest, *carry, *inputs[1:])
         return (record.cloud, kin), record
 
@@ -113,12 +127,12 @@ def run(
     return cloud, record, kin.error(lax.stop_gradient(jnp.exp(cloud.log_weights)))
 
 
-def opening(dynamics: Dynamics, key: Array, steps: Step, size: int) -> tuple[Cloud, Families]:
+def opening(dynamics: Dynamics, key: Array, steps: Step, size: int) -> Carry:
     even = jnp.ones(size, steps.gap.dtype)
     return first_cloud(dynamics, key, steps, size), families.founded(even)
 
 
-def resumed(states: Array, probabilities: Array, size: int) -> tuple[Cloud, Families]:
+def resumed(states: Array, probabilities: Array, size: int) -> Carry:
     """From a posterior, each of whose particles is repeated to make up the `size`."""
     copies = size // len(probabilities)
     weights = jnp.repeat(probabilities, copies) / copies
@@ -127,7 +141,7 @@ def resumed(states: Array, probabilities: Array, size: int) -> tuple[Cloud, Fami
     return cloud, families.founded(still)
 
 
-def thinned(key: Array, size: int, states: Array, weights: Array) -> tuple[Array, Array]:
+def thinned(key: Array, size: int, states: Array, weights: Array) -> Pair:
     """`size` equally weighted particles that stand for more."""
     total = running(lax.stop_gradient(weights))
     states, log_weights, _ = _chosen(key, states, safe_log(weights), total, size)
@@ -150,7 +164,7 @@ def _carried(log_weights: Array, ancestors: Array) -> Array:
 
 
 @_carried.defjvp
-def _carried_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _carried_jvp(primals: Pair, tangents: Pair) -> Pair:
     return _carried(*primals), jnp.take(tangents[0], primals[1], mode="clip")
 
 
@@ -189,7 +203,7 @@ def cross(
     if dynamics.aimed and not dynamics.guided and step.values is not None:
         step = step._replace(values=jnp.full_like(step.values, jnp.nan))
 
-    def part(i: Array, cloud: tuple[Array, ...]) -> tuple[Array, ...]:
+    def part(i: Array, cloud: Arrays) -> Arrays:
         def draw(state: Array, noise: Array) -> Any:
             move = lambda x: dynamics.move(state, x, length, step)  # noqa: E731
             if not _is_steered(dynamics) or dynamics.readings is None:
@@ -214,9 +228,7 @@ def cross(
     return last[0], last[1], last[-1]
 
 
-def _observe(
-    dynamics: Dynamics, key: Array, states: Array, weights: Array, step: Step
-) -> tuple[Array, Array]:
+def _observe(dynamics: Dynamics, key: Array, states: Array, weights: Array, step: Step) -> Pair:
     """An event weighs the state before it, which may then jump (Theorem 6.4)."""
     if (rates := dynamics.rates) is not None:
         kind = jnp.maximum(step.mark, 0)
@@ -235,6 +247,7 @@ def _observe(
 def smoothed(record: Record, steps: Step, lag: int | None) -> Array:
     """[S, N] each particle's weight at a later step, summed over its descendants there.
 
+    Backwards from the weights at that step, W_i = the sum of W'_j over the j whose ancestor is i.
     That step is the last; or, with a `lag`, from one to two times that many steps on.
     """
     weights, count = jnp.exp(record.cloud.log_weights), len(steps.gap)
@@ -243,7 +256,7 @@ def smoothed(record: Record, steps: Step, lag: int | None) -> Array:
     blocks = (index[:, None] + offsets[None]) // (2 * (lag or count + 1))
     ending = jnp.concatenate([blocks[1:] != blocks[:-1], jnp.ones_like(blocks[:1], bool)])
 
-    def step(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+    def step(later: Array, inputs: Arrays) -> Pair:
         own, ancestors, ends, track = inputs
         now = jnp.where(ends[:, None], own[None], later)
         return jnp.zeros_like(now).at[:, ancestors].add(now), now[track]

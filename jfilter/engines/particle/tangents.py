@@ -13,20 +13,19 @@ from jax.flatten_util import ravel_pytree
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def forwards(function: Callable[..., Any], *arguments: Any) -> Any:
+def forwards(function: Callable[..., Any], *arguments: object) -> Any:
     """`function(*arguments)`. Any derivative of it comes from its whole Jacobian."""
     return function(*arguments)
 
 
-def _forwards_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+def _forwards_jvp(
+    function: Callable[..., Any], primals: tuple[object, ...], tangents: tuple[object, ...]
+) -> Any:
     structure: Any
     leaves, structure = jax.tree.flatten(primals)
     directions = structure.flatten_up_to(tangents)
-    moving = [
-        i
-        for i, x in enumerate(directions)
-        if not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0
-    ]
+    given = (i for i, x in enumerate(directions) if not isinstance(x, SymbolicZero))
+    moving = [i for i in given if directions[i].dtype != jax.dtypes.float0]
     point, restore = ravel_pytree([leaves[i] for i in moving])
     direction = ravel_pytree([directions[i] for i in moving])[0]
 
@@ -34,7 +33,7 @@ def _forwards_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> 
         chosen = dict(zip(moving, restore(point), strict=True))
         return function(*structure.unflatten([chosen.get(i, x) for i, x in enumerate(leaves)]))
 
-    def along(value: Array, slopes: Array) -> Any:
+    def along(value: Array, slopes: Array) -> Array | np.ndarray:
         if slopes.dtype == jax.dtypes.float0:
             return np.zeros(value.shape, jax.dtypes.float0)
         return jnp.tensordot(direction, slopes, 1, precision="highest")

@@ -17,6 +17,12 @@ BELOW = jf.BrownianCLRB(1.0, band=[None, -0.2], **TERMS)
 DATES = [0.2, 0.4, 0.6]
 
 
+def pinned_masses(start, end, count):
+    """[count + 2] law of the occupation on the cells of `fractions`, given the end point."""
+    whole = jnp.ones((), jnp.result_type(start))
+    return Cells.from_tails(whole, half_line.pinned_above(start, end, whole, count)).masses
+
+
 def convolved(distance, left, needed):
     """First passage, then the arcsine law."""
 
@@ -42,7 +48,7 @@ def test_the_occupation_law():
 
 def test_pinned_laws_average_to_the_free_one():
     ends = np.linspace(-7, 7, 2801)
-    masses = jax.vmap(lambda end: half_line.pinned_masses(jnp.array(0.3), end, 400))(ends)
+    masses = jax.vmap(lambda end: pinned_masses(jnp.array(0.3), end, 400))(ends)
     law = Cells(fractions(400, float)[0], stats.norm.pdf(ends, 0.3) * 0.005 @ masses)
     close(
         [law.masses @ law.beyond(x) for x in (0.1, 0.7)],

@@ -76,8 +76,12 @@ def test_the_laws_have_no_kink_at_the_edge(start):
     def free(x):
         return Cells.from_tails(1.0, half_line.free_above(x, jnp.array(1.0), 256)).masses
 
+    def bridged(x):
+        above = half_line.pinned_above(x, jnp.array(0.5), jnp.array(1.0), 256)
+        return Cells.from_tails(1.0, above).masses
+
     expected = integrate.quad(pinned, 0, 1)[0]
-    close(slope(lambda x: half_line.pinned_masses(x, jnp.array(0.5), 256)), expected, 1e-4)
+    close(slope(bridged), expected, 1e-4)
     close(slope(free), -((2 / np.pi) ** 0.5), 1e-4)
 
 
