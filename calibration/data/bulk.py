@@ -61,9 +61,8 @@ def in_order(rest: pd.DataFrame, plain: list[pd.DataFrame]) -> pd.DataFrame:
         parts += [piece.set_axis(rest.columns, axis=1), rest.iloc[begin:end]]
     cells = pd.concat([x for x in parts if len(x)], ignore_index=True)
     lines = range(rest.index[0], rest.index[-1] + 1)
-    return cells.set_axis(
-        lines if len(lines) == len(cells) else np.concatenate([x.index for x in parts])
-    )
+    gapless = len(lines) == len(cells)
+    return cells.set_axis(lines if gapless else np.concatenate([x.index for x in parts]))
 
 
 def _pieces(content: bytes, begin: int, end: int) -> Iterator[_Piece]:

@@ -63,7 +63,7 @@ def count(number: int, noun: str) -> str:
 
 
 def is_value(cell: str) -> bool:
-    return any(x is not None for x in numbers(cell)) or stamp(cell) is not None
+    return number(cell) is not None or stamp(cell) is not None
 
 
 def currencies(texts: Iterable[str]) -> set[str]:
@@ -85,6 +85,11 @@ def numbers(cell: str) -> tuple[float | None, float | None]:
     return point, float(text.replace(".", "").replace(",", ".")) * scale
 
 
+def number(cell: str) -> float | None:
+    """The cell's value with either decimal mark; the point if both fit."""
+    return next((x for x in numbers(cell) if x is not None), None)
+
+
 def stamp(cell: str) -> Stamp | None:
     """The cell as a date, unless it could as well be a plain number."""
     text = _WEEKDAY.sub("", " ".join(cell.lstrip("'").split()))
@@ -93,9 +98,8 @@ def stamp(cell: str) -> Stamp | None:
         hour, minute, second, half, sign, zone_hours, zone_minutes = clock.groups()
         hours = int(hour) % 12 + 12 * (half.upper() == "PM") if half else int(hour)
         seconds = 3600 * hours + 60 * int(minute) + float((second or "0").replace(",", "."))
-        zone = (
-            int(f"{sign}1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0)) if sign else 0
-        )
+        if sign:
+            zone = int(f"{sign}1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0))
         text = text[: clock.start()]
     date = _calendar_date(text)
     return None if date is None else date._replace(seconds=seconds, zone=zone)

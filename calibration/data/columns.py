@@ -36,6 +36,10 @@ class Times(NamedTuple):
     def dated(self) -> bool:
         return self.values.dtype.kind == "M"
 
+    @property
+    def utc(self) -> np.ndarray:
+        return self.values if self.zones is None else self.values - self.zones
+
 
 def read_numbers(table: Table, column: str) -> np.ndarray:
     """Floats, with NaN for missing cells."""
@@ -98,8 +102,12 @@ def share(table: Table, column: str, kind: str) -> float:
     if kind == "date":
         found = [bool(cells.stamp(x) or _compact(x)) for x in sample]
     else:
-        found = [cells.numbers(x) != (None, None) for x in sample]
+        found = [cells.number(x) is not None for x in sample]
     return sum(found) / max(len(sample), 1)
+
+
+def holds_times(table: Table, column: str) -> bool:
+    return share(table, column, "date") > 0.5 or share(table, column, "number") > 0.5
 
 
 def numeric_columns(table: Table, *taken: str | None) -> list[str]:
@@ -173,9 +181,8 @@ def _read_dates(table: Table, column: str) -> Times:
         raise Ambiguity(table.complaint(int(differs[codes].argmax()), column, problem))
     if found["short_year"].any():
         years = found["year"][given]
-        table.notes.append(
-            f"Two-digit years in {column!r} were read as {years.min()}-{years.max()}."
-        )
+        span = f"{years.min()}-{years.max()}"
+        table.notes.append(f"Two-digit years in {column!r} were read as {span}.")
     mixed = len(np.unique(found["zone"][given])) > 1
     zones = found["zone"].astype("timedelta64[s]")[codes] if mixed else None
     return Times(found[order][codes], int(found["months"].max(initial=0)), zones)
@@ -185,9 +192,8 @@ def read_ids(table: Table, column: str | None) -> tuple[np.ndarray, list[str] | 
     """Each row's series, and their names in order of appearance. `NA` and `007` are names."""
     if column is None:
         return np.zeros(len(table.cells), int), None
-    require(
-        table, column, (table.cells[column] != "").to_numpy(), "is blank, but every row needs an id"
-    )
+    named = (table.cells[column] != "").to_numpy()
+    require(table, column, named, "is blank, but every row needs an id")
     codes, names = pd.factorize(table.ids(column))
     loose = names.str.normalize("NFKC").str.casefold().str.rstrip(".")
     if (alike := loose.duplicated(keep=False)).any():
@@ -249,7 +255,7 @@ def require(table: Table, column: str, holds: np.ndarray, problem: str) -> None:
 
 
 def number_option(value: object, option: str) -> float:
-    number = next((x for x in cells.numbers(str(value).strip()) if x is not None), None)
+    number = cells.number(str(value).strip())
     if number is None or not np.isfinite(number):
         raise InputError(f"{option} must be a number, got {value!r}")
     return number

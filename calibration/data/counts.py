@@ -114,13 +114,10 @@ def read_counts(
 
 def _pairs(table: Table) -> dict[str, tuple[str, str]]:
     """The columns of obligors and of defaults, by what is left of their names."""
+    totals = [c for c in table.columns if not re.search("rate|%", c, re.I)]
     found = [
-        {
-            re.sub(words, "", c, flags=re.I).strip(" _.:").upper(): c
-            for c in table.columns
-            if re.search(words, c, re.I) and not re.search("rate|%", c, re.I)
-        }
-        for words in _ROLES.values()
+        {role.sub("", c).strip(" _.:").upper(): c for c in totals if role.search(c)}
+        for role in (re.compile(words, re.I) for words in _ROLES.values())
     ]
     if not found[0] or found[0].keys() != found[1].keys():
         raise InputError(

@@ -47,12 +47,8 @@ def has_a_column_for_each_name(table: Table, time: str | None, value: str | None
     # A unit alone, in capitals, is more likely a ticker: BP, PCT.
     quotes = [x for x in quotes if not (x.isupper() and x.isalpha()) or _QUOTE.search(words(x))]
     sides = sum(bool(re.search(r"\b(bid|ask|offer|high|low)\b", words(x))) for x in names) > 1
-    return not (
-        sides
-        or len(quotes) == 1
-        or any(map(upfront.is_upfront, names))
-        or (len(names) == 1 and headers[0] != Header())
-    )
+    described = len(names) == 1 and headers[0] != Header()
+    return not (sides or described or len(quotes) == 1 or any(map(upfront.is_upfront, names)))
 
 
 def _named(table: Table, value: str | None) -> list[str]:
@@ -66,13 +62,16 @@ def _numeric(table: Table, *taken: str | None) -> list[str]:
     return [column for column in found if not _NOT_QUOTES.search(words(column))]
 
 
-def _one_value(table: Table, spreads: bool, *taken: str | None) -> str:
+def _one_value(table: Table, asked: list[str], spreads: bool, *taken: str | None) -> str:
     numeric = _numeric(table, *taken)
     numeric = [c for c in numeric if not upfront.is_coupon(c)] or numeric
     best = r"spread|cds" if spreads else r"yield|rate"
     named = [c for c in numeric if re.search(best, c, re.I)]
     named = named or [c for c in numeric if _QUOTE.search(words(c))]
-    return table.choose(named or numeric, "the values", "--value")
+    column = table.choose(asked or named or numeric, "the values", "--value")
+    if spreads:
+        _check_par(table, column)
+    return column
 
 
 def by_maturity(
@@ -102,14 +101,12 @@ def by_maturity(
         table, found = _widened(table, across, time, id, asked, tenor_unit, spreads)
         asked = []
     else:
-        found = _in_columns(table, asked, tenor_unit, spreads)
+        found = {name: x for name in asked or table.unused() if (x := read_header(name)).years}
+        found = _in_years(table, found, table.columns[0], tenor_unit, spreads)
     if maturity is not None and not found:
         time = columns.time_column(table, time, "--time", (id, *asked))
-        name = table.choose(asked, "the values", "--value") if asked else None
-        name = name or _one_value(table, spreads, id, time)
+        name = _one_value(table, asked, spreads, id, time)
         found = {name: read_header(name)._replace(years=maturity, bare=False)}
-        if spreads:
-            _check_par(table, name)
     elif not found or any(name not in found for name in asked):
         raise InputError(
             f"{table.name} needs columns named by maturity, such as '3 Mo', '10Y' or 'DGS10'; it "
@@ -127,20 +124,14 @@ def by_maturity(
             "with --value."
         )
     if maturity is not None:
-        if not (
-            kept := {k: x for k, x in found.items() if np.isclose(x.years or 0, maturity, 1e-2)}
-        ):
+        kept = {k: x for k, x in found.items() if np.isclose(x.years or 0, maturity, 1e-2)}
+        if not kept:
             raise InputError(
                 f"--maturity: {table.name} has only {listed(found)}. If each column is a name of "
                 "its own, give --id columns"
             )
         found = kept
     return table, id, dict(sorted(found.items(), key=lambda item: item[1].years or 0))
-
-
-def _in_columns(table: Table, asked: list[str], tenor_unit: str | None, spreads: bool) -> Found:
-    found = {name: x for name in asked or table.unused() if (x := read_header(name)).years}
-    return _in_years(table, found, table.columns[0], tenor_unit, spreads)
 
 
 def _in_years(
@@ -176,10 +167,7 @@ def _widened(
 ) -> tuple[Table, Found]:
     table.use("maturities", across)
     time = columns.time_column(table, time, "--time", (id, across, *asked))
-    value = table.choose(asked, "the values", "--value") if asked else None
-    value = value or _one_value(table, spreads, id, time)
-    if spreads:
-        _check_par(table, value)
+    value = _one_value(table, asked, spreads, id, time)
     table.use("values", value)
     table.use("times", time)
     codes, labels = pd.factorize(table.cells[across])
@@ -215,9 +203,8 @@ def _check_par(table: Table, column: str) -> None:
 def _of_kind(table: Table, found: Found, kinds: tuple[str, ...], asked: bool) -> Found:
     """Without the columns that have a maturity, but are not the quotes that the model takes."""
     spreads = "spread" in kinds
-    wrong = {
-        k: OTHERS[x.kind] for k, x in found.items() if x.kind in OTHERS and x.kind not in kinds
-    }
+    unwanted = OTHERS.keys() - kinds
+    wrong = {k: OTHERS[x.kind] for k, x in found.items() if x.kind and x.kind in unwanted}
     if spreads:
         wrong |= {k: "a coupon" for k in found if k not in table.made and upfront.is_coupon(k)}
     said = "; ".join(f"{name!r} is {what}" for name, what in list(wrong.items())[:8])

@@ -204,14 +204,9 @@ def _maturities(
         years[bare] *= tenors.bare_unit(table, years[bare], across, tenor_unit, swaps)
     one = np.zeros(len(years), int)
     dates = [c for c in table.unused() if words(c) in ("date", "trade date", "quote date")]
-    for column in [
-        *splitting.name_columns(table),
-        *filter(splitting.is_kind, table.unused()),
-        *dates,
-    ]:
+    kinds = filter(splitting.is_kind, table.unused())
+    for column in [*splitting.name_columns(table), *kinds, *dates]:
         splitting.refuse(table, column, splitting.varies(table, column, one), "several curves")
-    first = np.unique(years, return_index=True)[1]
-    columns.require(
-        table, across, np.isin(np.arange(len(years)), first), "appears twice; see --where"
-    )
+    first = np.isin(np.arange(len(years)), np.unique(years, return_index=True)[1])
+    columns.require(table, across, first, "appears twice; see --where")
     return years

@@ -64,12 +64,10 @@ class Dataset:
         """Of the windows and all that is seen, to float32's digits, in any order of the series."""
         data, digests = self.observations, []
         fields = [getattr(data, name) for name in ("times", *data.at_end, *data.during[:1])]
-        fields = [
-            np.nan_to_num(np.asarray(x, np.float32), nan=np.inf) for x in fields if x is not None
-        ]
-        for i, (start, length) in enumerate(
-            zip(np.asarray(data.start, np.float32), data.lengths(), strict=True)
-        ):
+        fields = [np.asarray(x, np.float32) for x in fields if x is not None]
+        fields = [np.nan_to_num(x, nan=np.inf) for x in fields]
+        starts = np.asarray(data.start, np.float32)
+        for i, (start, length) in enumerate(zip(starts, data.lengths(), strict=True)):
             cells = [start, *(x[i, :length] for x in fields)]
             digests.append(hashlib.sha256(b"".join(x.tobytes() for x in cells)).digest())
         return hashlib.sha256(b"".join(sorted(digests))).hexdigest()
@@ -117,10 +115,8 @@ class Collection:
                 f"limit of {MAX_CELLS:,} in one batch; use `jfilter batch`, which can pool too"
             )
         ids = None if self.about.ids is None else [self.about.ids[i] for i in series]
-        locating = partial(self.locating, series)
-        return replace(
-            self.about, observations=self.build(series, None), ids=ids, locating=locating
-        )
+        observations, locating = self.build(series, None), partial(self.locating, series)
+        return replace(self.about, observations=observations, ids=ids, locating=locating)
 
     def worded(self) -> "Collection":
         """With notes that name options as the caller knows them."""

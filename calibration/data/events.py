@@ -101,10 +101,10 @@ def read_events(
     usual = spells.limit_columns(table, *taken)
     spell_limits = limits[0] or usual[0], limits[1] or usual[1]
     time = time or _time_column(table, flag, spell_limits, (*taken, *table.used))
-    spell_limits = _without(spell_limits, None if flag else time)
-    dated = any(map(is_date, (start, end))) or any(
-        column and columns.share(table, column, "date") for column in spell_limits
-    )
+    opening, closing = (None if x == time and not flag else x for x in spell_limits)
+    spell_limits = opening, closing
+    dated = is_date(start) or is_date(end)
+    dated = dated or any(c and columns.share(table, c, "date") for c in spell_limits)
     times = columns.read_times(table, time, expect_dates=dated)
     table.use("times", time)
     table.notes.append(f"Times: column {time!r}.")
@@ -118,23 +118,19 @@ def read_events(
         resolution = _whole_periods(table, time, times, asked)
 
     counted = exposure is not None or pool is not None
+    names = None
     if not value and _are_spells(table, flag, limits, spell_limits, series, blank, id):
         names = spells.name_codes(table, series, id is not None, times)
-        if (
-            names is None
-            and not any(spell_limits)
-            and (counted or spells.is_one_record(table, time, times))
-        ):
+        unnamed = names is None and not any(spell_limits)
+        if unnamed and (counted or spells.is_one_record(table, time, times)):
             table.notes.append("No column names who is at risk, so the rows are one record.")
         elif names is None:
             names = np.arange(len(series))
             table.use("names at risk", table.find("id"))
             table.notes.append("Each row is taken to be a name of its own.")
-    else:
-        names = None
     if names is None:
         repeats = repeats & flag.marked if flag else repeats
-        rows = _listed(table, time, times, repeats, series, ids, limits, start, end, resolution)
+        rows = _listed(table, time, times, repeats, series, ids, start, end, resolution)
     else:
         found = spells.read_spells(table, time, times, names, flag, spell_limits, start, end)
         rows, repeats = _followed(table, found, times, series, resolution), found.struck
@@ -198,15 +194,9 @@ def read_events(
     if not total:
         warnings.append(f"No events from {show(window.start.min())} to {show(window.end.max())}.")
     notes.append(f"Read {count(total, 'event')} in {len(groups):,} series.")
-    width = bins.width if bins else None
-    about = table.about(
-        [*window.notes, *notes],
-        window.warnings + warnings,
-        ids=ids,
-        origin=clock.label(),
-        resolution=width,
-        labels=kinds,
-    )
+    notes, warnings = window.notes + notes, window.warnings + warnings
+    width, origin = bins.width if bins else None, clock.label()
+    about = table.about(notes, warnings, ids=ids, origin=origin, resolution=width, labels=kinds)
     return Collection(about, sizes, build)
 
 
@@ -240,9 +230,8 @@ def _flag_or_count(
         said = table.warnings if words(value) == "count" else table.notes
         said.append(f"Each row has as many events as {value!r} says (see --value and --ignore).")
         return None, value
-    unclear = [
-        c for c in free if _MAY_COUNT.fullmatch(words(c)) and columns.share(table, c, "number")
-    ]
+    unclear = [c for c in free if _MAY_COUNT.fullmatch(words(c))]
+    unclear = [c for c in unclear if columns.share(table, c, "number")]
     if flag is None and unclear:
         raise Ambiguity(
             f"{table.name}: if {unclear[0]!r} counts the events of each row, give it as --value; "
@@ -282,11 +271,6 @@ def _time_column(
         return columns.time_column(table, None, "--time", taken)
 
 
-def _without(limits: Limits, column: str | None) -> Limits:
-    first, last = (None if x == column else x for x in limits)
-    return first, last
-
-
 def _are_spells(
     table: Table,
     flag: flags.Flag | None,
@@ -312,7 +296,6 @@ def _listed(
     repeats: np.ndarray,
     series: np.ndarray,
     ids: list[str] | None,
-    limits: Limits,
     start: When,
     end: When,
     resolution: str | float,
@@ -321,7 +304,7 @@ def _listed(
     values, blank = times.values, times.values != times.values
     bins, reason, warnings = choose_bins(resolution, times._replace(values=values[repeats > 0]))
     if bins is None and times.zones is not None:
-        values = values - times.zones
+        values = times.utc
         table.notes.append("The times have different zones, and were converted to UTC.")
     window = read_window(table, values, series, len(ids or [0]), start, end, bins)
     inside, notes = window.holds(values, series), [reason]
@@ -329,7 +312,7 @@ def _listed(
         notes.append(table.dropped(outside, "outside the window"))
     # A lone row without a time is how a file lists a series that had no events.
     lost = blank & ((np.bincount(series) > 1)[series] | (ids is None))
-    if lost.any() and not (blank.all() and any(limits)):
+    if lost.any() and not (blank.all() and any(window_columns(table, start, end))):
         warnings.append(table.dropped(lost, f"with no time in {time!r}"))
     return _Rows(values, repeats * inside, window, bins, notes, warnings)
 

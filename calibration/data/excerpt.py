@@ -33,9 +33,8 @@ class Excerpt:
 
     def _packed(self, cells: pd.DataFrame, rows: slice) -> bytes:
         texts = cells[self._column]
-        cells = cells.assign(
-            **{self._column: texts.mask(texts == self._written(rows, texts.index))}
-        )
+        needed = texts.mask(texts == self._written(rows, texts.index))
+        cells = cells.assign(**{self._column: needed})
         return cells.to_parquet(compression="zstd", use_dictionary=False)
 
     def fail(self, position: int, problem: str) -> NoReturn:

@@ -15,6 +15,8 @@ from calibration.data.window import read_window, window_columns
 from jfilter import Events, InputError, Signals
 from jfilter.core.status import RowError
 
+_VALUES = ["0", "1", "2"]
+
 
 def merge_firms(
     table: Table,
@@ -34,7 +36,7 @@ def merge_firms(
     if len({x["time"].dtype.kind for x in frames}) > 1:
         raise InputError("the times must all be dates, or all be numbers")
     (codes, ids), rows = columns.read_ids(table, id), pd.concat(frames, ignore_index=True)
-    rows = rows.reindex(columns=["id", "time", "place", "mark", "0", "1", "2"])
+    rows = rows.reindex(columns=["id", "time", "place", "mark", *_VALUES])
     series, when = pd.Index(ids or [""]).get_indexer(pd.Index(rows["id"])), rows["time"].to_numpy()
     window = read_window(table, when, codes, len(ids or [0]), start, end, None)
     splitting.check_series(table, codes)
@@ -44,66 +46,43 @@ def merge_firms(
     last = spans.max().to_numpy() if open_ended else window.end
     failed = rows["time"].where(rows["mark"] == types - 1).groupby(series).min().to_numpy()
     inside = (when >= first[series]) & (open_ended | window.holds(when, series))
-    empty, is_event = (
-        rows[["0", "1", "2"]].isna().all(axis=1).to_numpy(),
-        rows["mark"].notna().to_numpy(),
-    )
+    filled = rows[[*_VALUES, "mark"]].notna().any(axis=1).to_numpy()
     late = (when >= failed[series]) & (rows["mark"] != types - 1).to_numpy()
-    notes = (
-        window.notes if not open_ended else ["Each firm's window ends at its last row (see --end)."]
-    )
-    for dropped, reason in (
-        (~inside, "outside the window"),
-        (late & inside, "at or after a default"),
-    ):
-        if number := np.sum(dropped & (is_event | ~empty)):
+    notes = ["Each firm's window ends at its last row (see --end)."] if open_ended else window.notes
+    unwanted = {"outside the window": ~inside, "at or after a default": late & inside}
+    for reason, dropped in unwanted.items():
+        if number := np.sum(dropped & filled):
             notes.append(f"Dropped {count(int(number), 'row')} {reason}.")
-    rows = rows.assign(series=series, years=window.clock.years(when))[
-        inside & ~late & (is_event | ~empty)
-    ]
-    struck, samples = (
-        rows[rows["mark"].notna()],
-        rows[rows["mark"].isna()].groupby(["series", "years"]),
-    )
-    if len(twice := samples[["0", "1", "2"]].nunique().max(axis=1).loc[lambda x: x > 1]):
-        clashing = (
-            rows.set_index(["series", "years"]).loc[twice.index].drop_duplicates("id", keep="last")
-        )
-        raise SeriesError(
-            {
-                str(x.id): f"{table.name}, {table.unit} {x.place}: a second value for "
-                f"{show(np.array(x.time, when.dtype).flat[0])}"
-                for x in clashing.itertuples()
-            }
-        )
-    merged, struck = (
-        samples[["0", "1", "2"]].first().reset_index(),
-        struck.sort_values(["years", "mark"]),
-    )
-    times, values, marks = (
-        merged["years"].to_numpy(),
-        merged[["0", "1", "2"]].to_numpy(float),
-        struck["mark"].to_numpy(),
-    )
+    rows = rows.assign(series=series, years=window.clock.years(when))[inside & ~late & filled]
+    struck = rows[rows["mark"].notna()].sort_values(["years", "mark"])
+    samples = rows[rows["mark"].isna()].groupby(["series", "years"])
+    if len(twice := samples[_VALUES].nunique().max(axis=1).loc[lambda x: x > 1]):
+        clashing = rows.set_index(["series", "years"]).loc[twice.index]
+        faults = {
+            str(x.id): f"{table.name}, {table.unit} {x.place}: a second value for "
+            f"{show(np.array(x.time, when.dtype).flat[0])}"
+            for x in clashing.drop_duplicates("id", keep="last").itertuples()
+        }
+        raise SeriesError(faults)
+    merged = samples[_VALUES].first().reset_index()
+    times, values = merged["years"].to_numpy(), merged[_VALUES].to_numpy(float)
+    moments, marks = struck["years"].to_numpy(), struck["mark"].to_numpy()
     groups = columns.group_rows(merged["series"].to_numpy(), times, len(first))
-    happened = columns.group_rows(
-        struck["series"].to_numpy(), struck["years"].to_numpy(), len(first)
-    )
+    happened = columns.group_rows(struck["series"].to_numpy(), moments, len(first))
     begins, ends = window.clock.years(first), window.clock.years(last)
     source = table.name  # the functions below outlive the table
 
     def build(chosen: np.ndarray, rng: Scatter) -> Signals:
         events = Events.from_times(
-            [struck["years"].to_numpy()[happened[i]] for i in chosen],
+            [moments[happened[i]] for i in chosen],
             marks=[marks[happened[i]] for i in chosen],
             types=types,
             start=begins[chosen],
             end=np.maximum(ends, begins)[chosen],
             exposure=[[float(watched), 1.0][-types:]],
         )
-        return Signals.from_samples(
-            *([x[groups[i]] for i in chosen] for x in (times, values)), events=events
-        )
+        sampled = ([x[groups[i]] for i in chosen] for x in (times, values))
+        return Signals.from_samples(*sampled, events=events)
 
     @contextmanager
     def locating(chosen: np.ndarray) -> Iterator[None]:
@@ -112,24 +91,17 @@ def merge_firms(
         except RowError as error:
             i = chosen[int(error.series.split()[-1])]
             name, place = (ids or [""])[i], f"its value number {error.index + 1}"
-            raise SeriesError(
-                {name: f"{source}{f', firm {name}' * bool(name)}: {place} is {error.cause}"}
-            ) from None
+            firm = f", firm {name}" if name else ""
+            raise SeriesError({name: f"{source}{firm}: {place} is {error.cause}"}) from None
 
-    notes.append(
-        f"Read {count(len(times), 'date')}, "
-        f"{count(int(np.sum(marks == types - 1)), 'default')} and "
-        f"{count(int(np.sum(marks < types - 1)), 'jump')} of {count(len(first), 'firm')}."
-    )
+    defaults, jumps = int(np.sum(marks == types - 1)), int(np.sum(marks < types - 1))
+    seen = f"{count(defaults, 'default')} and {count(jumps, 'jump')}"
+    notes.append(f"Read {count(len(times), 'date')}, {seen} of {count(len(first), 'firm')}.")
     if open_ended and (early := (failed != failed) & (last < np.nanmax(last))).any():
         notes.append(
             f"Taken to be alive, though their rows end early: {listed(np.array(ids)[early], 6)} "
             "(see --default)."
         )
     sizes = np.array([len(a) + len(b) + 1 for a, b in zip(groups, happened, strict=True)])
-    return Collection(
-        table.about(notes, [], ids=ids, origin=window.clock.label(), labels=labels),
-        sizes,
-        build,
-        locating,
-    )
+    about = table.about(notes, [], ids=ids, origin=window.clock.label(), labels=labels)
+    return Collection(about, sizes, build, locating)

@@ -16,6 +16,7 @@ from calibration.data.table import Table, Where, listed
 from calibration.data.window import window_columns
 from jfilter import InputError
 
+_CLOSES = "adj close", "adjusted close", "close", "close*", "close/last"
 _NAMES = {
     "assets": ("assets", "total assets", "report", "asset value", "firm value", "value"),
     "logs": ("log assets", "log report"),
@@ -23,30 +24,12 @@ _NAMES = {
     "debt": ("liabilities", "total liabilities", "debt"),
     "news": ("news", "rating", "recommendation"),
     "signal": ("signal",),
-    "price": (
-        "adj close",
-        "adjusted close",
-        "close",
-        "close*",
-        "close/last",
-        "stock price",
-        "price",
-        "px last",
-    ),
+    "price": (*_CLOSES, "stock price", "price", "px last"),
     "factor": ("factor", "theta"),
     "jump": ("jump", "event"),
 }
 _WHICH = "--id columns if each is a firm, or with --value"
-_OPINIONS = (
-    "strongsell",
-    "sell",
-    "underperform",
-    "hold",
-    "neutral",
-    "outperform",
-    "buy",
-    "strongbuy",
-)
+_OPINIONS = "strongsell sell underperform hold neutral outperform buy strongbuy".split()  # noqa: SIM905
 
 
 @reader
@@ -94,7 +77,7 @@ def read_reports(
     news, labels = _news(table, scale, categories)
     table.use("signal", _find(table, "signal"))
     values = [_log_assets(table, value), news, _numbers(table, _find(table, "signal"))]
-    rows = _rows(table, id, time, values, start, end)
+    rows = [_rows(table, id, time, values, start, end)]
     rows.append(_defaults(table, id, time, default, rows[0]))
     if not len(rows[-1]) and (event := table.find("event")) in table.unused():
         table.warnings.append(f"{event!r} is not used. If it marks defaults, name it as --default.")
@@ -137,19 +120,18 @@ def read_accounts(
     table.notes += [f"Prices: column {price!r}."] * bool(price)
     table.use("prices", price)
 
-    def read(one: Table, key: str | None, when: str, price: str | None) -> list[pd.DataFrame]:
+    def read(one: Table, key: str | None, when: str, price: str | None) -> pd.DataFrame:
         assets, factor = _log_assets(one, _find(one, "assets")), _numbers(one, _find(one, "factor"))
         one.use("factor", _find(one, "factor"))
         return _rows(one, key, when, [_logs(one, price), assets, factor], start, end)
 
-    rows, flag = read(table, id, time, price), _find(table, "jump")
+    rows, flag = [read(table, id, time, price)], _find(table, "jump")
     if flag:
-        rows.append(
-            rows[0][flags.read_flag(table, flag).marked][["id", "time", "place"]].assign(mark=0)
-        )
+        jumps = rows[0][flags.read_flag(table, flag).marked]
+        rows.append(jumps[["id", "time", "place"]].assign(mark=0))
     if accounts is not None:
         beside = _beside(accounts, table, id)
-        rows += read(*beside, None)
+        rows.append(read(*beside, None))
         beside[0].account()
     if events is not None:
         rows.append(_dates_beside(events, table, id, start, end).assign(mark=0))
@@ -204,7 +186,7 @@ def _beside(source: Source, main: Table, id: str | None) -> tuple[Table, str | N
 def _dates_beside(source: Source, main: Table, id: str | None, *window: When) -> pd.DataFrame:
     """The dates in a table of events: all of them, or those that its flag marks."""
     table, key, time = _beside(source, main, id)
-    rows, flag = _rows(table, key, time, [], *window)[0], flags.find_flag(table)
+    rows, flag = _rows(table, key, time, [], *window), flags.find_flag(table)
     table.account()
     return rows[flag.marked] if flag else rows
 
@@ -221,16 +203,15 @@ def _find(table: Table, role: str) -> str | None:
 
 
 def _numbers(table: Table, column: str | None) -> np.ndarray:
-    return (
-        np.full(len(table.cells), np.nan) if column is None else columns.read_numbers(table, column)
-    )
+    if column is None:
+        return np.full(len(table.cells), np.nan)
+    return columns.read_numbers(table, column)
 
 
 def _logs(table: Table, column: str | None) -> np.ndarray:
     values = _numbers(table, column)
-    columns.require(
-        table, column or "", ~(values <= 0), "is not positive; name logarithms 'log assets'"
-    )
+    problem = "is not positive; name logarithms 'log assets'"
+    columns.require(table, column or "", ~(values <= 0), problem)
     return np.log(values)
 
 
@@ -282,16 +263,12 @@ def _news(
 
 def _rows(
     table: Table, id: str | None, time: str, values: list[np.ndarray], *window: When
-) -> list[pd.DataFrame]:
+) -> pd.DataFrame:
     times = columns.read_times(table, time, expect_dates=any(map(is_date, window)))
     codes, ids = columns.read_ids(table, id)
-    when = times.values if times.zones is None else times.values - times.zones
-    frame = {
-        "id": np.array(ids or [""], object)[codes],
-        "time": when,
-        "place": table.cells.index.to_flat_index(),
-    }
-    return [pd.DataFrame(frame | {str(i): x for i, x in enumerate(values)})]
+    names, places = np.array(ids or [""], object)[codes], table.cells.index.to_flat_index()
+    frame = {"id": names, "time": times.utc, "place": places}
+    return pd.DataFrame(frame | {str(i): x for i, x in enumerate(values)})
 
 
 def _defaults(
@@ -301,8 +278,7 @@ def _defaults(
     if default is None:
         column = table.find("default date") or _default_flag(table)
     rows, dated = rows[["id", "time", "place"]], rows["time"].dtype.kind == "M"
-    timed = column and max(columns.share(table, column, x) for x in ("date", "number")) > 0.5
-    if column and (flags.is_flag(table, column) or not timed):
+    if column and (not columns.holds_times(table, column) or flags.is_flag(table, column)):
         rows = rows[flags.read_flag(table, column).marked]
     elif column:
         table.use("dates of default", column)

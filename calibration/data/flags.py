@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calibration.data import scales, splitting
-from calibration.data.cells import MISSING, count, is_value, numbers, words
+from calibration.data.cells import MISSING, count, is_value, number, words
 from calibration.data.dataset import Ambiguity
 from calibration.data.table import Table, listed
 from jfilter import InputError
@@ -68,9 +68,8 @@ def rank(column: str) -> int | None:
 
 
 def _answer(cell: str) -> bool | None:
-    number = next((x for x in numbers(cell) if x is not None), None)
-    if number in (0, 1):
-        return bool(number)
+    if (value := number(cell)) in (0, 1):
+        return bool(value)
     return True if cell.casefold() in _YES else False if cell.casefold() in _NO else None
 
 
@@ -102,15 +101,11 @@ def read_flag(table: Table, column: str) -> Flag:
             table.cells[column].isin(unknown).to_numpy(),
             column,
             f"is not 0 or 1, nor a known word; say which of {listed(meaning, 10)} mark an event, "
-            f"as --default {_typed(column)}, or name the column in --ignore",
+            f"as --default {splitting.typed(column)}, or name the column in --ignore",
         )
     if not all(meaning.values()) and (unsaid := int(table.missing(column).sum())):
         table.note(f"Taken to have no event: {count(unsaid, 'row')} with nothing in {column!r}.")
     return _flag(table, column, [cell for cell, x in meaning.items() if x])
-
-
-def _typed(column: str) -> str:
-    return splitting.typed(column, "VALUE")
 
 
 def _flag(table: Table, column: str, marks: list[str]) -> Flag:
@@ -215,6 +210,6 @@ def _refuse_last_states(table: Table, rows: pd.DataFrame) -> None:
         if codes.all(where=later & (np.roll(codes, 1) > 0)) and not codes[~later].any():
             raise Ambiguity(
                 f"{table.name}: {column!r} turns from {states[0]!r} to {states[1]!r} in the last "
-                f"rows of some names. If that is the event, say so as --default {_typed(column)}; "
-                "if every row is one, name the column in --ignore"
+                "rows of some names. If that is the event, say so as --default "
+                f"{splitting.typed(column)}; if every row is one, name the column in --ignore"
             )

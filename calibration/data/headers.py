@@ -130,7 +130,5 @@ def read_header(name: str) -> Header:
     text = re.sub(r"(?<![\d.])(\d)[_p](5|25|75)(?=_?[a-z])", r"\1.\2", name.lower())
     tenors = _TENOR.findall(" ".join(text.replace("_", " ").split()))
     years = tenor(tenors[0].replace("-", "")) if len(tenors) == 1 else None
-    treasury = _TREASURY.fullmatch(name)
-    return Header(
-        years if years and years <= 100 else None, kind_in(name), "percent" if treasury else None
-    )
+    published = "percent" if _TREASURY.fullmatch(name) else None
+    return Header(years if years and years <= 100 else None, kind_in(name), published)

@@ -3,7 +3,7 @@
 import re
 from itertools import accumulate, chain, pairwise
 
-from calibration.data.cells import is_value, normalise, numbers, stamp
+from calibration.data.cells import is_value, normalise, number, stamp
 
 LEVELS = "\0"  # joins the two names of a column; no text file holds it
 _DEPTH = 100  # rows that may stand above the data
@@ -75,7 +75,7 @@ def _one_row(rows: list[Cells], first: int) -> tuple[int, int, Cells] | None:
         return None
     if _TIME.fullmatch(normalise(corner)) and _worded(header):
         return first - 1, first, header
-    values = [next((x for x in numbers(name) if x is not None), 0.0) for name in names]
+    values = [number(name) or 0.0 for name in names]
     steps = [b - a for a, b in pairwise(values)]
     ordered = min(values) > 0 and (all(x > 0 for x in steps) or all(x < 0 for x in steps))
     # Under a row of words, numbers are more likely data whose time is missing or misspelt.
@@ -99,10 +99,8 @@ def _with_a_stray_value(rows: list[Cells]) -> tuple[int, int, Cells] | None:
     if any(sum(map(bool, row)) > max(width / 2, 1) for row in rows[:top]):
         return None
     own = [kind(cell) for cell in rows[top]]
-    below = [
-        {kind(row[i]) for row in rows[top + 1 : top + 21] if i < len(row)} - {""}
-        for i in range(len(own))
-    ]
+    sample = rows[top + 1 : top + 21]
+    below = [{kind(row[i]) for row in sample if i < len(row)} - {""} for i in range(len(own))]
     pairs = list(zip(own, below, strict=True))
     names_values = any(x == "word" and under and "word" not in under for x, under in pairs)
     if names_values and not any(x in under for x, under in pairs if x != "word"):

@@ -58,7 +58,7 @@ def read_paths(
     elif start not in (None, 0, "0"):
         raise InputError("paths start at time 0, so --start is only for dates")
     names = value.split(",") if value else []
-    data = signals_from(table, time, id, names, start or 0, end, None, None, False)
+    data = signals_from(table, time, id, names, start or 0, end, with_events=False)
     if maturity is None:
         return data
     years = _years_to(str(maturity), data.about.origin, date_order)

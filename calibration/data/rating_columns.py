@@ -51,11 +51,8 @@ def choose(
     id, value = id and table.column(id, "--id"), value and table.column(value, "--value")
     filled = [c for c in table.columns if (table.cells[c] != "").any()]
     if not value:
-        graded = [
-            column
-            for column in filled
-            if column != id and table.cells[column].head(500).map(scales.is_rating).mean() > 0.5
-        ]
+        heads = {c: table.cells[c].head(500) for c in filled if c != id}
+        graded = [c for c, head in heads.items() if head.map(scales.is_rating).mean() > 0.5]
         named = [c for c in filled if normalise(c) in ("rating", "grade", "value")]
         both = [column for column in named if column in graded]
         graded = [column for column in graded if not _ID.search(normalise(column))]
@@ -144,10 +141,8 @@ def _add_lapses(table: Table, id: str, time: str, value: str, column: str) -> No
     rows = pd.DataFrame({"id": table.cells[id].array, "begin": begins.values})
     following = rows.sort_values("begin").groupby("id")["begin"].shift(-1).sort_index().to_numpy()
     slack, latest = (DAY, np.datetime64("today")) if ends.dated else (0, np.inf)
-    lapses = (
-        (ends.values > begins.values) & (ends.values < latest) & ~(following <= ends.values + slack)
-    )
-    added = table.cells[lapses]
+    ended = (ends.values > begins.values) & (ends.values < latest)
+    added = table.cells[ended & ~(following <= ends.values + slack)]
     table.cells = pd.concat([table.cells, added.assign(**{time: added[column], value: WITHDRAWN})])
     table.notes.append(f"Withdrawn at {column!r}, as no rating follows: {len(added):,}.")
 

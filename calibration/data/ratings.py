@@ -114,24 +114,18 @@ def read_ratings(
         )
 
     grade, earlier = rows["grade"], rows["id"].duplicated()
+    graded = ~grade.isin([DEFAULT, WITHDRAWN])
     tallies = {
         "migration": moved,
         "default among them": moved & (grade == DEFAULT),
         "affirmation or move within a grade": rated & (grade == before),
         "withdrawal": rated & (grade == WITHDRAWN),
-        "new spell after a default or withdrawal": earlier
-        & ~rated
-        & ~grade.isin([DEFAULT, WITHDRAWN]),
+        "new spell after a default or withdrawal": earlier & ~rated & graded,
         "default of an unrated obligor, not counted": (before == WITHDRAWN) & (grade == DEFAULT),
     }
-    notes = [
-        *window.notes,
-        reason,
-        f"Grades: {', '.join(labels)}; {count(rows['id'].nunique(), 'obligor')}.",
-        "Rows by kind: "
-        + "; ".join(f"{name}: {np.sum(x & inside):,}" for name, x in tallies.items())
-        + ".",
-    ]
+    kinds = "; ".join(f"{name}: {np.sum(x & inside):,}" for name, x in tallies.items())
+    grades = f"Grades: {', '.join(labels)}; {count(rows['id'].nunique(), 'obligor')}."
+    notes = [*window.notes, reason, grades, f"Rows by kind: {kinds}."]
     if not inside.all():
         notes.append(
             f"{count(int((when < first).sum()), 'row')} before the window set the grades at its "
@@ -142,14 +136,11 @@ def read_ratings(
             f"No grade here is a default, so a fit gives migrations but no prices. If "
             f"{labels[-1]!r} or some of its notches are, name them as --default-grades."
         )
-    width, warnings = bins.width if bins else None, warnings + window.warnings + more
-    return Collection(
-        table.about(
-            notes, warnings, ids=ids, origin=clock.label(), resolution=width, labels=labels
-        ),
-        np.array([changes[x].sum() + len(np.unique(when[x])) + 1 for x in groups]),
-        lambda chosen, rng: concatenate([history(i, rng) for i in chosen]),
-    )
+    warnings += window.warnings + more
+    width, origin = bins.width if bins else None, clock.label()
+    about = table.about(notes, warnings, ids=ids, origin=origin, resolution=width, labels=labels)
+    sizes = np.array([changes[x].sum() + len(np.unique(when[x])) + 1 for x in groups])
+    return Collection(about, sizes, lambda some, rng: concatenate([history(i, rng) for i in some]))
 
 
 def _listed(grades: str | Sequence[str] | None) -> list[str] | None:
@@ -183,9 +174,8 @@ def _one_a_time(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     newest_first = (steps < 0).sum() > (steps > 0).sum()
     rows = (rows[::-1] if newest_first else rows).sort_values(["id", "time"], kind="stable")
     distinct = rows.drop_duplicates(keep="last")
-    kept = distinct[
-        ~distinct.duplicated(["id", "time"], keep="last") | (distinct["grade"] == DEFAULT)
-    ]
+    latest = ~distinct.duplicated(["id", "time"], keep="last")
+    kept = distinct[latest | (distinct["grade"] == DEFAULT)]
     notes.append(
         f"Dropped {count(len(rows) - len(distinct), 'duplicate')}, and "
         f"{count(len(distinct) - len(kept), 'same-day repeat')} where the "

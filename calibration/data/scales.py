@@ -82,9 +82,8 @@ def translate(
         def grade(key: str) -> str | None:
             if key in own or key not in _NOTCH:
                 return own.get(key) or _ENDS.get(key)
-            return known.get(_NOTCH[key]) or (
-                letters.get(_name(_NOTCH[key], False, False)) if merged else None
-            )
+            letter = letters.get(_name(_NOTCH[key], False, False)) if merged else None
+            return known.get(_NOTCH[key]) or letter
 
         return {cell: grade(key) for cell, key in keys.items()}, list(scale)
     moodys = any(key in _NOTCH and key not in _LETTERS for key in keys.values())

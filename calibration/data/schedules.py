@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibration.data import columns
-from calibration.data.cells import is_value, normalise, numbers
+from calibration.data.cells import is_value, normalise, number
 from calibration.data.clock import show
 from calibration.data.dataset import SeriesError
 from calibration.data.files import Source, read_beside
@@ -52,7 +52,7 @@ def read_exposure(
         data.table.use("exposure", column)
         data.table.notes.append(f"Exposure: column {column!r}.")
         return columns.by_series(data.table, column, data.rows, amounts).tolist()
-    if not hasattr(source, "columns") and numbers(str(source)) != (None, None):
+    if not hasattr(source, "columns") and number(str(source)) is not None:
         amount = columns.number_option(source, "--exposure")
         if amount <= 0:
             raise InputError(f"--exposure must be positive, not zero or negative; got {source}")
@@ -102,9 +102,8 @@ def _schedules(
     times = clock.align(raw, table.name)
     values = np.stack([columns.read_numbers(table, name) for name in names], axis=1)
     codes, keys = columns.read_ids(table, key)
-    groups = dict(
-        zip(keys or [""], columns.group_rows(codes, times, len(keys or [""])), strict=True)
-    )
+    keys = keys or [""]
+    groups = dict(zip(keys, columns.group_rows(codes, times, len(keys)), strict=True))
     built: dict[str, Schedule] = {}
     faults: dict[str, str] = {}
     wanted = [name if key else "" for name in data.ids or [""]]

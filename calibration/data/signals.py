@@ -46,7 +46,7 @@ def read_signals(
     table = open_table(source, where, ignore, sheet, decimal, date_order, encoding)
     table, id, value = wide.lengthen(table, time, id, value, "value", False)
     names = value.split(",") if value else []
-    return signals_from(table, time, id, names, start, end, exposure, pool, True, unit=unit)
+    return signals_from(table, time, id, names, start, end, exposure, pool, unit=unit)
 
 
 @reader
@@ -73,7 +73,7 @@ def read_rates(
     table = open_table(source, where, ignore, sheet, decimal, date_order, encoding)
     table, id, value = wide.lengthen(table, time, id, value, "value", False)
     names = value.split(",") if value else []
-    return signals_from(table, time, id, names, start, end, None, None, True, unit=unit, rates=True)
+    return signals_from(table, time, id, names, start, end, unit=unit, rates=True)
 
 
 def signals_from(
@@ -83,11 +83,11 @@ def signals_from(
     names: list[str],
     start: When,
     end: When,
-    exposure: Source | float | None,
-    pool: int | None,
-    with_events: bool,
-    values: np.ndarray | None = None,
+    exposure: Source | float | None = None,
+    pool: int | None = None,
     *,
+    values: np.ndarray | None = None,
+    with_events: bool = True,
     unit: str | None = None,
     rates: bool = False,
 ) -> Collection:
@@ -95,10 +95,8 @@ def signals_from(
     if not len(table.cells):
         raise InputError(f"{table.name} has no rows under its header")
     limits = window_columns(table, start, end)
-    id, names = (
-        splitting.series_column(table, id, "series", "path"),
-        [table.column(name, "--value") for name in names],
-    )
+    id = splitting.series_column(table, id, "series", "path")
+    names = [table.column(name, "--value") for name in names]
     size = schedules.exposure_column(table, exposure)
     flag = _event_column(table, names, values is None) if with_events else None
     time = columns.time_column(table, time, "--time", (id, flag, size, *names, *limits))
@@ -119,7 +117,7 @@ def signals_from(
     values = values[~undated]
     table.drop(undated, f"with no time in {time!r}")
     times = columns.read_times(table, time, expect_dates=is_date(start) or is_date(end))
-    when = times.values if times.zones is None else times.values - times.zones
+    when = times.utc
     series, ids = columns.read_ids(table, id)
     window = read_window(table, when, series, len(ids or [0]), start, end, None)
     inside = window.holds(when, series)
@@ -199,9 +197,8 @@ def _value_columns(table: Table, rates: bool, *taken: str | None) -> list[str]:
     numeric = columns.numeric_columns(table, *taken)
     if named := [column for column in numeric if column.lower().startswith("value")]:
         return named
-    named = [
-        c for c in numeric if words(c) == "obs value" or (rates and re.search("rate", c, re.I))
-    ]
+    rated = [c for c in numeric if rates and re.search("rate", c, re.I)]
+    named = [c for c in numeric if words(c) == "obs value" or c in rated]
     if len(named or numeric) > 1:
         raise InputError(
             f"{table.name} has more than one column that could hold the values; choose with "

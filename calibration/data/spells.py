@@ -35,11 +35,7 @@ def limit_columns(table: Table, *taken: str | None) -> Limits:
 
     def find(pattern: re.Pattern[str], role: str, option: str) -> str | None:
         named = [c for c in table.unused() if c not in taken and pattern.fullmatch(words(c))]
-        timed = [
-            c
-            for c in named
-            if max(columns.share(table, c, kind) for kind in ("date", "number")) > 0.5
-        ]
+        timed = [c for c in named if columns.holds_times(table, c)]
         return table.choose(timed, role, option) if timed else None
 
     return find(_ENTRY, "the entries", "--start"), find(_EXIT, "the exits", "--end")
@@ -144,15 +140,6 @@ class Spells:
         ]
 
 
-def _as_time(
-    table: Table, given: When, option: str, column: str | None, dated: bool
-) -> Time | None:
-    """--start or --end, or None if it is not given or names its `column`."""
-    if given is None or (column and table.find(str(given)) == column):
-        return None
-    return boundary(given, dated, option, table.date_order)
-
-
 def read_spells(
     table: Table,
     time: str,
@@ -167,8 +154,8 @@ def read_spells(
     when, panel = times.values, bool(np.bincount(names).max() > 1)
     struck = when == when if flag is None else flag.marked
     opening, closing = limits
-    start = _as_time(table, start, "--start", opening, times.dated)
-    end = _as_time(table, end, "--end", closing, times.dated)
+    start = _option(table, start, "--start", opening, times)
+    end = _option(table, end, "--end", closing, times)
     if panel and not closing and opening and words(opening).startswith(("orig", "issue")):
         opening = None  # a panel sees a name only from its first row
     entry, exit = (_limit(table, x, times) if x else None for x in (opening, closing))
@@ -220,6 +207,13 @@ def read_spells(
     if not (recurs or period or panel):
         exit = np.where(struck, np.maximum(when, entry), exit)
     return Spells(names, entry, exit, when, struck, period, start, end)
+
+
+def _option(table: Table, given: When, flag: str, column: str | None, times: Times) -> Time | None:
+    """--start or --end as a time, or None if it is not given or names its `column`."""
+    if given is None or (column and table.find(str(given)) == column):
+        return None
+    return boundary(given, times.dated, flag, table.date_order)
 
 
 def _limit(table: Table, column: str, times: Times) -> np.ndarray:

@@ -59,7 +59,7 @@ def is_kind(column: str) -> bool:
     return bool(_KIND.search(words(column)))
 
 
-def typed(column: str, value: str) -> str:
+def typed(column: str, value: str = "VALUE") -> str:
     """`COLUMN=VALUE` as a shell takes it."""
     return f'"{column}={value}"' if " " in column else f"{column}={value}"
 
@@ -70,13 +70,11 @@ def refuse(table: Table, column: str, rows: np.ndarray, what: str) -> None:
         found = listed(table.cells[column].unique(), 8)
         option = typed(column, "NAME")
         apart = ", give it as --id" * (what.startswith("several series") and not table.key)
-        table.blame(
-            rows,
-            lambda position: (
-                f"{table.name}, {table.place(position)}: {column!r} mixes {what} ({found}); choose "
-                f"one with --where {option}{apart}, or name it in --ignore if they are one history"
-            ),
+        problem = (
+            f"{column!r} mixes {what} ({found}); choose one with --where {option}{apart}, or name "
+            "it in --ignore if they are one history"
         )
+        table.blame(rows, lambda position: f"{table.name}, {table.place(position)}: {problem}")
 
 
 def check_series(table: Table, series: np.ndarray, *keys: np.ndarray) -> None:

@@ -70,11 +70,8 @@ class Table:
         """Note the columns that nothing was read from, and return them."""
         for column in self.unused():
             twin = re.sub(r"( \(\d+\)|\.\d+)$", "", column)  # as a repeated header is renamed
-            if (
-                twin in self.used
-                and twin in self.columns
-                and not self.cells[twin].equals(self.cells[column])
-            ):
+            was_read = twin in self.used and twin in self.columns
+            if was_read and not self.cells[twin].equals(self.cells[column]):
                 raise Ambiguity(
                     f"{self.name} has two different columns headed {twin!r}. Name {twin!r} or "
                     f"{column!r} in --ignore, or make each a series with --id columns"
@@ -169,11 +166,9 @@ class Table:
             return match or first.setdefault(unicodedata.normalize("NFC", name), name)
 
         names = written.map(spelling)
-        return (
-            cells
-            if names.equals(written)
-            else pd.Series(names[pd.factorize(cells)[0]], cells.index)
-        )
+        if names.equals(written):
+            return cells
+        return pd.Series(names[pd.factorize(cells)[0]], cells.index)
 
     def fail(self, rows: np.ndarray | int, column: str, problem: str) -> NoReturn:
         """Refuse the cells at a position, or under a mask."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from calibration.data.cells import NARROW, numbers, words
+from calibration.data.cells import NARROW, number, numbers, words
 from calibration.data.clock import DAYS_A_YEAR
 from calibration.data.dataset import Ambiguity
 from calibration.data.table import Table
@@ -26,7 +26,7 @@ def tenor(text: str) -> float | None:
     found = re.fullmatch(rf"([\d.,]+)\s*({UNIT})?", text)
     if found is None:
         return None
-    value = next((x for x in numbers(found[1]) if x is not None), None)
+    value = number(found[1])
     return value * _YEARS[(found[2] or "")[:1]] if value else None
 
 
@@ -39,7 +39,7 @@ def tenor_label(years: float) -> str:
 
 
 def is_bare(text: str) -> bool:
-    return not text.endswith("%") and numbers(text) != (None, None)
+    return not text.endswith("%") and number(text) is not None
 
 
 def check_tenor_unit(unit: str | None) -> None:
@@ -54,9 +54,8 @@ def bare_unit(
 
     Credit default `swaps` run for years, where bills and deposits run for months.
     """
-    own = re.findall(r"\b(day|month|year)s\b", words(label)) or re.findall(
-        r"(?:maturity|tenor|term) (day|month|year)\b", words(label)
-    )
+    own = re.findall(r"\b(day|month|year)s\b", words(label))
+    own = own or re.findall(r"(?:maturity|tenor|term) (day|month|year)\b", words(label))
     said = set(own or _SAID.findall(words(" ".join(table.titles))))
     stated = f"{said.pop()}s" if len(said) == 1 else None
     if unit and stated and unit != stated:

@@ -18,17 +18,7 @@ _HEADER_WORDS = {"date", "time", "year", "id", "t", "rating", "value", "start", 
 _REMARK = re.compile(
     r"(#|\*|```|©|(sources?|notes?|totals?|sum|generated|exported|end of)\b)", re.I
 )
-_CODE_PAGES = [
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "gb18030",
-    "cp932",
-    "cp949",
-    "big5",
-    "latin_1",
-]
+_CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 gb18030 cp932 cp949 big5 latin_1".split()  # noqa: SIM905
 _STRAYS = {0xDC00 + x: bytes([x]).decode("cp1252", "replace") for x in range(0x80, 0x100)}
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -103,11 +93,9 @@ def _guess(data: bytes, name: str, marked: list[str]) -> tuple[str, list[str]]:
     # Western text has its accents singly; runs of them mean another script.
     western = ["cp1252"] * (re.search(rb"[\x80-\xff]{4}", data) is None)
     for encoding in marked or ["utf-8", *western]:
-        try:
+        with suppress(UnicodeDecodeError):
             text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        break
+            break
     else:
         from charset_normalizer import from_bytes
 
@@ -172,9 +160,8 @@ def _swallows(cells: list[str], delimiter: str, before: list[Row]) -> bool:
     """Whether a cell that spans lines holds what looks like whole rows."""
     width = len(before[-1][1]) if before else 0
     later = [line for cell in cells for line in cell.split("\n")[1:]]
-    return bool(width) and (
-        len(cells) < width or any(line.count(delimiter) >= width - 1 for line in later)
-    )
+    whole = any(line.count(delimiter) >= width - 1 for line in later)
+    return bool(width) and (len(cells) < width or whole)
 
 
 def find_body(rows: list[Row], name: str) -> Body:
@@ -203,11 +190,9 @@ def find_body(rows: list[Row], name: str) -> Body:
     # A name we know decides, even in a comment.
     known = [i for i in above if named(i) and not (holds_values(i) and i != above[-1])]
     # In a table of several columns the first full row is the header: titles are narrower.
-    top = (
-        known[-1]
-        if known
-        else (above[-1 if usual == 1 and holds_values(first) else 0] if above else None)
-    )
+    top = known[-1] if known else None
+    if above and not known:
+        top = above[-1 if usual == 1 and holds_values(first) else 0]
     if top is None and first and filled[first - 1] > 1 and not holds_values(first - 1):
         top = first - 1  # a header with unnamed columns
 
@@ -229,9 +214,8 @@ def find_body(rows: list[Row], name: str) -> Body:
         alone = filled[i] == 1 and bool(cells[0]) and not is_value(cells[0])
         if filled[i] <= max(usual - 1, 1) and _REMARK.match(cells[0]):
             return True
-        return normalise(cells[0]) in ("total", "sum") or (
-            alone and (line - 1 in blank or (usual > 1 and len(cells) == 1 and " " in cells[0]))
-        )
+        apart = line - 1 in blank or (usual > 1 and len(cells) == 1 and " " in cells[0])
+        return normalise(cells[0]) in ("total", "sum") or (alone and apart)
 
     end = len(rows)
     while end > begin and is_footer(end - 1):
@@ -244,9 +228,8 @@ def find_body(rows: list[Row], name: str) -> Body:
         if row[1] != header and not (n == 1 and row[1][0].startswith("#") and row[1][0][1:2] != "N")
     ]
     if len(body) < end - begin:
-        notes.append(
-            f"{name}: skipped {count(end - begin - len(body), 'comment or repeated header')}."
-        )
+        strays = count(end - begin - len(body), "comment or repeated header")
+        notes.append(f"{name}: skipped {strays}.")
     for line, cells in body:
         if any(cells[len(header) :]):
             raise InputError(

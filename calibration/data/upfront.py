@@ -31,9 +31,8 @@ def is_par(table: Table, column: str) -> bool:
     if is_upfront(column) or is_coupon(column):
         return False
     others = [c for c in table.unused() if not table.missing(c).all()]
-    return bool(_PAR.search(words(column))) or (
-        any(map(is_coupon, others)) or not any(map(is_upfront, others))
-    )
+    in_doubt = any(map(is_upfront, others)) and not any(map(is_coupon, others))
+    return bool(_PAR.search(words(column))) or not in_doubt
 
 
 def par_spreads(
@@ -62,9 +61,8 @@ def par_spreads(
         hazards[i] = hazard
         paid = maturities[i] - np.arange(np.ceil(4 * maturities[i] - 1e-9))[::-1] / 4
         edges = np.linspace(np.append(0, paid[:-1]), paid, 33, axis=1)
-        spent = np.interp(
-            edges, np.append(0, maturities), np.append(0, (hazards * widths).cumsum())
-        )
+        totals = np.append(0, (hazards * widths).cumsum())
+        spent = np.interp(edges, np.append(0, maturities), totals)
         alive, middle = np.exp(-spent), (edges[:, 1:] + edges[:, :-1]) / 2
         lost = -np.diff(alive, axis=1) * factor(middle)
         premiums = (paid - edges[:, 0]) * alive[:, -1] * factor(paid)

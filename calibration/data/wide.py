@@ -55,14 +55,9 @@ def has_tickers(table: Table, time: str | None, value: str | None) -> bool:
     """Whether all columns beside the dates are headed like the symbols of shares."""
     time = time or next((c for c in table.columns if normalise(c) == "date"), None)
     names = [c for c in table.columns if c != time and not columns.share(table, c, "date")]
-    return (
-        (value is None or "," in value)
-        and len(table.columns) - 1 == len(names) > 1
-        and all(
-            _TICKER.fullmatch(x) and not _FIELD.search(words(x)) and x not in ("ID", "PD", "CDS")
-            for x in names
-        )
-    )
+    tickers = [x for x in names if _TICKER.fullmatch(x) and not _FIELD.search(words(x))]
+    several = len(table.columns) - 1 == len(names) > 1 and (value is None or "," in value)
+    return several and tickers == names and not {"ID", "PD", "CDS"} & {*names}
 
 
 def _from_columns(table: Table, time: str | None, value: str | None, field: str) -> Table:
@@ -72,18 +67,15 @@ def _from_columns(table: Table, time: str | None, value: str | None, field: str)
     if not names:
         free = [c for c in table.unused() if c != time and not _SHARED.fullmatch(words(c))]
         numeric = [c for c in free if columns.share(table, c, "number") > 0.5]
-        empty = [c for c in free if c not in numeric and table.missing(c).all()]
-        names = (
-            [c for c in free if c in {*numeric, *empty}] if numeric and field != "rating" else free
-        )
+        valued = [c for c in free if c in numeric or table.missing(c).all()]
+        names = valued if numeric and field != "rating" else free
     table.use("a series", *names)
     if not names:
         raise InputError(f"{table.name} has no values beside its times")
     rest = [c for c in table.unused() if c != time and not _SHARED.fullmatch(words(c))]
     for column in rest:
-        if columns.share(table, column, "date") > 0.5 and not table.cells[column].equals(
-            table.cells[time]
-        ):
+        dated = columns.share(table, column, "date") > 0.5
+        if dated and not table.cells[column].equals(table.cells[time]):
             raise Ambiguity(
                 f"{table.name} has other dates in {column!r} than in {time!r}. Series with dates "
                 "of their own need rows of id, date and value; else name it in --ignore"

@@ -41,10 +41,8 @@ def write_table(frame: pd.DataFrame, path: str | Path) -> None:
     if Path(path).suffix.lower() == ".parquet":
         write_atomically(path, frame.to_parquet(index=False))
         return
-    texts = {
-        c: frame[c].map(_inert) for c in frame.columns if pd.api.types.is_string_dtype(frame[c])
-    }
-    frame = frame.assign(**texts).rename(columns=_inert)
+    texts = [c for c in frame.columns if pd.api.types.is_string_dtype(frame[c])]
+    frame = frame.assign(**{c: frame[c].map(_inert) for c in texts}).rename(columns=_inert)
     with _replacing(Path(path)) as file:
         frame.to_csv(file, index=False, lineterminator="\n")
 

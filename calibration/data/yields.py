@@ -79,7 +79,7 @@ def read_yields(
             columns.require(table, name, ~np.isinf(column), problem)
         values = np.expm1(values * times) / times[None] if simple else values
     names, values, labels = _select(table, found, values, maturities)
-    data = signals_from(table, time, id, names, start, end, None, None, True, values)
+    data = signals_from(table, time, id, names, start, end, values=values)
     return replace(data, about=replace(data.about, labels=labels))
 
 
@@ -121,7 +121,7 @@ def read_spreads(
             f"{table.place(int(free.argmax()))}). If that stands for no quote, leave it blank."
         )
     names, values, labels = _select(table, found, values, maturities)
-    data = signals_from(table, time, id, names, start, end, exposure, pool, True, values)
+    data = signals_from(table, time, id, names, start, end, exposure, pool, values=values)
     terms = {} if recovery is None else {"recovery": recovery}
     return replace(data, about=replace(data.about, labels=labels, terms=terms))
 

@@ -72,6 +72,5 @@ def budget(memory: str | float | None, device: jax.Device) -> float:
 def out_of_memory(error: BaseException) -> bool:
     text = str(error).lower()
     exhausted = "resource_exhausted" in text or "out of memory" in text
-    return isinstance(error, MemoryError) or (
-        isinstance(error, RuntimeError | ValueError) and exhausted
-    )
+    from_xla = isinstance(error, RuntimeError | ValueError)
+    return isinstance(error, MemoryError) or (from_xla and exhausted)

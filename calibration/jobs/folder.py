@@ -126,16 +126,14 @@ class Checkpoint:
             wanted = _named(fresh)
             alike = all(k in saved and saved[k].shape == x.shape for k, x in wanted.items())
             # Another version's optimiser may keep other things; the search goes on from its points.
-            wanted |= {
-                k: saved[k].reshape(wanted[k].shape) for k in (wanted if alike else _ESSENTIAL)
-            }
+            kept = wanted if alike else _ESSENTIAL
+            wanted |= {k: saved[k].reshape(wanted[k].shape) for k in kept}
         except InputError:
             raise
         except Exception:
             raise InputError(f"{path} is damaged; delete it to start the search again") from None
-        return jax.tree.unflatten(jax.tree.structure(fresh), wanted.values()), int(
-            saved["refinements"]
-        )
+        state = jax.tree.unflatten(jax.tree.structure(fresh), wanted.values())
+        return state, int(saved["refinements"])
 
     def clear(self) -> None:
         if self.writes:

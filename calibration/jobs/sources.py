@@ -49,11 +49,8 @@ def _folder(
     """Folders named `COLUMN=VALUE` give a column, and so do the files' names for `--id file`."""
     if folder.resolve() == out.resolve():
         raise InputError("--out must not be the folder of the data")
-    found = [
-        path.relative_to(folder)
-        for path in sorted(folder.rglob("*"))
-        if path.is_file() and not path.resolve().is_relative_to(out.resolve())
-    ]
+    files = (path for path in sorted(folder.rglob("*")) if path.is_file())
+    found = [x.relative_to(folder) for x in files if not x.resolve().is_relative_to(out.resolve())]
     found = [x for x in found if not any(part.startswith((".", "_", "~$")) for part in x.parts)]
     paths = [path for path in found if path.suffix.lower() in _SUFFIXES]
     if not paths:
@@ -100,9 +97,8 @@ def with_windows(table: Table, windows: Table, id: str) -> Table:
         raise InputError(f"--windows: {table.name} has the column {listed(shared)} already")
     extra, ids = windows.cells.set_index(key), table.ids(id)
     absent = ~extra.index.isin(ids.unique())
-    lines = pd.MultiIndex.from_product(
-        [[windows.name], [windows.unit], windows.cells.index[absent]]
-    )
+    added = windows.cells.index[absent]
+    lines = pd.MultiIndex.from_product([[windows.name], [windows.unit], added])
     cells = table.cells.assign(**{id: ids})
     if cells.index.nlevels == 1:
         cells = pd.concat([cells], keys=[(table.name, table.unit)])

@@ -128,13 +128,10 @@ def curves(table: pd.DataFrame) -> Figure:
         (scale, unit), lines = _UNITS[name], []
         if table["horizon"].nunique() == 1:
             values = scale * table[name][:MOST_LINES]
-            axis.bar(range(len(values)), values, 0.5)
-            axis.set_xticks(
-                range(len(values)), [*map(_short, labels[:MOST_LINES])], parse_math=False
-            )
-            axis.set(
-                xlabel=f"at maturity, {table['horizon'].iloc[0]:.3g} ahead", xlim=(-1, len(values))
-            )
+            places, horizon = range(len(values)), table["horizon"].iloc[0]
+            axis.bar(places, values, 0.5)
+            axis.set_xticks(places, [*map(_short, labels[:MOST_LINES])], parse_math=False)
+            axis.set(xlabel=f"at maturity, {horizon:.3g} ahead", xlim=(-1, len(values)))
         else:
             for _, rows in groups[:MOST_LINES]:
                 lines += axis.plot(rows["horizon"], scale * rows[name])
@@ -154,15 +151,13 @@ def distributions(estimates: pd.DataFrame) -> Figure:
         wide = values.min() > 0 and values.max() > 100 * values.min()
         values = np.log10(values) if wide else values
         low, high = np.quantile(values, [0.05, 0.95])
-        near = abs(values - (low + high) / 2) <= 3 * (
-            high - low
-        )  # a few strays would hide the rest
+        # A few strays would hide the rest.
+        near = abs(values - (low + high) / 2) <= 3 * (high - low)
         values = values[near] if high > low else values
         flat = np.ptp(values) <= 1e-9 * np.abs(values).max()
         around = values[0] + np.array([-1, 1]) * (1 + abs(values[0]))
-        axis.hist(
-            values, int(np.clip(2 * len(values) ** 0.5, 5, 40)), range=around if flat else None
-        )
+        bins = int(np.clip(2 * len(values) ** 0.5, 5, 40))
+        axis.hist(values, bins, range=around if flat else None)
         beyond = f" ({len(near) - len(values):,} beyond)" * (len(values) < len(near))
         axis.set(xlabel="log10 " * bool(wide) + name + beyond, ylabel="series")
     for axis in axes[len(names) :]:
@@ -181,14 +176,9 @@ def _panels(rows: int, across: int, height: float, **shared: Any) -> tuple[Figur
 def _legend(axis: Axes, lines: list[Line2D], labels: Sequence[object]) -> None:
     if len(lines) > 1:
         title = f"{len(lines)} of {len(labels)}" if len(labels) > len(lines) else None
-        place: dict[str, Any] = {
-            "loc": "upper left",
-            "bbox_to_anchor": (1, 1),
-            "ncols": 1 + (len(lines) > 7),
-        }
-        legend = axis.legend(
-            lines, ["?"] * len(lines), title=title, frameon=False, fontsize=8, **place
-        )
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        blanks, across = ["?"] * len(lines), 1 + (len(lines) > 7)
+        legend = axis.legend(lines, blanks, title=title, ncols=across, fontsize=8, **place)
         for text, label in zip(legend.get_texts(), labels, strict=False):
             text.set(text=_short(label), parse_math=False)
 
