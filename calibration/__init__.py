@@ -7,77 +7,62 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from calibration.data.counts import read_counts
-    from calibration.data.dataset import Dataset
-    from calibration.data.events import read_events
-    from calibration.data.firms import read_accounts, read_reports
-    from calibration.data.paths import read_paths
-    from calibration.data.ratings import read_ratings
-    from calibration.data.signals import read_rates, read_signals
-    from calibration.data.yields import read_spreads, read_yields
-    from calibration.fitting.driver import fit
-    from calibration.fitting.joint import filter_parameters
-    from calibration.fitting.profile import profile_interval
-    from calibration.fitting.quotes import fit_cds
-    from calibration.fitting.ranking import compare
-    from calibration.fitting.result import Fit, Fits
-    from calibration.fitting.selection import compare_states
-    from calibration.jobs.batch import batch
-    from calibration.jobs.result import Job
-    from calibration.report.document import Report
-    from calibration.storage import load
+    from calibration.catalogue.loading import load as load
+    from calibration.catalogue.registry import register as register
+    from calibration.data.counts import read_counts as read_counts
+    from calibration.data.dataset import Dataset as Dataset
+    from calibration.data.events import read_events as read_events
+    from calibration.data.firms import read_accounts as read_accounts
+    from calibration.data.firms import read_reports as read_reports
+    from calibration.data.paths import read_paths as read_paths
+    from calibration.data.ratings import read_ratings as read_ratings
+    from calibration.data.signals import read_rates as read_rates
+    from calibration.data.signals import read_signals as read_signals
+    from calibration.data.yields import read_spreads as read_spreads
+    from calibration.data.yields import read_yields as read_yields
+    from calibration.fitting.driver import fit as fit
+    from calibration.fitting.joint import filter_parameters as filter_parameters
+    from calibration.fitting.profile import profile_interval as profile_interval
+    from calibration.fitting.quotes import fit_cds as fit_cds
+    from calibration.fitting.ranking import compare as compare
+    from calibration.fitting.selection import compare_states as compare_states
+    from calibration.jobs.batch import batch as batch
+    from calibration.pricing.prices import Prices as Prices
+    from calibration.pricing.prices import price as price
+    from calibration.report.document import Report as Report
+    from calibration.results.fit import Fit as Fit
+    from calibration.results.fit import Fits as Fits
+    from calibration.results.job import Job as Job
 
 _HOMES = {
     "Dataset": "data.dataset",
-    "Fit": "fitting.result",
-    "Fits": "fitting.result",
-    "Job": "jobs.result",
+    "Fit": "results.fit",
+    "Fits": "results.fit",
+    "Job": "results.job",
+    "Prices": "pricing.prices",
     "Report": "report.document",
-    "compare": "fitting.ranking",
     "batch": "jobs.batch",
-    "read_yields": "data.yields",
-    "read_spreads": "data.yields",
+    "compare": "fitting.ranking",
+    "compare_states": "fitting.selection",
     "filter_parameters": "fitting.joint",
-    "read_reports": "data.firms",
-    "read_accounts": "data.firms",
     "fit": "fitting.driver",
-    "load": "storage",
+    "fit_cds": "fitting.quotes",
+    "load": "catalogue.loading",
+    "price": "pricing.prices",
     "profile_interval": "fitting.profile",
+    "read_accounts": "data.firms",
+    "read_counts": "data.counts",
     "read_events": "data.events",
     "read_paths": "data.paths",
-    "compare_states": "fitting.selection",
-    "fit_cds": "fitting.quotes",
-    "read_counts": "data.counts",
-    "read_ratings": "data.ratings",
     "read_rates": "data.signals",
+    "read_ratings": "data.ratings",
+    "read_reports": "data.firms",
     "read_signals": "data.signals",
+    "read_spreads": "data.yields",
+    "read_yields": "data.yields",
+    "register": "catalogue.registry",
 }
-
-__all__ = [
-    "Dataset",
-    "Fit",
-    "Fits",
-    "Job",
-    "Report",
-    "batch",
-    "compare",
-    "compare_states",
-    "filter_parameters",
-    "fit",
-    "fit_cds",
-    "load",
-    "profile_interval",
-    "read_accounts",
-    "read_counts",
-    "read_events",
-    "read_paths",
-    "read_rates",
-    "read_ratings",
-    "read_reports",
-    "read_signals",
-    "read_spreads",
-    "read_yields",
-]
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

@@ -4,7 +4,7 @@ import numpy as np
 
 import calibration
 import jfilter as jf
-from calibration.catalogue import FORMS
+from calibration.catalogue.registry import FORMS
 from experiments import bank_failures, common
 
 

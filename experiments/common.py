@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import calibration
 import jfilter as jf
-from calibration.report.summary import columns
+from calibration.results.summary import columns
 from jfilter.core.layout import Layout, flat
 
 

@@ -21,7 +21,8 @@ def tails(model: Any, starts: np.ndarray, needed: np.ndarray) -> np.ndarray:
     """Chances that a free year from each start gains the time `needed`."""
 
     def one(start: jax.Array, amount: jax.Array) -> jax.Array:
-        return model.outcomes(Past.known(model.threshold - amount), start, 0 * start + 1)[0]
+        past = Past.known(model.threshold - amount)
+        return model.engine.outcomes(past, start, 0 * start + 1)[0]
 
     return np.asarray(jax.jit(jax.vmap(one))(starts, needed))
 

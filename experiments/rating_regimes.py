@@ -4,8 +4,9 @@ import numpy as np
 
 import calibration
 import jfilter as jf
-from calibration.catalogue import FORMS
+from calibration.catalogue.registry import FORMS
 from experiments import common
+from jfilter.core.protocols import grade_labels
 
 
 def main() -> None:
@@ -45,7 +46,7 @@ def main() -> None:
             [f"default in {n}", *(f"{x:.2%}" for x in row)]
             for n, row in zip((1, 5), chances, strict=True)
         ]
-        common.table([["", *fit.model.grade_labels()[:-1]], *rows])
+        common.table([["", *grade_labels(fit.model)[:-1]], *rows])
         at = np.linspace(0, data.observations.end[0], 400)
         worse = jf.smooth(fit.model, data.observations, at=at).posterior.probabilities[0, :, 1]
         axis.plot(np.datetime64(data.origin) + (at * 365.25).astype("timedelta64[D]"), worse)

@@ -4,7 +4,7 @@ import numpy as np
 
 import calibration
 import jfilter as jf
-from calibration.catalogue import form_named
+from calibration.catalogue.registry import form_named
 from experiments import common
 
 

@@ -4,7 +4,7 @@ from jfilter.core.model import Model
 from jfilter.core.results import FilterResult, Simulation
 from jfilter.core.status import FilterWarning, InputError, Status
 from jfilter.engines.bridge.posterior import CashFlowLaw, OccupationLaw
-from jfilter.engines.chain.accounts.engine import FactorLaw
+from jfilter.engines.chain.accounts.factor import FactorLaw
 from jfilter.engines.cir.posterior import GammaMixture
 from jfilter.engines.discrete import StateProbabilities
 from jfilter.engines.kalman.posterior import Gaussian

@@ -3,23 +3,38 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import as_floats, cast, concrete, replace, take, trailing
-from jfilter.core.model import Model
-from jfilter.core.results import Evidence, FilterResult
+from jfilter.core.engine import Resolution
+from jfilter.core.model import Model, capability, require
+from jfilter.core.parameters import Parameter
+from jfilter.core.protocols import ChecksDeparture, Decodes, HasGrid
+from jfilter.core.results import Evidence, FilterResult, LikeliestPath, Posterior
 from jfilter.core.status import REFINABLE, FilterWarning, InputError, Status
 from jfilter.core.steps import Observations
 from jfilter.engines.batches import audited, batch_evidence, block_width, checked
-from jfilter.engines.discrete import StateProbabilities
 from jfilter.numerics.blocks import map_blocks
 
+_NO_STATES = "has no finite states; use `smooth`"
 _ROUNDINGS = 8  # operations whose rounding errors add up in each term of a log-likelihood
+
+
+Result = TypeVar("Result")
+
+
+@runtime_checkable
+class _OnGrid(Protocol):
+    """A posterior whose points move as it is refined. Any other grows by zeros at its end."""
+
+    def subdivided(self, size: int) -> Self: ...
 
 
 def log_likelihood(model: Model, observations: Observations) -> Array:
@@ -29,12 +44,16 @@ def log_likelihood(model: Model, observations: Observations) -> Array:
     derivative that involves it; `filter` gives the reason. Outside `jit` and `vmap`, truncation
     levels grow until the error is negligible, and a failure also raises a `FilterWarning`.
     """
-    _check(model, observations)
+    check(model, observations)
     return run(_evidence, model, observations).log_likelihood
 
 
 def filter(
-    model: Model, observations: Observations, *, at: Any = None, prior: Any = None
+    model: Model,
+    observations: Observations,
+    *,
+    at: ArrayLike | None = None,
+    prior: Posterior | None = None,
 ) -> FilterResult:
     """Law of the hidden state given what has been seen so far.
 
@@ -45,19 +64,16 @@ def filter(
         prior: the posterior of an earlier call whose windows ended where these begin. The
             log-likelihood is then conditional on the earlier data.
     """
-    model.check(observations)
-    if prior is not None:
-        _check_prior(prior, observations)
-        model = model.matching(prior)
-    model.check_departure(observations, prior)
+    check(model, observations, prior)
+    model = model if prior is None else model.engine.matching(prior)
     times = None if at is None else query_times(at, observations)
-    return run(_forward, model, observations, times, prior)
+    return run(partial(_posterior, False), model, observations, times, prior)
 
 
-def smooth(model: Model, observations: Observations, *, at: Any) -> FilterResult:
+def smooth(model: Model, observations: Observations, *, at: ArrayLike) -> FilterResult:
     """Law of the hidden state at the times `at`, [M] or [B, M], given the whole window."""
-    _check(model, observations)
-    return run(_backward, model, observations, query_times(at, observations))
+    check(model, observations)
+    return run(partial(_posterior, True), model, observations, query_times(at, observations))
 
 
 def most_likely_path(model: Model, observations: Observations) -> Array:
@@ -65,32 +81,34 @@ def most_likely_path(model: Model, observations: Observations) -> Array:
 
     A series that fails is -1 throughout.
     """
-    if not hasattr(model, "likeliest"):
-        raise InputError(f"{type(model).__name__} has no finite states; use `smooth`")
-    _check(model, observations)
+    require(model, Decodes, _NO_STATES)
+    check(model, observations)
     return run(_likeliest, model, observations).states
 
 
 def grid_error(model: Model, observations: Observations) -> Array:
     """[B] the likely error of a grid model's log-likelihood. `filter` reports a bound on it."""
-    if not hasattr(model, "grid_order"):
-        raise InputError(f"{type(model).__name__} has no grid")
-    _check(model, observations)
+    order = require(model, HasGrid, "has no grid").grid_order()
+    check(model, observations)
     evidence = run(_evidence, model, observations)
-    return jnp.where(evidence.status == 0, evidence.error, jnp.nan) / (2 ** model.grid_order() - 1)
+    return jnp.where(evidence.status == 0, evidence.error, jnp.nan) / (2**order - 1)
 
 
-def _check(model: Model, observations: Observations) -> None:
+def check(model: Model, observations: Observations, prior: Posterior | None = None) -> None:
+    """Raise `InputError` unless the model can filter these observations, from any `prior`."""
     model.check(observations)
-    model.check_departure(observations, None)
+    if prior is not None:
+        _check_prior(prior, observations)
+    if strict := capability(model, ChecksDeparture):
+        strict.check_departure(observations, prior)
 
 
 @jax.jit
-def _likeliest(model: Any, observations: Observations) -> Any:
-    def block(model: Any, data: Observations) -> Any:
-        path = model.likeliest(data)
+def _likeliest(model: Model, observations: Observations) -> LikeliestPath:
+    def block(model: Model, data: Observations) -> LikeliestPath:
+        path = require(model, Decodes, _NO_STATES).likeliest(data)
         evidence = checked(model, path)
-        return type(path)(*evidence, jnp.where(evidence.status[:, None] == 0, path.states, -1))
+        return LikeliestPath(*evidence, jnp.where(evidence.status[:, None] == 0, path.states, -1))
 
     width = block_width(model, observations, len(observations))
     return map_blocks(block, min(width, 8), cast(model, observations.dtype), observations)
@@ -102,16 +120,18 @@ def _evidence(model: Model, observations: Observations) -> Evidence:
 
 
 @partial(jax.jit, static_argnums=0)
-def _posterior(method: str, model: Model, observations: Observations, *more: Any) -> FilterResult:
-    def block(model: Model, data: Observations, at: Any, *rest: Any) -> FilterResult:
-        if method == "forward":
-            prior = None if rest[0] is None else model.adopted(rest[0])
-            result = model.forward(data, at, prior)
-            evidence = audited(model, data, result, at, prior)
+def _posterior(
+    smoothing: bool, model: Model, observations: Observations, *more: PyTree
+) -> FilterResult:
+    def block(
+        model: Model, data: Observations, at: Array | None, prior: Posterior | None = None
+    ) -> FilterResult:
+        if smoothing and at is not None:
+            result = model.engine.smooth(data, at)
+            evidence = audited(model, data, result.evidence)
         else:
-            result = model.backward(data, at)
-            whole = Evidence(result.log_likelihood, result.error, result.status)
-            evidence = audited(model, data, whole)
+            result = model.engine.filter(data, at, prior)
+            evidence = audited(model, data, result, at, prior)
         blank = evidence.status != 0
         if at is not None:
             blank = blank[:, None] | (at < data.start[:, None])
@@ -126,30 +146,32 @@ def _posterior(method: str, model: Model, observations: Observations, *more: Any
     return map_blocks(block, width, model, observations, *more)
 
 
-_forward = partial(_posterior, "forward")
-_backward = partial(_posterior, "backward")
-
-
-def run(engine: Callable[..., Any], model: Model, observations: Observations, *more: Any) -> Any:
-    """Run a compiled engine, and refine the series whose error is too large, if it can be seen."""
+def run(
+    program: Callable[..., Any], model: Model, observations: Observations, *more: PyTree
+) -> Any:
+    """Run a compiled program, and refine the series whose error is too large, if it can be seen."""
     if observations.gaps.ndim == 1:  # one series, as `vmap` over a batch hands it in
-        return take(run(engine, model, *take((observations, *more), None)), 0)
-    given, model = model, model.sized(observations).broadcast(len(observations))
-    result = engine(model, observations, *more)
+        return take(run(program, model, *take((observations, *more), None)), 0)
+    given, model = model, model.engine.rescaled(Resolution.INITIAL, observations)
+    model = model.broadcast(len(observations))
+    result = program(model, observations, *more)
     if (status := concrete(result.status)) is None:
         return _rounded(model, observations, result)
-    goal = np.broadcast_to(np.array(concrete(given.target(observations))), len(status))
+    goal = np.broadcast_to(np.array(concrete(given.engine.target(observations))), len(status))
     rows, causes = unresolved(status, concrete(result.error), goal)
-    while len(rows) and (finer := model.refined(observations, causes)) is not None:
+    while len(rows):
+        if (finer := model.engine.rescaled(Resolution.FINER, observations, causes)) is model:
+            break
         model = finer
         # A power of two of rows keeps the number of compiled shapes small.
         size = min(1 << (len(rows) - 1).bit_length(), len(observations))
-        better = engine(*take((model, observations, *more), np.resize(rows, size)))
+        better = program(*take((model, observations, *more), np.resize(rows, size)))
         found, error = (np.array(concrete(x))[: len(rows)] for x in (better.status, better.error))
         # A result that was OK outlives a finer run that passes some limit of its own.
         kept = np.flatnonzero((status[rows] != 0) | ~np.isin(found, REFINABLE))
-        if isinstance(law := getattr(result, "posterior", None), StateProbabilities):
-            result = replace(result, posterior=law.subdivided(better.posterior.values.shape[-1]))
+        if isinstance(result, FilterResult) and isinstance(result.posterior, _OnGrid):
+            size = better.posterior.values.shape[-1]
+            result = replace(result, posterior=result.posterior.subdivided(size))
         result = jax.tree.map(partial(_merge, rows[kept], kept), result, better)
         status = np.array(concrete(result.status))
         still, causes = unresolved(found, error, goal[rows])
@@ -158,7 +180,7 @@ def run(engine: Callable[..., Any], model: Model, observations: Observations, *m
     return _rounded(model, observations, result)
 
 
-def _rounded(model: Model, observations: Observations, result: Any) -> Any:
+def _rounded(model: Model, observations: Observations, result: Result) -> Result:
     """The result with rounding in its error. No refinement lessens that, so it comes last."""
     if not isinstance(result, FilterResult):
         return result
@@ -169,14 +191,16 @@ def _rounded(model: Model, observations: Observations, result: Any) -> Any:
 
 @jax.jit
 def _rounding(model: Model, observations: Observations, value: Array) -> Array:
-    size = cast(model, value.dtype).magnitude(observations).astype(value.dtype)
+    size = cast(model, value.dtype).engine.magnitude(observations).astype(value.dtype)
     size = jax.lax.stop_gradient(size + abs(value))
     return _ROUNDINGS * jnp.finfo(value.dtype).eps * jnp.nan_to_num(size)
 
 
-def unresolved(status: np.ndarray, error: Any, goal: Any) -> tuple[np.ndarray, set[Status]]:
+def unresolved(
+    status: np.ndarray, error: np.ndarray | None, goal: np.ndarray
+) -> tuple[np.ndarray, set[Status]]:
     """The series that a finer resolution may improve, and their statuses."""
-    status = np.where((status == Status.OK) & (error > goal), Status.COARSE, status)
+    status = np.where((status == Status.OK) & (np.asarray(error) > goal), Status.COARSE, status)
     rows = np.flatnonzero(np.isin(status, REFINABLE))
     return rows, {Status(code) for code in np.unique(status.flat[rows])}
 
@@ -186,7 +210,7 @@ def _merge(rows: np.ndarray, sources: np.ndarray, old: Array, new: Array) -> Arr
     return jnp.pad(old, growth).at[rows].set(new[sources])
 
 
-def _warn(status: Any) -> None:
+def _warn(status: np.ndarray) -> None:
     failed = np.flatnonzero(status)
     if len(failed):
         others = f" ({len(failed) - 1} more series failed)" if len(failed) > 1 else ""
@@ -194,7 +218,7 @@ def _warn(status: Any) -> None:
         warnings.warn(message, FilterWarning, stacklevel=4)
 
 
-def query_times(at: Any, observations: Observations) -> Any:
+def query_times(at: Parameter, observations: Observations) -> Any:
     """`at` checked, with one row per series."""
     at = as_floats(at, "at")
     at = at.reshape(1) if at.ndim == 0 else at
@@ -217,7 +241,7 @@ def query_times(at: Any, observations: Observations) -> Any:
     return (jnp if times is None else np).broadcast_to(at, (*batch, at.shape[-1]))
 
 
-def _check_prior(prior: Any, observations: Observations) -> None:
+def _check_prior(prior: Posterior, observations: Observations) -> None:
     if getattr(getattr(prior, "time", None), "shape", None) != observations.start.shape:
         raise InputError("`prior` must be the `.posterior` of a filter run on the same series")
     time, start = concrete(prior.time), concrete(observations.start)

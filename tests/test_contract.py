@@ -9,7 +9,7 @@ import pytest
 
 import calibration
 import jfilter as jf
-from calibration import catalogue
+from calibration.catalogue.registry import FORMS
 from calibration.fitting import innovations, loop
 from calibration.fitting.method import Method
 from calibration.fitting.objective import Part
@@ -17,7 +17,7 @@ from calibration.fitting.search import limits_of, stepping
 from calibration.fitting.solver import objective_for
 from jfilter.core.arrays import replace
 from jfilter.core.layout import Layout
-from jfilter.engines.bridge.compound import CompoundModel
+from jfilter.engines.bridge.occupation import CompoundModel
 from tests.cases import CASES
 from tests.helpers import close
 
@@ -77,7 +77,7 @@ def test_every_model_is_enrolled_and_has_a_name():
     public = [getattr(jf, name) for name in jf.__all__]
     models = {x for x in public if isinstance(x, type) and issubclass(x, jf.Model)} - {jf.Model}
     assert models == {type(case.model) for case in CASES.values()}
-    assert models == {form.model for form in catalogue.FORMS.values()}
+    assert models == {form.model for form in FORMS.values()}
 
 
 def test_jit_equals_eager(subject):

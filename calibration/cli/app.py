@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+from calibration.catalogue import index
 from calibration.cli import jobfile
 from calibration.cli.session import run
 
@@ -29,15 +30,8 @@ def _machines(text: str, metavar: str = "N") -> Any:
     return Option(help=text, metavar=metavar, rich_help_panel="Machines", show_default=False)
 
 
-_MODEL = Argument(
-    metavar="MODEL",
-    help="Events: cir, markov, infectious, frailty, piecewise-cir, grid-cir. Ratings: ratings, "
-    "factor-ratings. Panels: counts, cir-counts. Samples: signal, short-rate, categories. "
-    "Paths: bridge, gamma-bridge, stable-bridge, nig-bridge, clrb, gamma-clrb, local-time-clrb, "
-    "bridge-factor. Curves: yields, quadratic-yields, sqrt-yields, libor, cds. Firms: structural, "
-    "structural-regimes, structural-delayed. Others: linear, "
-    "multi-cir, affine, ou-frailty, beliefs.",
-)
+_NAMES = ", ".join([*index.built_in(), *index.plugins()])
+_MODEL = Argument(metavar="MODEL", help=f"One of {_NAMES}. `jfilter models` describes them.")
 ModelName = Annotated[str, _MODEL]
 Data = Annotated[str, Argument(help="CSV, TSV, xlsx or Parquet file, or - for standard input.")]
 Params = Annotated[Path, Option(help="JSON parameters, or a saved result.", metavar="P.json")]
@@ -271,6 +265,12 @@ def compare(
 ) -> None:
     """Rank saved fits by AIC, BIC and their score on held-out data."""
     run("compare", locals())
+
+
+@app.command()
+def models(name: Annotated[str | None, _MODEL] = None, json: Json = False) -> None:
+    """List the models and their data, or describe one with its parameters and an example."""
+    run("models", locals())
 
 
 @app.command()

@@ -11,12 +11,12 @@ import jax
 import numpy as np
 
 import calibration
-from calibration import storage
-from calibration.catalogue import form_named
+from calibration.catalogue.registry import form_named
 from calibration.cli import shared
 from calibration.cli.session import progress, say
-from calibration.fitting.result import SOUND
-from calibration.params import plain
+from calibration.results import storage
+from calibration.results.estimate import SOUND
+from calibration.results.params import plain
 from jfilter import InputError
 
 _MOST_REASONS = 10

@@ -6,12 +6,13 @@ from typing import Any
 import pandas as pd
 
 import calibration
-from calibration import storage
-from calibration.catalogue import form_named, name_of, set_options
+from calibration.catalogue.form import set_options
+from calibration.catalogue.registry import form_named, name_of
 from calibration.cli import shared
 from calibration.cli.session import progress
-from calibration.params import plain
-from calibration.report.summary import columns
+from calibration.results import storage
+from calibration.results.params import plain
+from calibration.results.summary import columns
 from jfilter import InputError
 
 

@@ -4,8 +4,8 @@ import jax
 
 from calibration.cli import shared
 from calibration.jobs import devices
-from calibration.report.summary import columns
-from calibration.storage import FORMAT
+from calibration.results.storage import FORMAT
+from calibration.results.summary import columns
 
 
 def main(json: bool) -> bool:

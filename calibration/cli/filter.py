@@ -9,13 +9,14 @@ import numpy as np
 
 import calibration
 import jfilter as jf
-from calibration import storage
-from calibration.catalogue import form_named
+from calibration.catalogue.registry import form_named
 from calibration.cli import shared
 from calibration.cli.session import progress
 from calibration.data.writing import write_table
-from calibration.params import plain, with_sampling
+from calibration.fitting.holding import with_sampling
 from calibration.report.states import state_frame
+from calibration.results import storage
+from calibration.results.params import plain
 
 
 def main(
@@ -57,7 +58,7 @@ def main(
         for i in series
     ]
     total = result.log_likelihood.sum(dtype=np.float64)
-    record = storage.heading("filter", given) | plain(
+    record = storage.heading("filter", form.name, given) | plain(
         {
             "loglik": total,
             "status": "failed" if failures else "ok",

@@ -8,18 +8,21 @@ from typing import Any
 import numpy as np
 
 import calibration
-from calibration import storage
-from calibration.catalogue import Form, form_named
+from calibration.catalogue.form import Form
+from calibration.catalogue.registry import form_named
 from calibration.cli import shared
 from calibration.cli.session import progress
-from calibration.fitting.holding import hold
+from calibration.fitting.holding import hold, with_sampling
 from calibration.fitting.quotes import fit_cds, history_like
+from calibration.fitting.search import Progress
 from calibration.fitting.selection import Comparison
-from calibration.params import plain, with_sampling
-from calibration.report.summary import columns, figure, summarise
+from calibration.results import storage
+from calibration.results.params import plain
+from calibration.results.summary import columns, figure, summarise
 from jfilter import InputError, Model
 from jfilter.core.arrays import replace
 from jfilter.core.layout import Layout
+from jfilter.core.protocols import HasStates, starts_of
 
 
 def main(
@@ -44,7 +47,8 @@ def main(
 ) -> bool:
     form, sizes = form_named(model), _sizes(states)
     given, saved = (None, {}) if params is None else shared.read_model(form, params)
-    if given is not None and sizes != [None] and sizes != [getattr(given, "states", 0)]:
+    own = given.states if isinstance(given, HasStates) else None
+    if given is not None and sizes not in ([None], [own]):
         raise InputError(f"--states {states} does not agree with {params}")
     if quotes:
         if profile or float32 or len(sizes) > 1:
@@ -99,11 +103,10 @@ def _sizes(states: str | None) -> list[Any]:
 
 
 def _guess(form: Form, data: calibration.Dataset, states: int | None, quotes: bool) -> Model:
-    model: Any = form.guess(data, **form.shape(states))
-    if quotes:  # today's state is what a curve's short end is about, so it must be free
-        values = model.starts(data.observations, True, 1)[0]
-        free = [name for name in ("initial", "initial_rate") if name in model.constraints]
-        return replace(model, **{name: values[name][0] for name in free})
+    model = form.guess(data, **form.shape(states))
+    if quotes and form.today:  # a curve's short end is about today's state, so that must be free
+        values = starts_of(model, data.observations, True, 1)[0]
+        return replace(model, **{form.today: values[form.today][0]})
     return model
 
 
@@ -117,7 +120,7 @@ def _quotes(
     return calibration.Dataset(history_like(times, spreads, recovery), warnings=about.warnings), run
 
 
-def _profiles(fit: calibration.Fit, data: calibration.Dataset, report: Any) -> dict[str, Any]:
+def _profiles(fit: calibration.Fit, data: calibration.Dataset, report: Progress) -> dict[str, Any]:
     layout, intervals = Layout.of(fit.model), {}
     for label in (layout.labels()[i] for i in layout.free):
         if label in fit.labels:

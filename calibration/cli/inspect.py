@@ -3,14 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-from calibration import storage
-from calibration.catalogue import Form, form_named
+from calibration.catalogue.form import Form
+from calibration.catalogue.registry import form_named
 from calibration.cli import shared
 from calibration.data.dataset import Dataset
 from calibration.data.table import listed
-from calibration.params import plain
 from calibration.report import preview
-from calibration.report.summary import columns
+from calibration.results import storage
+from calibration.results.params import plain
+from calibration.results.summary import columns
 
 _MOST_IDS = 1000  # that --json lists
 

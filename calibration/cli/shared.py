@@ -5,17 +5,17 @@ import os
 from pathlib import Path
 from typing import Any
 
-from calibration import storage
-from calibration.catalogue import Form, set_options, with_terms
+from calibration.catalogue.form import Form, set_options, with_terms
+from calibration.catalogue.loading import model_from
 from calibration.cli.session import printable, progress, say
-from calibration.data.columns import number_option
-from calibration.data.curves import Quotes, read_discount, read_quotes
+from calibration.data.curves import Quotes, read_quotes
 from calibration.data.dataset import Dataset
 from calibration.keywords import worded
-from calibration.report.summary import paragraph
+from calibration.pricing.discounting import discounting
+from calibration.report.document import Report
+from calibration.results import storage
+from calibration.results.summary import paragraph
 from jfilter import DiscountCurve, Events, InputError, Model
-from jfilter.pricing.discount import as_discount
-from jfilter.pricing.term_structure import TermStructure
 
 _FILES = ("data", "exposure", "covariates", "accounts", "events", "default")
 
@@ -77,7 +77,7 @@ def recall(record: dict[str, Any], folder: Path) -> tuple[str | None, dict[str, 
     return files.pop("data", None), record.get("options", {}) | files
 
 
-def write_report(report: Any, out: Path) -> None:
+def write_report(report: Report, out: Path) -> None:
     try:
         with progress("writing the report"):
             report.save(out)
@@ -94,30 +94,6 @@ def tell(notes: list[str], as_json: bool) -> None:
         print(flush=True)
 
 
-def discounting(
-    rate: str | None, curve: Path | None, saved: Any = None
-) -> tuple[DiscountCurve, str]:
-    """The discount curve that the options ask for, or else a saved one, and a note on it."""
-    if curve is not None and rate is not None:
-        raise InputError("give --rate or --curve, not both")
-    if curve is not None and (curve.is_dir() or curve.suffix == ".json"):
-        record = storage.read_result(curve)
-        model = record.get("posterior") and storage.model_from(record, str(curve))
-        if not isinstance(model, TermStructure):
-            raise InputError(f"--curve {curve} is not a saved fit or filter run of yields")
-        discount = model.discount_curve(storage.posterior_from(record["posterior"]))
-        return discount, "Discounting: the filtered curve at the end of the saved yields."
-    if curve is not None:
-        discount, notes = read_discount(curve)
-        return discount, " ".join(notes)
-    if rate is None and saved:
-        return DiscountCurve(**saved), "Discounting: as in the fit."
-    flat = 0.0 if rate is None else number_option(rate, "--rate")
-    if abs(flat) >= 1:
-        raise InputError(f"--rate {rate} is 100% or more; write 3% as 0.03 or as 3%")
-    return as_discount(flat), f"Discounting: a flat {flat:.2%}, continuously compounded."
-
-
 def read_model(form: Form, path: Path) -> tuple[Model, dict[str, Any]]:
     """The model in a file of parameters or a saved result, and that file's content."""
     record = storage.read_result(path)
@@ -125,7 +101,7 @@ def read_model(form: Form, path: Path) -> tuple[Model, dict[str, Any]]:
         record = {"params": record}
     if record.get("model", form.name) != form.name:
         raise InputError(f"{path} holds a {record['model']!r} model, not {form.name!r}")
-    model = storage.model_from(record, str(path), form.model)
+    model = model_from(record, str(path), form.model)
     for name, value in model.parameters().items():
         if value.shape != model.shape_of(name):
             raise InputError(f"{path}: {name} has an axis too many, shape {value.shape}")

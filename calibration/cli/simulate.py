@@ -6,12 +6,14 @@ from typing import Any
 import jax
 
 import jfilter as jf
-from calibration import storage
-from calibration.catalogue import form_named
+from calibration.catalogue.registry import form_named
 from calibration.cli import shared
 from calibration.cli.session import progress
 from calibration.data import columns
 from calibration.data.writing import write_table
+from calibration.results import storage
+from jfilter.core.model import require
+from jfilter.core.protocols import Simulates
 
 
 def main(
@@ -26,18 +28,17 @@ def main(
     json: bool,
 ) -> bool:
     form = form_named(model)
-    if form.draw is None:
-        raise jf.InputError(f"the model {form.name!r} has no file format; use it from Python")
+    files = form.format
     columns.check_at_risk(pool, exposure)
     if not end > 0:
         raise jf.InputError(f"--end must be after the start at 0, got {end:g}")
     given = shared.read_model(form, params)[0]
     design: dict[str, Any] = {"exposure": exposure if pool is None else jf.Pool(pool)}
-    design = form.accepted(given.sample, design)
+    design = form.accepted(require(given, Simulates, "cannot be simulated").sample, design)
     with progress("simulating"):
-        table = form.draw(given, jax.random.key(seed), end, paths, **design)
+        table = files.suiting(given).draw(given, jax.random.key(seed), end, paths, **design)
         write_table(table, out)
-    record = storage.heading("simulation", given)
+    record = storage.heading("simulation", form.name, given)
     if given.observes is jf.Events and "start" in table:
         record["n_events"] = int(table["time"].count())
     record |= {"status": "ok", "warnings": [], "paths": paths, "seed": seed, "out": str(out)}

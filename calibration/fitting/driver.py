@@ -6,34 +6,45 @@ from typing import Any, Literal, overload
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 import jfilter as jf
 from calibration.data.dataset import Dataset, as_dataset
-from calibration.fitting.method import Method
+from calibration.fitting.method import Method, Optimizer
 from calibration.fitting.residuals import diagnosed
-from calibration.fitting.result import Fit, Fits
 from calibration.fitting.search import Progress, Setting
 from calibration.fitting.solver import solve
+from calibration.results.fit import Fit, Fits
+from jfilter.core.steps import Observations
+from jfilter.inference import check
 
 
 @overload
-def fit(model: jf.Model, data: Any, *, per_series: Literal[False] = ..., **options: Any) -> Fit: ...
+def fit(
+    model: jf.Model,
+    data: Dataset | Observations,
+    *,
+    per_series: Literal[False] = ...,
+    **options: Any,
+) -> Fit: ...
 @overload
-def fit(model: jf.Model, data: Any, *, per_series: Literal[True], **options: Any) -> Fits: ...
+def fit(
+    model: jf.Model, data: Dataset | Observations, *, per_series: Literal[True], **options: Any
+) -> Fits: ...
 
 
 def fit(  # type: ignore[misc]
     model: jf.Model,
-    data: Any,
+    data: Dataset | Observations,
     *,
     per_series: bool = False,
     fixed: str | Iterable[str] = (),
     starts: int = 4,
-    optimizer: Any = None,
+    optimizer: Optimizer = None,
     priors: Mapping[str, Callable[[Any], Array]] | None = None,
     penalty: Callable[[Any], Array] | None = None,
     max_steps: int = 1000,
-    dtype: Any = np.float64,
+    dtype: DTypeLike = np.float64,
     polish: bool = False,
     diagnose: bool = True,
     progress: Progress | None = None,
@@ -58,8 +69,7 @@ def fit(  # type: ignore[misc]
         progress: called now and then with a line of text.
     """
     data = as_dataset(data)
-    model.check(data.observations)
-    model.check_departure(data.observations, None)
+    check(model, data.observations)
     if not per_series and not data.counts.sum():
         raise jf.InputError("there are no events or other observations in the window to fit")
     method = Method(fixed, starts, optimizer, priors, penalty, max_steps, dtype, polish)
@@ -80,7 +90,7 @@ def maximise(
     per_series: bool,
     method: Method,
     setting: Setting,
-    guide: Any = None,
+    guide: Observations | None = None,
 ) -> list[Fit]:
     """The fits without their diagnostics. Starting values come from `guide`, if given."""
     verdicts = solve(model, [data], per_series, method, setting, guide)

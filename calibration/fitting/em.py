@@ -3,37 +3,37 @@
 The M step is numerical, which also covers stationary starts and tied parameters.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from calibration.fitting import em_chain, em_kalman
 from calibration.fitting.loop import Limits, Phase, State
 from calibration.fitting.objective import Objective, Value
 from jfilter import InputError, Model
+from jfilter.core.protocols import SupportsEM
 from jfilter.core.results import target
-from jfilter.engines.chain.regimes import RegimeModel
-from jfilter.engines.kalman.engine import KalmanModel
 
 _INNER_STEPS = 30
 _SLACK = 100  # EM closes in slowly, so it rests at a larger gradient; the Hessian has the last word
 
 
 def check(model: Model) -> None:
-    if not isinstance(model, RegimeModel | KalmanModel):
-        raise InputError(
-            f"EM is for regime models and Kalman models, and {type(model).__name__} is not one"
-        )
-    if isinstance(model, KalmanModel) and (obstacle := model.em_obstacle()):
+    if obstacle := _stepper(model).em_obstacle():
         raise InputError(f"EM cannot move a model with {obstacle}; use the default optimiser")
 
 
+def _stepper(model: Model) -> SupportsEM:
+    if not isinstance(engine := model.engine, SupportsEM):
+        name = type(model).__name__
+        raise InputError(f"EM is for regime models and Kalman models, and {name} is not one")
+    return engine
+
+
 def advance(
-    objective: Objective, state: State, limits: Limits, passes: Array, optimizer: Any
+    objective: Objective, state: State, limits: Limits, passes: Array, optimizer: object
 ) -> State:
     """As `loop.advance`, with EM steps for the optimiser's. Problems run one after another."""
 
@@ -75,14 +75,13 @@ def _step(objective: Objective, raw: Array) -> tuple[Value, Array]:
     (part,) = objective.parts
     data = part.series(part.members[0])
 
-    def describe(raw: Array) -> tuple[Any, Array]:
+    def describe(raw: Array) -> tuple[Model, Array]:
         natural = objective.natural(raw[None])[0]
         model = objective.layout.build(objective.template, natural).broadcast(len(data))
         return model, objective.cost(natural)
 
     model, cost = describe(raw)
-    engine = em_chain if isinstance(model, RegimeModel) else em_kalman
-    evidence, expected = engine.expectation(model, data)
+    evidence, expected = _stepper(model).expectation(data)
 
     def surrogate(raw: Array) -> Array:
         model, cost = describe(raw)
@@ -90,7 +89,7 @@ def _step(objective: Objective, raw: Array) -> tuple[Value, Array]:
 
     solver = optax.lbfgs()
 
-    def improve(carry: Any) -> Any:
+    def improve(carry: PyTree) -> PyTree:
         x, memory, _, count = carry
         value, slope = jax.value_and_grad(surrogate)(x)
         update, memory = solver.update(

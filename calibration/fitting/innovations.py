@@ -9,18 +9,25 @@ from scipy.special import chdtrc
 from calibration.fitting.compiling import compiled
 from jfilter import Counts, Signals
 from jfilter.core.arrays import cast
+from jfilter.core.model import Model, capability
+from jfilter.core.protocols import HasMaturities, HasResiduals
+from jfilter.core.results import Residuals
+from jfilter.core.steps import Observations
 from jfilter.engines.batches import block_width
 from jfilter.numerics.blocks import map_blocks
 
 _LAGS = 10
 
 
-def _residuals(model: Any, observations: Any) -> Any:
+def _residuals(model: Model, observations: Observations) -> Residuals | None:
+    def block(model: Model, data: Observations) -> Residuals | None:
+        return found.residuals(data) if (found := capability(model, HasResiduals)) else None
+
     width = block_width(model, observations, len(observations))
-    return map_blocks(type(model).residuals, width, model, observations)
+    return map_blocks(block, width, model, observations)
 
 
-def residuals_of(model: Any, observations: Any) -> Any:
+def residuals_of(model: Model, observations: Observations) -> Residuals | None:
     """None for data without samples, and for a model that cannot forecast them."""
     if not isinstance(observations, Signals | Counts):
         return None
@@ -28,20 +35,24 @@ def residuals_of(model: Any, observations: Any) -> Any:
     return jax.device_get(compiled(_residuals)(rows, observations))
 
 
-def column_names(model: Any, labels: Any, count: int) -> list[str]:
+def column_names(model: Model, labels: list[str] | None, count: int) -> list[str]:
     """A reader's `labels` can be those of event types or of news instead."""
-    unnamed = [f"{x:g}" for x in getattr(model, "maturities", range(count))]
-    return list(model.column_names[:count] or (labels if len(labels or ()) == count else unnamed))
+    unnamed = [
+        f"{x:g}" for x in (model.maturities if isinstance(model, HasMaturities) else range(count))
+    ]
+    return list(
+        model.column_names[:count] or (labels if labels and len(labels) == count else unnamed)
+    )
 
 
-def by_column(residuals: Any, names: list[str]) -> list[dict[str, Any]]:
+def by_column(residuals: Residuals, names: list[str]) -> list[dict[str, Any]]:
     """From [G, S, D]. Under the model, standardised residuals are white, of variance 1."""
     (errors, standardised), rows = residuals, []
     for i, name in enumerate(names):
         seen = np.isfinite(errors[..., i] + standardised[..., i])
         if not (count := int(seen.sum())):
             continue
-        scores = standardised[..., i][seen].astype(float)
+        scores = np.asarray(standardised[..., i][seen], float)
         centred, lags = scores - scores.mean(), np.arange(1, min(_LAGS, count - 1) + 1)
         linked = np.array([centred[k:] @ centred[:-k] for k in lags]) / (centred @ centred or 1)
         statistic = count * (count + 2) * np.sum(linked**2 / (count - lags))
@@ -57,8 +68,3 @@ def by_column(residuals: Any, names: list[str]) -> list[dict[str, Any]]:
             }
         )
     return rows
-
-
-def overall_rmse(rows: list[dict[str, Any]]) -> float:
-    squares, counts = zip(*((row["rmse"] ** 2, row["count"]) for row in rows), strict=True)
-    return float(np.average(squares, weights=counts) ** 0.5)

@@ -1,8 +1,8 @@
 """Filtering the state and the parameters together (Frey and Runggaldier, 3.5)."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,12 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
 
 import jfilter as jf
-from calibration.data.dataset import as_dataset
+from calibration.data.dataset import Dataset, as_dataset
 from jfilter.core.arrays import replace
 from jfilter.core.constraints import Real
 from jfilter.core.layout import Layout
+from jfilter.core.parameters import Parameter, parameter, settings_of
+from jfilter.core.steps import Observations
+from jfilter.engines.particle.drawing import HasDynamics
 from jfilter.engines.particle.dynamics import Dynamics, Step, normals
 from jfilter.engines.particle.engine import ParticleModel
 from jfilter.numerics import small
@@ -37,7 +42,7 @@ class JointFilter(NamedTuple):
         }
         for label, draws in self.draws.items():
             with jax.enable_x64(True):
-                one = jf.StateProbabilities(law.time, law.probabilities, draws)  # type: ignore[arg-type]
+                one = jf.StateProbabilities(law.time, law.probabilities, jnp.asarray(draws))
                 found = one.mean, one.variance**0.5, one.quantile(0.05), one.quantile(0.95)
             moments = dict(zip(("mean", "sd", "q05", "q95"), map(np.ravel, found), strict=True))
             frames.append(pd.DataFrame(place | {"parameter": label} | moments))
@@ -46,10 +51,10 @@ class JointFilter(NamedTuple):
 
 def filter_parameters(
     model: jf.Model,
-    data: Any,
+    data: Dataset | Observations,
     spread: Mapping[str, float],
     *,
-    at: Any = None,
+    at: ArrayLike | None = None,
     smoothing: float = 0.1,
 ) -> JointFilter:
     """The law of a particle model's parameters, as the data arrive.
@@ -63,7 +68,7 @@ def filter_parameters(
             its normal prior around the model's value. For a positive one, that of its logarithm.
         at: as in `jfilter.filter`.
     """
-    if not isinstance(model, ParticleModel):
+    if not isinstance(model, HasDynamics):
         raise jf.InputError(f"{type(model).__name__} has no particles to carry parameters")
     if not (spread and 0 <= smoothing <= 1 and all(0 < x < np.inf for x in spread.values())):
         raise jf.InputError("give a positive spread for some parameters, and smoothing from 0 to 1")
@@ -76,14 +81,13 @@ def filter_parameters(
     layout = Layout.of(model, labels[widths == 0].tolist())
     if not layout.free:
         raise jf.InputError("none of these parameters is free to move")
-    shared: Iterable[Any] = dataclasses.fields(ParticleModel)
     learner = _Learner(
         layout.flatten(model),
         layout.raw(layout.flatten(model)),
         widths[layout.index],
-        _Frozen(replace(model, **dict.fromkeys(layout.names)), layout, model.columns()),
+        _Frozen(replace(model, **dict.fromkeys(layout.names)), layout),
         smoothing,
-        **{field.name: getattr(model, field.name) for field in shared},
+        **{name: getattr(model, name) for name in settings_of(ParticleModel)},
     )
     with jax.enable_x64(True):
         result = jax.device_get(jf.filter(learner, data.observations, at=at))
@@ -98,33 +102,30 @@ def filter_parameters(
 
 
 class _Frozen(NamedTuple):
-    template: Any  # without its parameters
+    template: jf.Model  # without its parameters
     layout: Layout
-    columns: int
 
 
 class _Learner(ParticleModel):
     """A model whose state has the unconstrained free parameters at its end."""
 
-    held: Any
-    centre: Any
-    widths: Any
+    held: Float[Parameter, "*B entries"] = parameter(Real())
+    centre: Float[Parameter, "*B free"] = parameter(Real())
+    widths: Float[Parameter, "*B free"] = parameter(Real())
     inner: _Frozen = dataclasses.field(metadata={"static": True})
     smoothing: float = eqx.field(default=0.1, static=True)
 
-    constraints: ClassVar[Mapping[str, Real]] = dict.fromkeys(("held", "centre", "widths"), Real(1))
-
-    def check(self, observations: Any) -> None:
+    def check(self, observations: object) -> None:
         """The inner model has done so."""
 
     def dynamics(self) -> Dynamics:
-        (template, layout, _), count = self.inner, len(self.centre)
+        (template, layout), count = self.inner, len(self.centre)
 
         def given(raw: Array) -> Any:
             return layout.build(template, layout.natural(raw, self.held)).dynamics()
 
         def own(name: str) -> Any:
-            def function(state: Array, *more: Any) -> Any:
+            def function(state: Array, *more: PyTree) -> Any:
                 return getattr(given(state[-count:]), name)(state[:-count], *more)
 
             return getattr(typical, name) and function
@@ -134,7 +135,7 @@ class _Learner(ParticleModel):
             state, weight = given(raw).begin(noise[:-count])
             return jnp.concatenate([state, raw]), weight
 
-        def move(state: Array, *more: Any) -> tuple[Array, Any]:
+        def move(state: Array, *more: PyTree) -> tuple[Array, Any]:
             moved, weight = own("move")(state, *more)
             return state.at[:-count].set(moved), weight
 

@@ -5,17 +5,20 @@ and the line search is part of each problem's state. One problem's backtracking 
 makes the others wait, finished problems cost nothing, and the likelihood is compiled once.
 """
 
+from collections.abc import Callable
 from enum import IntEnum
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from calibration.fitting.objective import Objective, Value
 from jfilter.core.arrays import take
+from jfilter.core.parameters import Parameter
 from jfilter.core.results import target
 
 _LONGEST_STEP = 2.0  # in the logarithm of a parameter
@@ -58,7 +61,7 @@ class State(NamedTuple):
     short: Array  # longest length known to be too short
     tries: Array
     overshot: Array
-    optimizer: Any
+    optimizer: optax.OptState
     steps: Array
     phase: Array
     record: Array  # the loss when it last fell by a step worth making
@@ -68,11 +71,11 @@ class State(NamedTuple):
 class Limits(NamedTuple):
     gradient: Array  # [N] size below which a problem has settled
     noise: Array  # [N] rounding error of the loss
-    steps: Any  # [N]
+    steps: Parameter  # [N]
 
 
 @partial(jax.jit, static_argnames="optimizer")
-def begin(raw: Array, optimizer: Any) -> State:
+def begin(raw: Array, optimizer: optax.GradientTransformation) -> State:
     def one(raw: Array) -> State:
         zero, still, none = jnp.zeros_like(raw[0]), jnp.zeros_like(raw), jnp.int32(0)
         value = Value(zero + jnp.inf, still, zero)
@@ -85,12 +88,18 @@ def begin(raw: Array, optimizer: Any) -> State:
 
 
 def advance(
-    objective: Objective, state: State, limits: Limits, passes: Array, optimizer: Any
+    objective: Objective,
+    state: State,
+    limits: Limits,
+    passes: Array,
+    optimizer: optax.GradientTransformation,
 ) -> State:
     return repeat(partial(_try, optimizer), objective, state, limits, passes)
 
 
-def repeat(update: Any, objective: Objective, state: State, limits: Limits, passes: Array) -> State:
+def repeat(
+    update: Callable[..., State], objective: Objective, state: State, limits: Limits, passes: Array
+) -> State:
     """Run until every problem has stopped, or for `passes` evaluations."""
 
     def one_pass(carry: tuple[State, Array]) -> tuple[State, Array]:
@@ -105,7 +114,11 @@ def repeat(update: Any, objective: Objective, state: State, limits: Limits, pass
 
 
 def _try(
-    optimizer: Any, objective: Objective, active: Array, limits: Limits, state: State
+    optimizer: optax.GradientTransformation,
+    objective: Objective,
+    active: Array,
+    limits: Limits,
+    state: State,
 ) -> State:
     trial = state.raw + state.length[:, None] * state.direction
     update, value = partial(_update, objective, optimizer), objective.value(trial, active)
@@ -114,7 +127,7 @@ def _try(
 
 def _update(
     objective: Objective,
-    optimizer: Any,
+    optimizer: optax.GradientTransformation,
     problem: Array,
     state: State,
     trial: Array,
@@ -213,7 +226,7 @@ def _loss(objective: Objective, problem: Array, raw: Array) -> Array:
         return single.value(raw[None], jnp.ones(1, bool)).loss[0]
 
     @loss.defjvp
-    def loss_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def loss_jvp(primals: tuple[Array, Objective], tangents: PyTree) -> tuple[Array, Array]:
         value = take(primals[1].value(primals[0][None], jnp.ones(1, bool)), 0)
         return value.loss, value.gradient @ tangents[0]
 

@@ -2,15 +2,23 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import optax
 from jax import Array
+from jax.typing import DTypeLike
 
 import jfilter as jf
 from calibration.fitting import em
 from calibration.keywords import words_errors
 from jfilter.core.layout import Layout
+from jfilter.core.model import capability
+from jfilter.core.protocols import HoldsParameters
+from jfilter.core.results import Evidence
+from jfilter.core.steps import Observations
+
+Optimizer: TypeAlias = optax.GradientTransformation | str | None
 
 
 @dataclass(frozen=True)
@@ -31,13 +39,13 @@ class Method:
 
     fixed: str | Iterable[str] = ()
     starts: int = 4
-    optimizer: Any = None
+    optimizer: Optimizer = None
     priors: Mapping[str, Callable[[Any], Array]] | None = None
     penalty: Callable[[Any], Array] | None = None
     max_steps: int = 1000
-    dtype: Any = np.float64
+    dtype: DTypeLike = np.float64
     polish: bool = False
-    likelihood: Any = None  # of a model and a block of observations, in place of the filter's
+    likelihood: Callable[[Any, Any], Evidence] | None = None  # in place of the filter's
     from_model: bool = True  # whether the model's own values are one of the starts
 
     @words_errors
@@ -61,13 +69,13 @@ class Method:
         priors = tuple((self.priors or {}).items())
         return Penalty(self.penalty, priors) if self.penalty or priors else None
 
-    def layout(self, model: jf.Model, observations: Any) -> tuple[Layout, list[str]]:
+    def layout(self, model: jf.Model, observations: Observations) -> tuple[Layout, list[str]]:
         """The free parameters, and a warning for each that such data cannot give."""
         if isinstance(self.optimizer, str):
             em.check(model)
-        held = {
-            k: why for k, why in model.unidentified(observations).items() if k not in self.fixed
-        }
+        holding = capability(model, HoldsParameters)
+        held = holding.unidentified(observations) if holding else {}
+        held = {name: why for name, why in held.items() if name not in self.fixed}
         layout = Layout.of(model, [*self.fixed, *held])
         for name in self.priors or {}:
             if name not in layout.names:

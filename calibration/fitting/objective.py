@@ -12,16 +12,20 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jfilter import Model
 from jfilter.core.arrays import replace, take, trailing
 from jfilter.core.layout import Layout
+from jfilter.core.parameters import Parameter
+from jfilter.core.protocols import Samples
 from jfilter.core.results import Evidence
 from jfilter.core.steps import Observations
 from jfilter.engines.batches import audited, block_width
-from jfilter.engines.particle.engine import ParticleModel
 from jfilter.numerics.blocks import by_series, map_blocks
 
 # A straggler costs a whole block, so even a device with room for all lanes takes several.
@@ -31,7 +35,7 @@ _FEWEST_PROBLEMS = 32  # in a block
 
 class Part(NamedTuple):
     observations: Observations
-    members: Any  # [N, G] series of each problem; -1 fills a place
+    members: Int[Parameter, "N G"]  # series of each problem; -1 fills a place
 
     def series(self, index: Array) -> Observations:
         # On several devices each holds an equal run of the series.
@@ -63,9 +67,9 @@ class Objective(eqx.Module):
 
     template: Model  # supplies all but the parameters
     parts: tuple[Part, ...]  # the longest first
-    held: Array  # [N, P]
-    moving: Array  # [N, F]
-    counts: Array  # [N] observations
+    held: Float[Parameter, "N P"]
+    moving: Bool[Parameter, "N F"]
+    counts: Int[Parameter, " N"]  # of observations
     layout: Layout = eqx.field(static=True)
     penalty: Callable[[Any], Array] | None = eqx.field(static=True)
     # Of a model and a block of observations; None is the model's own filter.
@@ -73,7 +77,7 @@ class Objective(eqx.Module):
     # The axis of devices over which each problem's series are spread.
     axis: str | None = eqx.field(static=True, default=None)
 
-    def choose(self, problems: Any) -> "Objective":
+    def choose(self, problems: Parameter) -> "Objective":
         """The same loss for a selection of the problems."""
         held, moving, counts = take((self.held, self.moving, self.counts), problems)
         parts = tuple(part._replace(members=part.members[problems]) for part in self.parts)
@@ -89,14 +93,14 @@ class Objective(eqx.Module):
             most = min(most, _CPU_LANES)
         return block_width(self.template, part.observations, most)
 
-    def each(self, update: Callable[..., Any], active: Array, inputs: Any, rows: Any) -> Any:
+    def each(self, update: Callable[..., Any], active: Array, inputs: PyTree, rows: PyTree) -> Any:
         """`rows = update(objective, active, inputs, rows)`, in blocks of the `active` problems."""
         count, width = len(active), max(self.width(self.parts[0]), _FEWEST_PROBLEMS)
         if count <= width:
             return jax.vmap(optax.tree.where)(active, update(self, active, inputs, rows), rows)
         (order,) = jnp.nonzero(active, size=count + width, fill_value=count)
 
-        def block(i: Array, rows: Any) -> Any:
+        def block(i: Array, rows: PyTree) -> Any:
             index = lax.dynamic_slice_in_dim(order, i * width, width)
             some = jnp.minimum(index, count - 1)
             new = update(self.choose(some), index < count, *take((inputs, rows), some))
@@ -145,12 +149,10 @@ class Objective(eqx.Module):
         def of_part(part: Part) -> Evidence:
             def block(problem: Array, place: Array) -> Evidence:
                 member = part.members[problem, place]
-                model, data = (
-                    self.layout.build(self.template, natural[problem]),
-                    part.series(member),
-                )
+                model = self.layout.build(self.template, natural[problem])
+                engine, data = model.engine, part.series(member)
                 # Only the whole filter measures a Monte Carlo error.
-                result = model.forward(data, None, None) if noisy else model.evidence(data)
+                result = engine.filter(data, None, None) if noisy else engine.log_likelihood(data)
                 found = audited(model, data, result)
                 return jax.tree.map(lambda x: jnp.where(member >= 0, x, 0), found)
 
@@ -169,7 +171,7 @@ class Objective(eqx.Module):
         devices = 1 if self.axis is None else lax.axis_size(self.axis)
         series = devices * sum(part.members.shape[1] for part in self.parts)
 
-        def zeros(*shape: int, dtype: Any = raw.dtype) -> Array:
+        def zeros(*shape: int, dtype: DTypeLike = raw.dtype) -> Array:
             return jnp.zeros((len(raw), *shape), dtype)
 
         evidence = Evidence(zeros(series), zeros(series), zeros(series, dtype=jnp.int32))
@@ -203,7 +205,7 @@ class Objective(eqx.Module):
         return Curvature(natural, jacobian, evidence, scores, gradient, information, spread)  # type: ignore[arg-type]
 
     def is_noisy(self) -> bool:
-        return isinstance(self.template, ParticleModel) and self.likelihood is None
+        return isinstance(self.template.engine, Samples) and self.likelihood is None
 
     def _derivatives(self, part: Part, natural: Array, jacobian: Array) -> tuple[Any, Any, Any]:
         """Evidence [N, G], scores [N, G, F], and Hessians [N, F, F, 1 or 2] summed over series."""
@@ -228,14 +230,14 @@ class Objective(eqx.Module):
             bends = lax.psum(bends, self.axis)
         return *each, bends
 
-    def _hessian_row(self, natural: Array, basis: Array, along: Array, data: Any) -> Any:
+    def _hessian_row(self, natural: Array, basis: Array, along: Array, data: Observations) -> Any:
         score, bend, evidence = jax.jvp(
             lambda x: self._score(x, data), (natural,), (along,), has_aux=True
         )
         bend = jnp.einsum("lp,lpf->lf", bend, basis, precision="highest")
         return evidence, (score * along).sum(axis=1), bend
 
-    def _products(self, natural: Array, basis: Array, series: Any) -> Any:
+    def _products(self, natural: Array, basis: Array, series: Observations) -> Any:
         """One series' information and its score's covariance, from the score of each step.
 
         The Monte Carlo errors of two independent runs drop out of their product.
@@ -243,8 +245,7 @@ class Objective(eqx.Module):
 
         def steps(change: Array, replicate: Array) -> tuple[Array, Evidence]:
             model = self.layout.build(self.template, natural + (basis * change[None]).sum(axis=1))
-            evidence, _, record = model.run(series, None, replicate)
-            return record.log_likelihood, evidence
+            return model.engine.replicate(series, replicate)
 
         run = partial(jax.jacfwd(steps, has_aux=True), jnp.zeros_like(basis[0]))
         (first, second), evidence = lax.map(run, jnp.arange(2))
@@ -256,7 +257,11 @@ class Objective(eqx.Module):
     def _score(self, natural: Array, data: Observations) -> tuple[Array, Evidence]:
         def total(x: Array) -> tuple[Array, Evidence]:
             model = self.layout.build(self.template, x)
-            evidence = (self.likelihood or type(model).evidence)(model, data)
+            evidence = (
+                self.likelihood(model, data)
+                if self.likelihood
+                else model.engine.log_likelihood(data)
+            )
             return evidence.log_likelihood.sum(), evidence
 
         return jax.grad(total, has_aux=True)(natural)
@@ -267,7 +272,7 @@ class Objective(eqx.Module):
         return jnp.sum(self.penalty(self.layout.build(self.template, natural)), dtype=natural.dtype)
 
 
-def damped(matrix: Array, columns: Array, logarithmic: Any) -> Array:
+def damped(matrix: Array, columns: Array, logarithmic: np.ndarray) -> Array:
     """Solve a semi-definite system, with little weight on directions that are nearly flat."""
     floor = jnp.where(logarithmic, 1e-3, 1e-30) + 1e-6 * jnp.diagonal(matrix)
     factor = jax.scipy.linalg.cho_factor(matrix + jnp.diag(floor).astype(matrix.dtype))

@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from calibration.fitting.loop import Phase
 from calibration.fitting.method import Method
 from calibration.fitting.objective import Objective
 from calibration.fitting.search import Outcome, Setting, best_runs, search
-from jfilter import Model
+from calibration.fitting.timing import memory_of
 from jfilter.core.arrays import replace, trailing
+from jfilter.core.engine import Resolution
 from jfilter.core.results import Evidence
 from jfilter.inference import unresolved
 
@@ -41,9 +43,9 @@ def scouted(
     width = len(runs.held) // count  # as many runs as before, to reuse the compiled search
     place = np.tile(np.arange(width), count)
     raw = layout.raw(points[np.arange(count).repeat(width), place % points.shape[1]])
-    runs, quiet = replace(runs, template=best.templates[-1]), changed(setting, keeper=None)
+    runs, unsaved = replace(runs, template=best.templates[-1]), changed(setting, keeper=None)
     found = search(
-        runs, raw, method.optimizer, method.max_steps, quiet, (), place < points.shape[1]
+        runs, raw, method.optimizer, method.max_steps, unsaved, (), place < points.shape[1]
     )
     chosen = best_runs(found.state, count)
     found, natural = found.rows(chosen), np.asarray(runs.natural(found.state.raw))[chosen]
@@ -54,7 +56,7 @@ def scouted(
     better = np.zeros(count, bool)
     warnings: list[list[str]] = [[] for _ in range(count)]
     for i in np.flatnonzero(gain > _HIGHER):
-        brief = (layout.build(runs.template, natural[i]).memory() or np.inf) < gaps[i] / 2
+        brief = (memory_of(layout.build(runs.template, natural[i])) or np.inf) < gaps[i] / 2
         better[i] = not brief and found.state.phase[i] == Phase.SETTLED
         if not better[i]:
             why = (
@@ -87,9 +89,8 @@ def resolved(
     """
     pending = ~np.isin(best.state.phase, [Phase.RUNAWAY, Phase.DROPPED, Phase.FAILED])
     audit = Evidence._make(np.zeros(goal.shape, kind) for kind in (float, float, np.int32))
-    template: Model | None = best.templates[-1]
-    found, first = best, True
-    while template is not None and pending.any():
+    template, found, first = best.templates[-1], best, True
+    while pending.any():
         setting.say("checking the error")
         runs = replace(runs, template=template)
         latest = jax.device_get(setting.placement.run(Objective.audit, runs, found.state.raw))
@@ -101,19 +102,29 @@ def resolved(
         status = np.where(pending[:, None], latest.status, -1)
         series, causes = unresolved(status, latest.error, goal)
         pending = np.isin(np.arange(len(goal)), series // goal.shape[1])
-        template = template.refined(runs.parts[0].observations, causes) if causes else None
-        if template is not None:
-            runs, quiet = replace(runs, template=template), changed(setting, keeper=None)
-            steps = found.state.steps
-            found = search(
-                runs, found.state.raw, method.optimizer, method.max_steps, quiet, (), pending
-            )
-            found = found._replace(state=found.state._replace(steps=found.state.steps + steps))
-            template = found.templates[-1]
+        finer = template.engine.rescaled(Resolution.FINER, runs.parts[0].observations, causes)
+        if not causes or finer is template:
+            break
+        found = resumed(
+            replace(runs, template=finer), found, method, changed(setting, keeper=None), pending
+        )
+        template = found.templates[-1]
     return best, audit
 
 
-def _where(chosen: np.ndarray, new: Any, old: Any) -> Any:
+def resumed(
+    runs: Objective,
+    earlier: Outcome,
+    method: Method,
+    setting: Setting,
+    only: np.ndarray | None = None,
+) -> Outcome:
+    """Search on from where an earlier search ended, and count its steps too."""
+    found = search(runs, earlier.state.raw, method.optimizer, method.max_steps, setting, (), only)
+    return found._replace(state=found.state._replace(steps=found.state.steps + earlier.state.steps))
+
+
+def _where(chosen: np.ndarray, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(lambda x, y: np.where(trailing(chosen, x.ndim), x, y), new, old)
 
 

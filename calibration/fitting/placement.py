@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from calibration.fitting.compiling import compiled
 from calibration.fitting.objective import Objective, Part
@@ -41,11 +42,11 @@ class Placement:
         parts = tuple(Part(self._spread(data, _AXIS), members) for data, members in objective.parts)
         return replace(objective, parts=parts, axis=_AXIS if self.pooled and self.devices else None)
 
-    def put_rows(self, rows: Any) -> Any:
+    def put_rows(self, rows: PyTree) -> Any:
         """Rows by problem, where `run` leaves its results."""
         return self._spread(rows) if self.pooled else self._spread(rows, _AXIS)
 
-    def _spread(self, tree: Any, *axes: str) -> Any:
+    def _spread(self, tree: PyTree, *axes: str) -> Any:
         if not self.devices:
             return jax.device_put(tree)
         sharding = NamedSharding(self.mesh, PartitionSpec(*axes))
@@ -54,7 +55,11 @@ class Placement:
         )
 
     def run(
-        self, function: Callable[..., Any], objective: Objective, *arguments: Any, **static: Any
+        self,
+        function: Callable[..., Any],
+        objective: Objective,
+        *arguments: PyTree,
+        **static: object,
     ) -> Any:
         """`function(objective, ...)`, compiled. Arguments are scalars, or rows by problem."""
         return compiled(_placed, 3)(self, function, tuple(static.items()), objective, *arguments)
@@ -67,13 +72,18 @@ class Placement:
 
 
 def _placed(
-    placement: Placement, function: Any, static: Any, objective: Objective, *arguments: Any
+    placement: Placement,
+    function: Callable[..., PyTree],
+    static: tuple[tuple[str, object], ...],
+    objective: Objective,
+    *arguments: PyTree,
 ) -> Any:
     if not placement.devices:
         return function(objective, *arguments, **dict(static))
-    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
+    whole: PyTree = PartitionSpec()
+    split: PyTree = PartitionSpec(_AXIS)
     rows, members = (whole, PartitionSpec(None, _AXIS)) if placement.pooled else (split, split)
-    parts = tuple(Part(split, members) for _ in objective.parts)  # type: ignore[arg-type]
+    parts = tuple(Part(split, members) for _ in objective.parts)
     specs = replace(objective, template=whole, parts=parts, held=rows, moving=rows, counts=rows)
     others = jax.tree.map(lambda x: rows if x.ndim else whole, arguments)
     return jax.shard_map(

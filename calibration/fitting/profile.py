@@ -1,27 +1,30 @@
 """Intervals from the profile likelihood, which need no quadratic approximation."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from calibration.data.dataset import as_dataset
+from calibration.data.dataset import Dataset, as_dataset
 from calibration.fitting.loop import Phase
 from calibration.fitting.method import Method
 from calibration.fitting.objective import Part
-from calibration.fitting.result import Fit, normal_quantile
 from calibration.fitting.search import Setting, search
 from calibration.fitting.solver import objective_for
+from calibration.results.estimate import normal_quantile
+from calibration.results.fit import Fit
 from jfilter import InputError
 from jfilter.core.arrays import replace
 from jfilter.core.layout import Layout, flat
-from jfilter.engines.particle.engine import ParticleModel
+from jfilter.core.model import capability
+from jfilter.core.protocols import Samples
+from jfilter.core.steps import Observations
 
 _FARTHEST = 30.0  # in the logarithm of a parameter, or else in standard errors
 _ROUNDS = 60
 
 
-def profile_interval(fit: Fit, data: Any, name: str, level: float = 0.95) -> tuple[float, float]:
+def profile_interval(
+    fit: Fit, data: Dataset | Observations, name: str, level: float = 0.95
+) -> tuple[float, float]:
     """Values of one parameter that a likelihood-ratio test accepts, refitting all the others.
 
     `data` are those of the fit, and `name` is one entry: `"kappa"`, or `"generator[0][1]"`. Where
@@ -30,7 +33,7 @@ def profile_interval(fit: Fit, data: Any, name: str, level: float = 0.95) -> tup
     z = normal_quantile(level)
     if not fit.converged or fit.penalised or fit.fitted_to != "history":
         raise InputError("a profile interval needs a converged likelihood fit without a penalty")
-    if isinstance(fit.model, ParticleModel):
+    if capability(fit.model, Samples):
         raise InputError("a particle filter's likelihood is too rough for a profile interval")
     layout = Layout.of(fit.model)
     layout = Layout.of(fit.model, set(layout.labels()) - set(fit.labels))

@@ -10,14 +10,15 @@ import pandas as pd
 import jfilter as jf
 from calibration.data.dataset import Dataset, as_dataset
 from calibration.fitting import driver
-from calibration.fitting.result import Fit
 from calibration.fitting.search import Progress
+from calibration.results.fit import Fit
 from jfilter.core.layout import Layout
+from jfilter.core.steps import Observations
 
 
 def compare(
     fits: Mapping[Any, Fit] | Sequence[Fit],
-    data: Any = None,
+    data: Dataset | Observations | None = None,
     *,
     holdout: float = 0.25,
     progress: Progress | None = None,
@@ -77,7 +78,9 @@ def _check_alike(fits: dict[str, Fit]) -> None:
             )
 
 
-def _predictive(fit: Fit, data: Dataset, holdout: float, progress: Any) -> tuple[float, str]:
+def _predictive(
+    fit: Fit, data: Dataset, holdout: float, progress: Progress | None
+) -> tuple[float, str]:
     if not fit.converged or fit.penalised or fit.fitted_to != "history":
         return np.nan, "Only a converged fit to history, without a penalty, is scored."
     whole = data.observations

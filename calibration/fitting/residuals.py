@@ -1,19 +1,22 @@
 """The filter at the estimate: its posterior, and residuals that test the model."""
 
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 import jfilter as jf
 from calibration.data.dataset import Dataset
 from calibration.fitting import innovations
-from calibration.fitting.result import Fit, KSTest
+from calibration.results.estimate import KSTest
+from calibration.results.fit import Fit
 from jfilter.core.arrays import cast, replace, take
+from jfilter.core.constraints import Values
+from jfilter.core.steps import Observations
 
 
-def diagnosed(fits: list[Fit], data: Dataset, members: np.ndarray, dtype: Any) -> list[Fit]:
+def diagnosed(fits: list[Fit], data: Dataset, members: np.ndarray, dtype: DTypeLike) -> list[Fit]:
     """The fits with their posteriors and residuals. `members` lists the series of each."""
     usable = [fit.status not in ("failed", "runaway") for fit in fits]
     if not any(usable):
@@ -23,7 +26,7 @@ def diagnosed(fits: list[Fit], data: Dataset, members: np.ndarray, dtype: Any) -
     models = [fit.model if ok else sound for fit, ok in zip(fits, usable, strict=True)]
     model = jax.tree.map(lambda *rows: np.stack(rows), *models)
 
-    def run(observations: Any) -> jf.FilterResult:
+    def run(observations: Observations) -> jf.FilterResult:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jf.FilterWarning)  # reported on the fit, below
             return cast(jax.device_get(jf.filter(model, observations.astype(dtype))), np.float64)
@@ -51,7 +54,7 @@ def diagnosed(fits: list[Fit], data: Dataset, members: np.ndarray, dtype: Any) -
     return done
 
 
-def time_rescaled(marks: np.ndarray, compensator: Any) -> np.ndarray:
+def time_rescaled(marks: np.ndarray, compensator: Values) -> np.ndarray:
     """Compensator between successive events: independent unit exponentials if the model is right.
 
     The series [G, S] are laid end to end, so the unfinished wait at the end of one carries into

@@ -5,8 +5,6 @@ and its gradient never vanishes. Steps follow the outer product of the scores in
 has settled once the gradient is small beside its own standard deviation.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
@@ -22,7 +20,7 @@ _CONTENT, _PATIENCE = 4, 15  # evaluations without a smaller gradient
 
 
 def advance(
-    objective: Objective, state: State, limits: Limits, passes: Array, optimizer: Any
+    objective: Objective, state: State, limits: Limits, passes: Array, optimizer: object
 ) -> State:
     return loop.repeat(_try, objective, state, limits, passes)
 

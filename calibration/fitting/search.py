@@ -8,17 +8,20 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 import optax
+from jaxtyping import PyTree
 
 from calibration.fitting import em, loop, scoring
 from calibration.fitting.loop import Phase, State
+from calibration.fitting.method import Optimizer
 from calibration.fitting.objective import Objective
 from calibration.fitting.placement import Placement
 from jfilter import Model
 from jfilter.core.arrays import replace, take
+from jfilter.core.engine import Resolution
 from jfilter.core.results import target, tolerance
 
 Progress = Callable[[str], None]
-Heat = tuple[int, Callable[[Any], np.ndarray]]  # passes, and which runs of a `State` then go on
+Screen = tuple[int, Callable[[Any], np.ndarray]]  # passes, and which runs of a `State` then go on
 _ROUND_SECONDS = 0.5  # rounds grow until they take this long
 _TRIAL_PASSES, _RIDGE_GAIN = 24, 1.0
 _NO_MEMORY = optax.identity()
@@ -55,7 +58,7 @@ def limits_of(objective: Objective, max_steps: int) -> loop.Limits:
     )
 
 
-def stepping(objective: Objective, optimizer: Any) -> tuple[Any, Any]:
+def stepping(objective: Objective, optimizer: Optimizer) -> tuple[Any, Any]:
     """The function that advances these problems, and the optimiser that it takes."""
     if isinstance(optimizer, str):
         return em.advance, _NO_MEMORY
@@ -67,7 +70,7 @@ def stepping(objective: Objective, optimizer: Any) -> tuple[Any, Any]:
 class Outcome(NamedTuple):
     """The end of a search, on the host."""
 
-    state: Any  # a `State`, without its optimiser's
+    state: PyTree  # a `State`, without its optimiser's
     templates: list[Model]  # each truncation that was used, the finest last
     level: np.ndarray  # [N] the one that each problem ended with
 
@@ -78,20 +81,20 @@ class Outcome(NamedTuple):
 def search(
     objective: Objective,
     raw: np.ndarray,
-    optimizer: Any,
+    optimizer: Optimizer,
     max_steps: int,
     setting: Setting,
-    heats: Sequence[Heat] = (),
+    screens: Sequence[Screen] = (),
     only: np.ndarray | None = None,
 ) -> Outcome:
     """Minimise every problem, or `only` some [N], from `raw` [N, F].
 
-    The `heats` come first, and thin the field.
+    The `screens` come first: each runs a few passes, and drops the runs that it does not keep.
     """
     dtype, limits = objective.held.dtype, limits_of(objective, max_steps)
     advance, optimizer = stepping(objective, optimizer)
     longest = objective.parts[0].observations
-    state: Any = jax.device_get(loop.begin(raw.astype(dtype), optimizer))
+    state: PyTree = jax.device_get(loop.begin(raw.astype(dtype), optimizer))
     refinements = 0
     empty = np.all([(np.asarray(part.members) < 0).all(axis=1) for part in objective.parts], axis=0)
     state = _with_phase(state, empty if only is None else empty | ~only, Phase.DROPPED)
@@ -101,18 +104,18 @@ def search(
     state = state._replace(optimizer=setting.placement.put_rows(state.optimizer))
     templates = [objective.template]
     for _ in range(refinements):
-        templates.append(templates[-1].refined(longest) or templates[-1])
-    level, passes = np.full(len(raw), refinements), 16 if heats else 4
+        templates.append(templates[-1].engine.rescaled(Resolution.FINER, longest))
+    level, passes = np.full(len(raw), refinements), 16 if screens else 4
 
-    def run(state: Any, passes: int) -> Any:
+    def run(state: PyTree, passes: int) -> Any:
         problems = replace(objective, template=templates[-1])
         arguments = state, limits, np.int32(passes)
         state = setting.placement.run(advance, problems, *arguments, optimizer=optimizer)
         return jax.device_get(state._replace(optimizer=None))._replace(optimizer=state.optimizer)
 
-    for length, goes_on in heats if np.isinf(state.value.loss).all() else ():
+    for length, keeps in screens if np.isinf(state.value.loss).all() else ():
         state = run(state, length)
-        state = _with_phase(state, ~goes_on(state), Phase.DROPPED)
+        state = _with_phase(state, ~keeps(state), Phase.DROPPED)
     endless = np.zeros(len(raw), bool)
     while True:
         while (state.phase == Phase.RUNNING).any():
@@ -130,7 +133,8 @@ def search(
             continue
         given_up = np.isin(state.phase, [Phase.RUNAWAY, Phase.DROPPED])
         coarse = (state.value.error > target(dtype)) & ~given_up
-        if not coarse.any() or (finer := templates[-1].refined(longest)) is None:
+        finer = templates[-1].engine.rescaled(Resolution.FINER, longest)
+        if not coarse.any() or finer is templates[-1]:
             state = _with_phase(state, state.phase == Phase.NEEDS_LEVELS, Phase.SETTLED)
             state = _with_phase(
                 state, coarse & (state.value.error > tolerance(dtype)), Phase.FAILED
@@ -142,7 +146,7 @@ def search(
         state = state._replace(length=np.where(coarse, 0, state.length).astype(dtype))
 
 
-def _released(state: Any, suspects: np.ndarray, run: Callable[[Any, int], Any]) -> Any:
+def _released(state: PyTree, suspects: np.ndarray, run: Callable[[Any, int], Any]) -> Any:
     """Let runs that have gone far go on a little, to tell a ridge from a rise without end.
 
     Along a ridge the likelihood has a limit, and next to nothing is left to gain.
@@ -154,7 +158,7 @@ def _released(state: Any, suspects: np.ndarray, run: Callable[[Any, int], Any]) 
     return _with_phase(state, suspects & (before - state.value.loss > _RIDGE_GAIN), Phase.RUNAWAY)
 
 
-def _with_phase(state: Any, where: np.ndarray, phase: Phase) -> Any:
+def _with_phase(state: PyTree, where: np.ndarray, phase: Phase) -> Any:
     return state._replace(phase=np.where(where, phase, state.phase).astype(np.int32))
 
 

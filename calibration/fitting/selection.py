@@ -1,14 +1,17 @@
 """How many regimes the data support."""
 
+import inspect
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from calibration.catalogue import form_named
-from calibration.data.dataset import as_dataset
+from calibration.catalogue.registry import form_named
+from calibration.data.dataset import Dataset, as_dataset
 from calibration.fitting.driver import fit
-from calibration.fitting.result import Fit
-from calibration.report.summary import columns
+from calibration.results.fit import Fit
+from calibration.results.summary import columns
 from jfilter import InputError
+from jfilter.core.parameters import settings_of
+from jfilter.core.steps import Observations
 
 
 class Comparison(NamedTuple):
@@ -50,13 +53,16 @@ class Comparison(NamedTuple):
         )
 
 
-def compare_states(model: str, data: Any, states: Iterable[int], **options: Any) -> Comparison:
+def compare_states(
+    model: str, data: Dataset | Observations, states: Iterable[int], **options: Any
+) -> Comparison:
     """Fit a regime or factor model, named as on the command line, with each number of `states`.
 
     The options are those of `fit`.
     """
     form, data, counts = form_named(model), as_dataset(data), list(states)
-    if not isinstance(getattr(form.model, "states", None), property) or not counts:
+    counted = form.shaped and "states" in inspect.signature(form.shaped).parameters
+    if not counted or "states" in settings_of(form.model) or not counts:
         raise InputError(
             f"a comparison needs numbers of states and a regime or factor model, not {model!r}"
         )

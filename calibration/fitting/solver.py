@@ -2,25 +2,56 @@
 
 from collections.abc import Sequence
 from dataclasses import replace as changed
-from typing import Any
+from functools import reduce
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 import jfilter as jf
 from calibration.data.dataset import Dataset
 from calibration.fitting import optimum
 from calibration.fitting.loop import Phase
 from calibration.fitting.method import Method
-from calibration.fitting.objective import Objective, Part
-from calibration.fitting.search import Setting, best_runs, search
+from calibration.fitting.objective import Curvature, Objective, Part
+from calibration.fitting.search import Outcome, Setting, best_runs, search
 from calibration.fitting.starts import scouting_points, starting_points
 from calibration.fitting.timing import at_risk, timing_warnings
 from calibration.fitting.verdict import Verdicts, conclude
 from jfilter.core.arrays import cast, replace, take
+from jfilter.core.engine import Resolution
 from jfilter.core.layout import Layout
+from jfilter.core.model import capability
+from jfilter.core.protocols import Audits, Cautions, HasUsualForm
+from jfilter.core.results import Evidence
+from jfilter.core.steps import Observations
 
 _MANY = 256  # series, from which a first search at a rough truncation pays for its compilation
+
+
+class _Task(NamedTuple):
+    model: jf.Model
+    layout: Layout
+    given: np.ndarray  # [problems, P] the model's own values
+    problems: np.ndarray  # [N] the one at each place of the filled batch
+    parts: list[Part]
+    guide: Observations
+    per_series: bool
+    method: Method
+    setting: Setting
+
+
+class _Best(NamedTuple):
+    """Each problem's best run so far."""
+
+    runs: Objective  # all of them
+    objective: Objective  # the best alone
+    outcome: Outcome
+    starts: np.ndarray  # [N, P] where it began
+    ran_away: np.ndarray  # [N] whether any run did
+    other_peaks: list[list[str]]  # warnings
 
 
 def solve(
@@ -29,10 +60,14 @@ def solve(
     per_series: bool,
     method: Method,
     setting: Setting,
-    guide: Any = None,
+    guide: Observations | None = None,
     room: int = 0,
 ) -> Verdicts:
     """Fit each series of one batch, or all series of several batches, the longest first.
+
+    A *problem* is one fit, and a *run* is its search from one start. The steps are: search from
+    every start and keep each problem's best run; look for a higher peak of another kind; polish in
+    float64; refine the grid; take the Hessian; and judge the result.
 
     Starting values come from the observations `guide`, if given. A batch is filled up to `room`
     series, so that batches of different sizes can share a compiled program.
@@ -40,74 +75,113 @@ def solve(
     fullest = max(batches, key=lambda batch: batch.counts.sum())
     layout, held = method.layout(model, fullest.observations)
     count = len(fullest.observations) if per_series else 1
+    parts = [_part(x.observations, per_series, setting.placement.count, room) for x in batches]
+    # A place that only fills the batch repeats the problem before it.
+    used = np.asarray(parts[0].members)[:, 0] >= 0 if per_series else np.ones(1, bool)
+    problems = np.maximum(np.cumsum(used) - 1, 0)
     given = layout.flatten(model.broadcast(count))
     guide = fullest.observations if guide is None else guide
-    begin, heats = starting_points(model, guide, layout, given, per_series, method)
-    parts = [_part(x.observations, per_series, setting.placement.count, room) for x in batches]
-    used = parts[0].members[:, 0] >= 0 if per_series else np.ones(1, bool)
-    problems = np.maximum(np.cumsum(used) - 1, 0)
-    begin, width = begin[problems], begin.shape[1]
-    first = model.rough(parts[0].observations) if len(problems) >= _MANY else model
-    base = objective_for(first, parts, given[problems], layout, method)
-    runs = setting.placement.put(base.choose(np.arange(len(problems)).repeat(width)))
-    begin = begin.reshape(-1, layout.size)
-    found = search(runs, layout.raw(begin), method.optimizer, method.max_steps, setting, heats)
-    best = best_runs(found.state, len(problems))
-    ran_away = (found.state.phase.reshape(-1, width) == Phase.RUNAWAY).any(axis=1)
-    found, begin = found.rows(best), begin[best]
-    peaks: list[list[str]] = [[] for _ in problems]
-    if (scouts := scouting_points(model, guide, layout, given, per_series, method)) is not None:
-        scouts, gaps = scouts[problems], _usual_gaps(guide, per_series)[problems]
-        found, taken, peaks = optimum.scouted(runs, found, scouts, gaps, method, setting)
-        begin = np.where(taken[:, None] < 0, begin, scouts[np.arange(len(taken)), taken])
-    runs = runs.choose(best)
-    if type(model).canonical is not jf.Model.canonical:
+    task = _Task(model, layout, given, problems, parts, guide, per_series, method, setting)
+
+    best = _scouted(task, _best_of_starts(task))
+    runs, found = best.objective, best.outcome
+    if isinstance(model, HasUsualForm):
         found = found._replace(state=found.state._replace(raw=_canonical(runs, found.state.raw)))
     if method.polish:
-        exact, rough = changed(method, dtype=np.float64, polish=False), found.state
+        exact = changed(method, dtype=np.float64, polish=False)
         runs = objective_for(found.templates[0], parts, given[problems], layout, exact)
         runs = setting.placement.put(runs)
-        found = search(runs, rough.raw, method.optimizer, method.max_steps, setting)
-        found = found._replace(state=found.state._replace(steps=found.state.steps + rough.steps))
+        found = optimum.resumed(runs, found, method, setting)
     audit = None
-    if method.likelihood is None and type(model).audited is not jf.Model.audited:
+    if method.likelihood is None and capability(model, Audits) is not None:
         goal = _goals(model, parts, runs.held.dtype)
         found, audit = optimum.resolved(runs, found, goal, method, setting)
 
-    setting.say("standard errors")
-    points: Any = None
-    for i in np.unique(found.level[used]):
-        runs, active = replace(runs, template=found.templates[i]), used & (found.level == i)
-        more = setting.placement.run(Objective.curvature, runs, found.state.raw, active)
-        more = jax.device_get(more)
-        points = more if points is None else jax.tree.map(np.add, points, more)
+    points = _curvatures(task, runs, found, used, audit)
+    state, starts, ran_away = take((found.state, best.starts, best.ran_away), used)
+    names = [batch.name(i) for batch in batches for i in range(len(batch.observations))]
+    finest = found.templates[found.level[used].max()]
+    verdicts = conclude(layout, finest, points, starts, state, np.reshape(names, (count, -1)))
+    for warnings, problem in zip(verdicts.warnings, np.flatnonzero(used), strict=True):
+        warnings += best.other_peaks[problem]
+    _caution(verdicts, fullest, per_series, held, ran_away)
+    return verdicts
+
+
+def _best_of_starts(task: _Task) -> _Best:
+    model, layout, method, count = task.model, task.layout, task.method, len(task.problems)
+    starts, screens = starting_points(
+        model, task.guide, layout, task.given, task.per_series, method
+    )
+    width, starts = starts.shape[1], starts[task.problems].reshape(-1, layout.size)
+    # Without an audit the search sees its whole error, and so can refine from a rough beginning.
+    if count >= _MANY and not capability(model, Audits):
+        model = model.engine.rescaled(Resolution.COARSER, task.parts[0].observations)
+    objective = objective_for(model, task.parts, task.given[task.problems], layout, method)
+    runs = task.setting.placement.put(objective.choose(np.arange(count).repeat(width)))
+    found = search(
+        runs, layout.raw(starts), method.optimizer, method.max_steps, task.setting, screens
+    )
+    best = best_runs(found.state, count)
+    ran_away = (found.state.phase.reshape(-1, width) == Phase.RUNAWAY).any(axis=1)
+    return _Best(runs, runs.choose(best), found.rows(best), starts[best], ran_away, [[]] * count)
+
+
+def _scouted(task: _Task, best: _Best) -> _Best:
+    """After a second search from the model's scouts, if it has any."""
+    scouts = scouting_points(
+        task.model, task.guide, task.layout, task.given, task.per_series, task.method
+    )
+    if scouts is None:
+        return best
+    scouts, gaps = take((scouts, _usual_gaps(task.guide, task.per_series)), task.problems)
+    found, taken, peaks = optimum.scouted(
+        best.runs, best.outcome, scouts, gaps, task.method, task.setting
+    )
+    starts = np.where(taken[:, None] < 0, best.starts, scouts[np.arange(len(taken)), taken])
+    return best._replace(outcome=found, starts=starts, other_peaks=peaks)
+
+
+def _curvatures(
+    task: _Task, runs: Objective, found: Outcome, used: np.ndarray, audit: Evidence | None
+) -> Curvature:
+    """The derivatives at each real problem's estimate, at the resolution that it ended with."""
+    task.setting.say("standard errors")
+
+    def at_level(level: int) -> Curvature:
+        problems, active = (
+            replace(runs, template=found.templates[level]),
+            used & (found.level == level),
+        )
+        return jax.device_get(
+            task.setting.placement.run(Objective.curvature, problems, found.state.raw, active)
+        )
+
+    points = jax.tree.map(
+        lambda *x: reduce(np.add, x), *map(at_level, np.unique(found.level[used]))
+    )
     if audit is not None:
         status = np.where(points.evidence.status == 0, audit.status, points.evidence.status)
         points = points._replace(
             evidence=points.evidence._replace(error=audit.error, status=status)
         )
-    points, state, begin, ran_away = take((points, found.state, begin, ran_away), used)
-    if not per_series:
-        columns = np.concatenate([part.members[0] for part in parts]) >= 0
-        evidence, scores = take((points.evidence, points.scores), (slice(None), columns))
-        points = points._replace(evidence=evidence, scores=scores)
-    names = [batch.name(i) for batch in batches for i in range(len(batch.observations))]
-    verdicts = conclude(layout, runs.template, points, begin, state, np.reshape(names, (count, -1)))
-    for warnings, problem in zip(verdicts.warnings, np.flatnonzero(used), strict=True):
-        warnings += peaks[problem]
-    _caution(verdicts, fullest, per_series, held, ran_away)
-    return verdicts
+    points = take(points, used)
+    if task.per_series:
+        return points
+    real = np.concatenate([part.members[0] for part in task.parts]) >= 0
+    evidence, scores = take((points.evidence, points.scores), (slice(None), real))
+    return points._replace(evidence=evidence, scores=scores)
 
 
-def _usual_gaps(observations: Any, per_series: bool) -> np.ndarray:
+def _usual_gaps(observations: Observations, per_series: bool) -> np.ndarray:
     """[problems] the mean time between observations."""
     spans, counts = np.sum(observations.gaps, axis=1), observations.lengths()
     return spans / counts if per_series else np.array([spans.sum() / counts.sum()])
 
 
-def _goals(model: jf.Model, parts: Sequence[Part], dtype: Any) -> np.ndarray:
+def _goals(model: jf.Model, parts: Sequence[Part], dtype: DTypeLike) -> np.ndarray:
     """[problems, G] the error that each series is refined towards."""
-    goals = [np.broadcast_to(model.target(x.astype(dtype)), len(x))[at] for x, at in parts]
+    goals = [np.broadcast_to(model.engine.target(x.astype(dtype)), len(x))[at] for x, at in parts]
     return np.concatenate(goals, axis=1)
 
 
@@ -118,13 +192,15 @@ def objective_for(
     counts = sum(
         np.append(data.counts, 0)[members].sum(axis=1, dtype=np.int32) for data, members in parts
     )
-    held, parts = cast(jax.device_get((held, tuple(parts))), method.dtype)
-    template = layout.build(model.sized(parts[0].observations), held[0])
-    moving = np.ones((len(held), len(layout.free)), bool)
-    return Objective(template, parts, held, moving, counts, layout, method.term, method.likelihood)  # type: ignore[arg-type]
+    held, parts = cast(jax.device_get((held, parts)), method.dtype)
+    template = layout.build(
+        model.engine.rescaled(Resolution.INITIAL, parts[0].observations), held[0]
+    )
+    moving, terms = np.ones((len(held), len(layout.free)), bool), (method.term, method.likelihood)
+    return Objective(template, tuple(parts), held, moving, counts, layout, *terms)
 
 
-def _part(observations: Any, per_series: bool, devices: int, room: int) -> Part:
+def _part(observations: Observations, per_series: bool, devices: int, room: int) -> Part:
     """The series in order, shared evenly among the devices, with repeats in the empty places."""
     count = len(observations)
     size = -(-max(count, room) // devices) * devices
@@ -140,7 +216,7 @@ def _part(observations: Any, per_series: bool, devices: int, room: int) -> Part:
 
 def _canonical(runs: Objective, raw: np.ndarray) -> np.ndarray:
     """The same points in the model's usual form, unless something is held."""
-    layout, natural = runs.layout, np.asarray(runs.natural(raw), np.float64)  # type: ignore[arg-type]
+    layout, natural = runs.layout, np.asarray(runs.natural(jnp.asarray(raw)), np.float64)
     if layout.free != Layout.of(runs.template).free:
         return raw
     usual = [layout.flatten(layout.build(runs.template, x).canonical()) for x in natural]
@@ -151,10 +227,11 @@ def _caution(
     verdicts: Verdicts, data: Dataset, per_series: bool, held: list[str], ran_away: np.ndarray
 ) -> None:
     """Add the warnings that come from the data."""
-    common, rounded = verdicts.template.caution(data.observations), at_risk(data)
+    source, rounded = capability(verdicts.template, Cautions), at_risk(data)
+    common = source and source.caution(data.observations)
     for i, warnings in enumerate(verdicts.warnings):
         series = np.array([i]) if per_series else np.arange(len(data.observations))
-        own = common and verdicts.template.caution(data.observations[series])
+        own = common and source and source.caution(data.observations[series])
         warnings += held + ([own] if own else [])
         if rounded[series].any():
             warnings += timing_warnings(verdicts.model(i), data, series, ran_away[i])

@@ -4,49 +4,64 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from calibration.fitting.loop import Phase
 from calibration.fitting.method import Method
-from calibration.fitting.search import Heat
+from calibration.fitting.search import Screen
 from jfilter import Model
 from jfilter.core.arrays import replace
 from jfilter.core.layout import Layout
+from jfilter.core.model import capability
+from jfilter.core.protocols import HasScouts, HasSurvey, starts_of
+from jfilter.core.steps import Observations
 
 _MOST_PEAKS = 4
 # How far below the best a peak may lie, and any other point, which may hide one.
 _PEAK_MARGIN, _SLOPE_MARGIN, _LEVEL = 4.0, 2.5, 0.05
 _BESIDE = 0.6  # in the logarithm of every parameter; at 1, a few better maxima are lost
-_HEATS = 3, 2, 2, 2, 2, 3  # passes between looks for runs that have met
+_PASSES = 3, 2, 2, 2, 2, 3  # passes between looks for runs that have met
 
 
 def starting_points(
-    model: Model, data: Any, layout: Layout, given: np.ndarray, per_series: bool, method: Method
-) -> tuple[np.ndarray, list[Heat]]:
-    """Points [problems, runs, P], and the heats that pick among them."""
+    model: Model,
+    data: Observations,
+    layout: Layout,
+    given: np.ndarray,
+    per_series: bool,
+    method: Method,
+) -> tuple[np.ndarray, list[Screen]]:
+    """Points [problems, runs, P], and the screens that pick among them."""
     count = method.starts - method.from_model
-    line = model.survey(data, not per_series) if count and method.likelihood is None else []
+    source = capability(model, HasSurvey) if count > 0 and not method.likelihood else None
+    line = source.survey(data, not per_series) if source else []
     peaks = min(count, _MOST_PEAKS) if line else 0
-    suggestions = model.starts(data, not per_series, count - peaks)[: count - peaks]
+    suggestions = starts_of(model, data, not per_series, count - peaks)
     rows = [given] * method.from_model
     rows += [_placed(values, model, layout, given) for values in suggestions + line]
 
-    def promising(state: Any) -> np.ndarray:
+    def promising(state: PyTree) -> np.ndarray:
         values = -state.value.loss.reshape(-1, len(rows))
         chosen = np.ones(values.shape, bool)
         chosen[:, -len(line) :] = _peaks(values[:, -len(line) :], peaks)
         return chosen.ravel()
 
     distinct = partial(_distinct, len(rows))
-    heats: list[Heat] = [(1, promising), *((n, distinct) for n in _HEATS)] if line else []
-    return np.stack(rows or [given], axis=1), heats
+    screens: list[Screen] = [(1, promising), *((n, distinct) for n in _PASSES)] if line else []
+    return np.stack(rows or [given], axis=1), screens
 
 
 def scouting_points(
-    model: Model, data: Any, layout: Layout, given: np.ndarray, per_series: bool, method: Method
+    model: Model,
+    data: Observations,
+    layout: Layout,
+    given: np.ndarray,
+    per_series: bool,
+    method: Method,
 ) -> np.ndarray | None:
     """Points [problems, runs, P] for a second search, if the model suggests any."""
-    wanted = method.starts > 1 and method.likelihood is None
-    scouts = model.scouts(data, not per_series)[: method.starts] if wanted else []
+    source = capability(model, HasScouts) if method.starts > 1 and not method.likelihood else None
+    scouts = source.scouts(data, not per_series)[: method.starts] if source else []
     return np.stack([_placed(x, model, layout, given) for x in scouts], axis=1) if scouts else None
 
 
@@ -61,7 +76,7 @@ def _placed(values: dict[str, Any], model: Model, layout: Layout, given: np.ndar
     return points
 
 
-def _distinct(width: int, state: Any) -> np.ndarray:
+def _distinct(width: int, state: PyTree) -> np.ndarray:
     """False for a run that has come up beside a better one, and would only follow it."""
     losses = np.where(state.phase == Phase.DROPPED, np.inf, state.value.loss).reshape(-1, width)
     points = state.raw.reshape(*losses.shape, -1)

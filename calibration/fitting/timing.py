@@ -1,11 +1,11 @@
 """The traps that tied or binned times set for a fit."""
 
-from typing import Any
-
 import numpy as np
 
 from calibration.data.dataset import Dataset
 from jfilter import Model
+from jfilter.core.model import capability
+from jfilter.core.protocols import HasMemory
 
 _FEW_BINS = 3
 
@@ -18,9 +18,9 @@ def at_risk(data: Dataset) -> np.ndarray:
     return ((np.asarray(events.marks) >= 0) & (np.asarray(events.gaps) == 0)).any(axis=1)
 
 
-def timing_warnings(model: Model, data: Dataset, series: Any, ran_away: bool) -> list[str]:
+def timing_warnings(model: Model, data: Dataset, series: np.ndarray, ran_away: bool) -> list[str]:
     """Warn when a fit has found the data's rounding instead of the intensity."""
-    events, memory = data.observations, model.memory()
+    events, memory = data.observations, memory_of(model)
     if memory is None:
         return []
     if data.resolution is not None:
@@ -43,3 +43,7 @@ def timing_warnings(model: Model, data: Dataset, series: Any, ran_away: bool) ->
         f"{', and a search ran away in that direction' if ran_away else ''}. Give the width that "
         "the times were rounded to as --resolution."
     ]
+
+
+def memory_of(model: Model) -> float | None:
+    return found.memory() if (found := capability(model, HasMemory)) else None

@@ -1,16 +1,22 @@
 """From the end of a search to a `Fit`: its status, its errors and what to warn about."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
+from calibration.catalogue.registry import name_of
 from calibration.data.dataset import Dataset
 from calibration.fitting.loop import Phase
-from calibration.fitting.result import SOUND, Fit
 from calibration.fitting.uncertainty import Uncertainty, assess
+from calibration.results.estimate import SOUND
+from calibration.results.fit import Fit
 from jfilter import Model, Status
 from jfilter.core.arrays import trailing
 from jfilter.core.layout import Layout
+from jfilter.core.model import capability
+from jfilter.core.protocols import ExplainsBoundary, HasOrder, Samples
 
 _DRIFT = np.log(100.0)
 _MOST_NAMES = 6
@@ -35,12 +41,19 @@ class Verdicts(NamedTuple):
     def model(self, i: int) -> Model:
         return self.layout.build(self.template, self.natural[i])
 
-    def stderr(self, rows: Any = slice(None), sandwich: bool = False) -> np.ndarray:
-        covariance: Any = self.found.sandwich if sandwich else self.found.covariance
+    def stderr(self, rows: int | slice = slice(None), sandwich: bool = False) -> np.ndarray:
+        covariance: PyTree = self.found.sandwich if sandwich else self.found.covariance
         variance = np.diagonal(covariance[rows], axis1=-2, axis2=-1)
         return np.where(self.found.undetermined[rows], np.inf, np.sqrt(np.abs(variance)))
 
-    def fit(self, i: int, data: Dataset, series: Any, observations: int, penalised: bool) -> Fit:
+    def fit(
+        self,
+        i: int,
+        data: Dataset,
+        series: Sequence[int] | np.ndarray,
+        observations: int,
+        penalised: bool,
+    ) -> Fit:
         def errors(sandwich: bool) -> dict[str, Any]:
             return {k: x[()] for k, x in self.layout.unflatten(self.stderr(i, sandwich)).items()}
 
@@ -59,12 +72,18 @@ class Verdicts(NamedTuple):
             steps=int(self.steps[i]),
             warnings=data.warnings + self.warnings[i],
             penalised=penalised,
+            name=name_of(self.template),
             data=data.describe(series),
         )
 
 
 def conclude(
-    layout: Layout, template: Model, points: Any, starts: np.ndarray, state: Any, names: np.ndarray
+    layout: Layout,
+    template: Model,
+    points: PyTree,
+    starts: np.ndarray,
+    state: PyTree,
+    names: np.ndarray,
 ) -> Verdicts:
     """From each problem's `Curvature`, its best run's start and `State`, and its series' names."""
     enough = 1e-5 if points.natural.dtype == np.float64 else 1e-1
@@ -111,7 +130,7 @@ def conclude(
 
     judged = [judge(i, phase) for i, phase in enumerate(state.phase.tolist())]
     # Monte Carlo errors are independent from series to series, and a grid's are not.
-    errors = np.linalg.norm(points.evidence.error, 2 if hasattr(template, "particles") else 1, 1)
+    errors = np.linalg.norm(points.evidence.error, 2 if capability(template, Samples) else 1, 1)
     for (status, warnings), error in zip(judged, errors, strict=True):
         if status in SOUND and error > _NOTABLE_ERROR:
             warnings.append(
@@ -136,7 +155,7 @@ def conclude(
 def _relabelling(layout: Layout, template: Model, natural: np.ndarray) -> np.ndarray:
     """[N, P] the order of each problem's entries that sorts its regimes."""
     entries = np.arange(layout.size)
-    if type(template).in_order is Model.in_order:
+    if not isinstance(template, HasOrder):
         return entries[None]
     slots = layout.build(template, entries.astype(np.float64))
     orders = [layout.flatten(layout.build(template, row).in_order(slots)) for row in natural]
@@ -175,7 +194,8 @@ def _flat_directions(
     open_names = {label.split("[")[0] for label in labels[undetermined & ~zero]}
     if not open_names:
         return "converged", warnings
-    meaning = layout.build(template, natural).degenerate(open_names)
+    explained = capability(layout.build(template, natural), ExplainsBoundary)
+    meaning = explained and explained.degenerate(open_names)
     return "boundary", warnings + ([meaning] if meaning else [])
 
 

@@ -11,42 +11,50 @@ import jax
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.typing import DTypeLike
 
 import jfilter as jf
-from calibration import catalogue, storage
+from calibration.catalogue.form import Form, with_terms
+from calibration.catalogue.loading import load_job
+from calibration.catalogue.registry import form_named, form_of
+from calibration.data.dataset import Dataset
+from calibration.data.files import Source
 from calibration.data.writing import write_table
-from calibration.fitting.holding import hold
-from calibration.fitting.method import Method
+from calibration.fitting.holding import hold, with_sampling
+from calibration.fitting.method import Method, Optimizer
 from calibration.fitting.search import Progress
 from calibration.jobs import devices as hardware
 from calibration.jobs import hosts, manifest, separate
 from calibration.jobs import pooled as pooling
-from calibration.jobs.folder import MANIFEST, RESULTS, Folder
-from calibration.jobs.intake import first_guess, natural_order, take_in
+from calibration.jobs.folder import Folder
+from calibration.jobs.intake import Intake, first_guess, natural_order, take_in
 from calibration.jobs.memory import release
-from calibration.jobs.result import Job, load_job
 from calibration.jobs.work import Work
 from calibration.keywords import words_errors
-from calibration.params import with_sampling
 from calibration.report.document import Report
+from calibration.results import storage
+from calibration.results.job import MANIFEST, RESULTS, Job
+from calibration.results.params import to_params
 from jfilter.core.layout import Layout
+from jfilter.core.protocols import HasStates
+from jfilter.core.steps import Observations
 
 
 @words_errors
 def batch(
     model: str | jf.Model,
-    data: Any,
+    data: Source | Dataset | Observations | list[Dataset | Observations],
     out: str | Path,
     *,
     pooled: bool = False,
     states: int | None = None,
     fixed: str | Iterable[str] = (),
     starts: int = 4,
-    optimizer: Any = None,
+    optimizer: Optimizer = None,
     priors: Mapping[str, Callable[[Any], Array]] | None = None,
     penalty: Callable[[Any], Array] | None = None,
     max_steps: int = 1000,
-    dtype: Any = np.float64,
+    dtype: DTypeLike = np.float64,
     polish: bool = False,
     particles: int | None = None,
     seed: int | None = None,
@@ -87,7 +95,7 @@ def batch(
     if chunk is not None and chunk < 1:
         raise jf.InputError(f"--chunk must be at least 1, got {chunk}")
     given = None if isinstance(model, str) else model
-    form = catalogue.form_named(model) if isinstance(model, str) else catalogue.form_of(model)
+    form = form_named(model) if isinstance(model, str) else form_of(model)
     entries, say = [fixed] if isinstance(fixed, str) else list(fixed), progress or (lambda _: None)
     names = [entry.partition("=")[0] for entry in entries]
     settings = starts, optimizer, priors, penalty, max_steps, dtype, polish
@@ -110,12 +118,12 @@ def batch(
             intake = take_in(form, given, data, folder.path, options)
             release()
             first = _first_model(form, given, intake, states)
-            first = catalogue.with_terms(first, intake.collection.about)
+            first = with_terms(first, intake.collection.about)
             first = hold(first, entries, given is not None)
             first = with_sampling(first, particles, seed)
             work = Work(first, method, intake, folder, chosen, budget, chunk, say)
             extra = {"pooled": pooled or None, "states": states, "particles": particles}
-            used = getattr(first, "seed", seed or 0)
+            used = to_params(first)[1].get("seed", seed or 0)
             same = manifest.identity(first, method, intake, used, options | extra)
             same["options"] |= {"fixed": entries} if entries else {}
             record = _open(work, same, machines, manifest.source_name(data))
@@ -140,17 +148,21 @@ def batch(
     return job
 
 
-def _first_model(form: Any, given: Any, intake: Any, states: int | None) -> jf.Model:
+def _first_model(
+    form: Form, given: jf.Model | None, intake: Intake, states: int | None
+) -> jf.Model:
     if given is None:
         return first_guess(form, intake, form.shape(states))
-    if states not in (None, getattr(given, "states", None)):
+    if states not in (None, given.states if isinstance(given, HasStates) else None):
         raise jf.InputError(f"--states {states} does not agree with the given parameters")
     if Layout.of(given).flatten(given).ndim > 1:
         raise jf.InputError("a job starts from one set of parameters, not one per series")
     return given
 
 
-def _open(work: Work, identity: Any, machines: list[Any], source: str | None) -> dict[str, Any]:
+def _open(
+    work: Work, identity: dict[str, Any], machines: list[Any], source: str | None
+) -> dict[str, Any]:
     """The manifest, which the first process checks against any earlier one, and writes."""
     if not hosts.leads():
         return {}
@@ -171,7 +183,7 @@ def _seen(folder: Folder) -> str:
     return _digest([(folder.path / MANIFEST).exists(), sorted(folder.done)])
 
 
-def _digest(value: Any) -> str:
+def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 

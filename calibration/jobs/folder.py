@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from filelock import FileLock, Timeout
 
-from calibration import storage
 from calibration.data.writing import write_atomically, write_table
 from calibration.fitting.loop import State
+from calibration.results import storage
+from calibration.results.job import MANIFEST, RESULTS
 from jfilter import InputError
 
-MANIFEST, RESULTS = "manifest.json", "results"
 _RETRY = "retry-"  # chunks that failed for the machine's sake, which the next run takes again
 _ESSENTIAL = (".origin", ".raw", ".steps")
 

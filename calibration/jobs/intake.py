@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import jfilter as jf
-from calibration.catalogue import Form
+from calibration.catalogue.form import Form
 from calibration.data.dataset import Collection, Dataset, SeriesError, SeveralSheets, as_dataset
 from calibration.data.table import Table, blocks
 from calibration.jobs.sources import open_beside, open_source, with_windows
@@ -74,15 +74,13 @@ class Intake:
 
 
 def take_in(
-    form: Form | None, model: jf.Model | None, data: Any, out: Path, options: dict[str, Any]
+    form: Form, model: jf.Model | None, data: Any, out: Path, options: dict[str, Any]
 ) -> Intake:
     batches = data if isinstance(data, list) else [data]
     if batches and all(isinstance(x, Observations | Dataset) for x in batches):
         if options:
             raise jf.InputError(f"{', '.join(options)} only apply to tables, not to observations")
         return _from_arrays([as_dataset(x) for x in batches])
-    if form is None:
-        raise jf.InputError("a model of your own needs observations or a Dataset, not a table")
     options = dict(options)
     reading = options.get("encoding"), options.pop("sheet", None)
     found, digest = open_source(data, options.get("id"), out, *reading)
@@ -137,7 +135,9 @@ def _from_table(
     return Intake(collection.worded(), digests, {k: worded(x) for k, x in refused.items()})
 
 
-def _scan(scan: Any, table: Table, options: dict[str, Any]) -> tuple[Collection, dict[str, str]]:
+def _scan(
+    scan: Callable[..., Collection], table: Table, options: dict[str, Any]
+) -> tuple[Collection, dict[str, str]]:
     """Read again without the series that a fault is in, until none is left."""
     refused: dict[str, str] = {}
     while True:
@@ -165,7 +165,7 @@ def _from_arrays(batches: list[Dataset]) -> Intake:
     ids = [name for x in batches for name in x.ids or ()] if named else None
     digest.update(repr(ids).encode())
 
-    def build(series: np.ndarray, rng: Any) -> Any:
+    def build(series: np.ndarray, rng: object) -> Any:
         runs = np.split(series, np.flatnonzero(np.diff(owner[series])) + 1)
         steps = int(sizes[series].max())
         return jf.concatenate([arrays[owner[x[0]]].trimmed(steps)[place[x]] for x in runs])

@@ -12,11 +12,11 @@ import numpy as np
 import optax
 
 import jfilter as jf
-from calibration.catalogue import name_of
+from calibration.catalogue.registry import name_of
 from calibration.fitting.method import Method
 from calibration.jobs import devices
 from calibration.jobs.intake import Intake
-from calibration.params import plain, to_params
+from calibration.results.params import plain, to_params
 
 _PACKAGES = ("jfilter", "jax", "jaxlib", "equinox", "optax", "numpy", "pandas", "pyarrow")
 
@@ -48,7 +48,7 @@ def identity(
     }
 
 
-def _written(value: Any) -> Any:
+def _written(value: object) -> object:
     return plain(value) if isinstance(value, bool | list | tuple | dict) else str(value)
 
 
@@ -87,5 +87,5 @@ def machine(chosen: tuple[Any, ...]) -> dict[str, Any]:
     }
 
 
-def source_name(data: Any) -> str | None:
+def source_name(data: object) -> str | None:
     return Path(data).name if isinstance(data, str | Path) else None

@@ -8,6 +8,7 @@ import numpy as np
 from calibration.fitting.method import Method
 from jfilter import Model
 from jfilter.core.layout import Layout
+from jfilter.core.steps import Observations
 from jfilter.engines.batches import block_width
 
 _FEWEST_STEPS = 32
@@ -42,14 +43,16 @@ def buckets(order: np.ndarray, sizes: np.ndarray) -> list[Bucket]:
     return found
 
 
-def bytes_needed(count: int, model: Model, sample: Any, layout: Layout, method: Method) -> int:
+def bytes_needed(
+    count: int, model: Model, sample: Observations, layout: Layout, method: Method
+) -> int:
     """An estimate for `count` series like the one in `sample`, on one device."""
     free, size = len(layout.free), layout.size
     data = 3 * sum(leaf.size for leaf in jax.tree.leaves(sample))
     search = method.starts * ((80 if free <= 8 else 800) * free + 4 * size + 40)
     errors = 4 * size * (size + free)
     lanes = block_width(model, sample, count * max(method.starts, free))
-    working = lanes * model.state_size(sample) * sample.steps * _KEPT_STATES
+    working = lanes * model.engine.state_size(sample) * sample.steps * _KEPT_STATES
     return 8 * (count * (data + search + errors) + working)
 
 

@@ -1,7 +1,7 @@
 """One fit to all series, which are spread over every device of every host."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from calibration.fitting.solver import solve
 from calibration.jobs import devices, hosts, plan
 from calibration.jobs.folder import Checkpoint
 from calibration.jobs.work import Work
-from calibration.storage import FIT_FILE
+from calibration.results.storage import FIT_FILE
 from jfilter import InputError, Status
 
 _HOPELESS = (Status.IMPOSSIBLE, Status.NONFINITE, Status.UNRESOLVED)
@@ -57,7 +57,7 @@ def run(work: Work) -> None:
     keeper.clear()
 
 
-def _commit(work: Work, rows: pd.DataFrame, first: Any) -> None:
+def _commit(work: Work, rows: pd.DataFrame, first: Callable[..., None]) -> None:
     def write() -> None:
         if hosts.leads():
             first()

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from calibration.fitting.method import Method
-from calibration.fitting.result import estimates_table
 from calibration.fitting.search import Progress
 from calibration.fitting.verdict import Verdicts
 from calibration.jobs.folder import Folder
 from calibration.jobs.intake import Intake
+from calibration.results.fit import estimates_table
 from jfilter import Model
 from jfilter.core.layout import Layout
 

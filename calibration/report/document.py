@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 import jfilter as jf
-from calibration.catalogue import name_of
+from calibration.catalogue.registry import name_of
 from calibration.data.dataset import Dataset, as_dataset
 from calibration.data.writing import write_atomically, write_table
-from calibration.fitting.result import Fit, Fits
-from calibration.jobs.result import Job
-from calibration.report import page, sections, states, summary
-from calibration.report.curves import curve_table
-from calibration.report.page import Section
+from calibration.pricing.prices import pricer_for
+from calibration.report import sections, states
+from calibration.results import page, summary
+from calibration.results.fit import Fit, Fits, with_reasons
+from calibration.results.job import Job
+from calibration.results.page import Section
 from jfilter.core.arrays import take
+from jfilter.core.steps import Observations
 
 PAGE = "report.html"
 
@@ -31,13 +33,19 @@ class Report:
         points: times in each series' window. The default is 501, or fewer with many series.
     """
 
-    def __init__(self, result: Any, data: Any = None, *, points: int | None = None) -> None:
+    def __init__(
+        self,
+        result: Fit | Fits | Job | jf.Model,
+        data: Dataset | Observations | None = None,
+        *,
+        points: int | None = None,
+    ) -> None:
         if not isinstance(result, Fit | Fits | Job | jf.Model):
             raise jf.InputError(f"expected a fit, a job or a model, got {type(result).__name__}")
         if points is not None and not 2 <= points <= 100_000:
             raise jf.InputError(f"points must be from 2 to 100,000, got {points}")
         self._job = result if isinstance(result, Job) else None
-        self._result = result.fit or result if isinstance(result, Job) else result
+        self._result: Any = result.fit or result if isinstance(result, Job) else result
         self._fit = self._result if isinstance(self._result, Fit) else None
         self._model: Any = getattr(self._result, "model", self._result)
         self._data, self._points = None if data is None else as_dataset(data), points
@@ -87,7 +95,7 @@ class Report:
     @cached_property
     def _filtered(self) -> tuple[np.ndarray, dict[str, np.ndarray], list[str]]:
         """Times, the state at them, and notes."""
-        data: Any = self._data
+        data = cast(Dataset, self._data)
         at = states.even_times(self._model, data.observations, self._points)
         with jax.enable_x64(True):
             return at, *states.trajectory(self._model, data, at, False)
@@ -113,8 +121,7 @@ class Report:
                 posterior = jax.device_get(jf.filter(model, observations).posterior)
             else:
                 raise jf.InputError("the result has no posterior")
-            ids = (ids or [str(i) for i in range(len(posterior.time))])[:most]
-            return curve_table(model, posterior, ids, about.get("labels"), observations)
+            return pricer_for(model, posterior, ids and ids[:most], about).curves(observations)
 
     @cached_property
     def _sections(self) -> list[Section]:
@@ -138,7 +145,9 @@ class Report:
             return [page.estimates(self._fit), *failures]
         if isinstance(self._result, jf.Model):
             return [sections.parameters(self._model)]
-        return sections.distributions(page.table_of(self._result))
+        return sections.distributions(
+            with_reasons(self._result) if isinstance(self._result, Fits) else self._result.table()
+        )
 
     def _outlook(self) -> Section:
         try:

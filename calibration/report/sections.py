@@ -7,10 +7,14 @@ import pandas as pd
 
 import jfilter as jf
 from calibration.data.dataset import Dataset
-from calibration.fitting.result import Fit
-from calibration.report import figures, page, prices, states, summary
-from calibration.report.page import Section
+from calibration.pricing.text import basis
+from calibration.report import figures, states
+from calibration.results import page, summary
+from calibration.results.fit import Fit
+from calibration.results.page import Section
 from jfilter.core.layout import Layout
+from jfilter.core.protocols import HasMaturities, HasSwaps
+from jfilter.pricing.curves import takes_exposure
 
 SHOWN = 4  # series that are plotted
 _STATES = (
@@ -60,7 +64,7 @@ def distributions(table: pd.DataFrame) -> list[Section]:
 
 def history(model: jf.Model, data: Dataset, at: np.ndarray, state: dict[str, Any]) -> Section:
     count, names = len(data.observations), model.column_names
-    if hasattr(model, "maturities") and not data.labels:
+    if isinstance(model, HasMaturities) and not data.labels:
         names = tuple(f"maturity {x:g}" for x in model.maturities)
     plots = [
         (f"Series {data.name(i)}", figures.history(data, i, at, state, names))
@@ -83,8 +87,8 @@ def checks(fit: Fit) -> Section:
 def outlook(model: jf.Model, table: pd.DataFrame, fitted_to: str | None) -> Section:
     if "zero_yield" in table:
         return Section("Curves", figures=[("Zero yields at the end.", figures.curves(table))])
-    quoted = isinstance(model, jf.CIRSpreads)
-    caption = _CURVES if model.takes_exposure() and not quoted else _ONE_NAME
+    quoted = isinstance(model, HasSwaps)
+    caption = _CURVES if takes_exposure(model) and not quoted else _ONE_NAME
     caption = _AT_MATURITY if table["horizon"].nunique() == 1 else caption
-    basis = prices.basis("quotes" if fitted_to and quoted else fitted_to)
-    return Section("Curves", [basis], figures=[(caption, figures.curves(table))])
+    note = basis("quotes" if fitted_to and quoted else fitted_to)
+    return Section("Curves", [note], figures=[(caption, figures.curves(table))])

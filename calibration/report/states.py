@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 import jfilter as jf
-from calibration.catalogue import form_of
+from calibration.catalogue.registry import form_of
 from calibration.data.clock import dates_from
 from calibration.data.dataset import Dataset
 from jfilter.core.arrays import take
-from jfilter.engines.particle.engine import ParticleModel
+from jfilter.core.engine import Resolution
+from jfilter.core.model import capability
+from jfilter.core.protocols import Samples
+from jfilter.core.steps import Observations
 
 FILE, SMOOTHED = "states.csv", "smoothed_"
 _ROWS, _FEWEST, _MOST = 20_000, 11, 501
@@ -30,11 +33,14 @@ def state_frame(columns: dict[str, Any]) -> pd.DataFrame:
 
 
 def trajectory(
-    model: jf.Model, data: Dataset, at: Any, smoothed: bool
+    model: jf.Model, data: Dataset, at: np.ndarray, smoothed: bool
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """Arrays [B, M] or [B, M, K] at the times `at` [B, M], and notes on what is left blank."""
     observations, form = data.observations, form_of(model)
-    count, size = len(observations), model.sized(observations).state_size(observations)
+    count, size = (
+        len(observations),
+        model.engine.rescaled(Resolution.INITIAL, observations).engine.state_size(observations),
+    )
     width = int(np.clip(_CELLS // (at.shape[1] * size), 1, count))
     rows, parts, codes = model.broadcast(count), [], []
     for first in range(0, count, width):
@@ -43,7 +49,7 @@ def trajectory(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jf.FilterWarning)
             result = (jf.smooth if smoothed else jf.filter)(given, part, at=at[index])
-        state = form.state(given, result.posterior) if form else {"mean": result.posterior.mean}
+        state = form.state(given, result.posterior)
         parts.append(jax.tree.map(np.asarray, list(state.values())))
         codes.append(np.asarray(result.status))
     columns = (np.concatenate(x)[:count] for x in zip(*parts, strict=True))
@@ -56,10 +62,12 @@ def trajectory(
     return dict(zip(state, columns, strict=True)), notes
 
 
-def even_times(model: jf.Model, observations: Any, points: int | None = None) -> np.ndarray:
+def even_times(
+    model: jf.Model, observations: Observations, points: int | None = None
+) -> np.ndarray:
     """[B, M] over each series' window."""
     points = points or int(np.clip(_ROWS // len(observations), _FEWEST, _MOST))
-    if isinstance(model, ParticleModel) and isinstance(observations, jf.Signals):
+    if capability(model, Samples) and isinstance(observations, jf.Signals):
         # A stop between two quotes would leave the particles little time to follow the second.
         shares = np.linspace(0, 1, min(points, observations.steps))
         steps = np.round(np.outer(observations.lengths() - 1, shares)).astype(int)

@@ -58,19 +58,20 @@ def _cash_flow(rng: np.random.Generator) -> dict[str, Any]:
 
 def _informed(rng: np.random.Generator, model: InformationModel, dates: np.ndarray) -> Draw:
     """Half of the names head for a default, however unlikely the prior makes it."""
-    if model.widths is not None and not model.increasing:
+    levy = model.levy()
+    if model.widths is not None and not levy.increasing:
         model = replace(model, widths=model.widths * model.payoffs)
     cash = model.payoffs[rng.choice(3, p=[0.25, 0.25, 0.5])] * model.terminal_scale()
     path = model.draw_bridge(rng, np.array([cash]), dates)[0]
-    if not model.increasing:
+    if not levy.increasing:
         path = _with_outlier(rng, path, np.diff(path, prepend=0).std() + 1e-3 * abs(cash))
     elif draws.has_outlier(rng):  # half of all that is left to come, in one step
         later = np.arange(len(path)) >= rng.integers(len(path))
         path = np.where(later, (path + cash) / 2, path)
-    if model.increasing and not model.has_ties:  # a file would drop the repeated values
+    if levy.increasing and levy.activity is None:  # a file would drop the repeated values
         rises = np.diff(path, prepend=0) > 0
         dates, path = dates[rises], path[rises]
-    finer = replace(model, nodes=MAX_NODES // 2) if model.integrates() else model
+    finer = replace(model, nodes=MAX_NODES // 2) if model.engine.integrates() else model
     return Draw(model, _signals(dates, path), finer)
 
 

@@ -52,6 +52,7 @@ def judge(draw: Draw) -> Verdict:
 
 
 def _curve_faults(draw: Draw, posterior: Any, finer: Any, allowed: float) -> list[str]:
+    assert draw.horizons is not None
     pairs = (draw.model, posterior), (draw.finer, finer)
     curves = [jf.CreditCurve(*pair, **draw.curve) for pair in pairs]
     alive, reference = (np.asarray(curve.survival(draw.horizons))[0] for curve in curves)

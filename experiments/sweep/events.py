@@ -120,13 +120,13 @@ def _in_logs(model: Any, observations: Any, horizons: Any = None, **curve: Any) 
 
 def markov(rng: Generator) -> Draw:
     model = jf.MarkovPoisson(_generator(rng), _intensities(rng))
-    events = _events(rng, model, model.intensities.mean(), _window(rng))
+    events = _events(rng, model, float(model.intensities.mean()), _window(rng))
     return _in_logs(model, events, _horizons(rng))
 
 
 def infectious(rng: Generator) -> Draw:
     model = jf.InfectiousDefaults(log_uniform(rng, 0.1, 12, 2), _intensities(rng), rng.random(1))
-    events = _events(rng, model, model.intensities.mean(), _window(rng))
+    events = _events(rng, model, float(model.intensities.mean()), _window(rng))
     return _in_logs(model, events, _horizons(rng), pool=10)
 
 

@@ -1,7 +1,8 @@
 """The sets that parameters live in, and the maps onto them that calibration uses."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +10,21 @@ import numpy as np
 from jax import Array
 from scipy.special import expit, logit
 
+Values: TypeAlias = np.ndarray | Any  # on the host, or traced
 _SLACK = 1e-5  # in sums of rounded figures; the engines then use the exact sums
 
 
 @dataclass(frozen=True)
 class Real:
-    """Any finite value. `ndim` counts the axes of one series' parameter."""
+    """Any finite value."""
 
-    ndim: int = 0
     unit: float = 1.0  # a usual size, which a search takes for its first steps
+    axes: tuple[str, ...] = ()  # of one series' parameter; they come from its annotation
     requirement: ClassVar[str] = "finite"
     logarithmic: ClassVar[bool] = False
     zero_allowed: ClassVar[bool] = True
 
-    def holds(self, value: Any) -> Any:
+    def holds(self, value: Values) -> Values:
         """Entry by entry, for host arrays and tracers."""
         return abs(value) < np.inf
 
@@ -49,11 +51,11 @@ class Real:
         """Natural values: from `raw` where `free`, else `held`."""
         return jnp.where(free, jnp.exp(raw) if self.logarithmic else raw * self.unit, held)
 
-    def shifted(self, value: Any, distance: Any) -> Any:
+    def shifted(self, value: Values, distance: Values) -> Values:
         """`value` moved by `distance` on the unconstrained scale."""
         return value * np.exp(distance) if self.logarithmic else value + distance
 
-    def interval(self, value: Any, margin: Any) -> tuple[Any, Any]:
+    def interval(self, value: Values, margin: Values) -> tuple[Values, Values]:
         """`value` plus and minus `margin`, bent to stay inside the set."""
         with np.errstate(all="ignore"):
             distance = margin / np.where(value == 0, 1.0, value) if self.logarithmic else margin
@@ -65,7 +67,7 @@ class Positive(Real):
     logarithmic = True
     zero_allowed = False
 
-    def holds(self, value: Any) -> Any:
+    def holds(self, value: Values) -> Values:
         return (value > 0) & (value < np.inf)
 
 
@@ -75,7 +77,7 @@ class NonNegative(Real):
     requirement = "zero or positive, and finite"
     logarithmic = True
 
-    def holds(self, value: Any) -> Any:
+    def holds(self, value: Values) -> Values:
         return (value >= 0) & (value < np.inf)
 
     def movable(self, value: np.ndarray) -> np.ndarray:
@@ -96,7 +98,7 @@ class Probability(Real):
     requirement = "from 0 to 1"
     logarithmic = True
 
-    def holds(self, value: Any) -> Any:
+    def holds(self, value: Values) -> Values:
         return (value >= 0) & (value <= 1)
 
     def movable(self, value: np.ndarray) -> np.ndarray:
@@ -111,21 +113,19 @@ class Probability(Real):
     def constrain(self, raw: Array, held: Array, free: Array) -> Array:
         return jnp.where(free, jax.nn.sigmoid(raw), held)
 
-    def shifted(self, value: Any, distance: Any) -> Any:
+    def shifted(self, value: Values, distance: Values) -> Values:
         return expit(logit(value) + distance)
 
-    def interval(self, value: Any, margin: Any) -> tuple[Any, Any]:
+    def interval(self, value: Values, margin: Values) -> tuple[Values, Values]:
         return super().interval(value, margin / np.where(value < 1, 1 - value, 1.0))
 
 
-@dataclass(frozen=True)
 class Simplex(Probability):
     """Probabilities that sum to one along the last axis."""
 
-    ndim: int = 1
     requirement = "probabilities that sum to 1"
 
-    def holds(self, value: Any) -> Any:
+    def holds(self, value: Values) -> Values:
         return (value >= 0) & (abs(value.sum(axis=-1, keepdims=True) - 1) <= _SLACK)
 
     def ties(self, free: np.ndarray) -> int:
@@ -144,10 +144,10 @@ class Transitions(NonNegative):
 
     requirement = "square, not negative off the diagonal, and on it 0 or minus the rest of the row"
 
-    def holds(self, value: Any) -> Any:
+    def holds(self, value: Values) -> Values:
         return self._entries(value, lambda balanced: balanced | (value == 0))
 
-    def _entries(self, value: Any, diagonal_holds: Any) -> Any:
+    def _entries(self, value: Values, diagonal_holds: Callable[[Values], Values]) -> Values:
         if value.shape[-1] != value.shape[-2]:
             return value != value
         diagonal = np.broadcast_to(np.eye(value.shape[-1], dtype=bool), value.shape)
@@ -167,12 +167,10 @@ class Transitions(NonNegative):
         return jnp.where(diagonal, 0, super().constrain(raw, held, free))
 
 
-@dataclass(frozen=True)
 class Generator(Transitions):
-    ndim: int = 2
     requirement = "square, not negative off the diagonal, and with rows that sum to 0"
 
-    def holds(self, value: Any) -> Any:
+    def holds(self, value: Values) -> Values:
         return self._entries(value, lambda balanced: balanced)
 
     def completed(self, value: np.ndarray) -> np.ndarray:
@@ -184,14 +182,12 @@ class Generator(Transitions):
         return rates - jnp.diag(rates.sum(axis=-1))
 
 
-@dataclass(frozen=True)
 class Correlation(Real):
     """The entries below the diagonal are the free ones."""
 
-    ndim: int = 2
     requirement = "a correlation matrix: symmetric, positive definite, and 1 on the diagonal"
 
-    def holds(self, value: Any) -> Any:
+    def holds(self, value: Values) -> Values:
         size = value.shape[-1]
         if value.shape[-2] != size:
             return value != value
@@ -219,10 +215,10 @@ class Correlation(Real):
         lower = jnp.where(free, jnp.tanh(raw), held)
         return jnp.tril(lower) + jnp.tril(lower, -1).T
 
-    def shifted(self, value: Any, distance: Any) -> Any:
+    def shifted(self, value: Values, distance: Values) -> Values:
         return np.tanh(np.arctanh(value) + distance)
 
-    def interval(self, value: Any, margin: Any) -> tuple[Any, Any]:
+    def interval(self, value: Values, margin: Values) -> tuple[Values, Values]:
         return super().interval(value, margin / np.where(abs(value) < 1, 1 - value**2, 1.0))
 
 
@@ -233,14 +229,12 @@ class Given(Real):
         return np.zeros(value.shape, dtype=bool)
 
 
-@dataclass(frozen=True)
 class Band(Real):
     """Two edges in order, of which an infinite one is an open side."""
 
-    ndim: int = 1
     requirement = "two edges, the lower one first"
 
-    def holds(self, value: Any) -> Any:
+    def holds(self, value: Values) -> Values:
         return (value == value) & (value[..., :1] < value[..., 1:])
 
     def movable(self, value: np.ndarray) -> np.ndarray:

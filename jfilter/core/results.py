@@ -1,11 +1,13 @@
 """What filters return."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
+from numpy.typing import DTypeLike
 
 from jfilter.core.status import Status
 
@@ -16,6 +18,15 @@ class Evidence(NamedTuple):
     log_likelihood: Array
     error: Array
     status: Array
+
+
+class Posterior(Protocol):
+    """A pytree for the law of the hidden state. Every leaf begins with the axes of `time`."""
+
+    @property
+    def time(self) -> Array: ...
+    @property
+    def mean(self) -> Array: ...
 
 
 class FilterResult(eqx.Module):
@@ -32,23 +43,27 @@ class FilterResult(eqx.Module):
             step [B, S], or to each of the M times; None when smoothing, or without events.
     """
 
-    log_likelihood: Array
-    error: Array
-    status: Array
-    posterior: Any
-    compensator: Array | None = None
+    log_likelihood: Float[Array, " B"]
+    error: Float[Array, " B"]
+    status: Int[Array, " B"]
+    posterior: Any  # of the class that the model's engine gives
+    compensator: Float[Array, "B S"] | None = None
+
+    @property
+    def evidence(self) -> Evidence:
+        return Evidence(self.log_likelihood, self.error, self.status)
 
     def messages(self) -> list[str]:
         """One readable status per series."""
         return [Status(code).message for code in np.atleast_1d(self.status)]
 
 
-def tolerance(dtype: Any) -> float:
+def tolerance(dtype: DTypeLike) -> float:
     """Largest estimated error in a log-likelihood that still counts as `Status.OK`."""
     return 1e-6 if jnp.dtype(dtype) == jnp.float64 else 1e-3
 
 
-def target(dtype: Any) -> float:
+def target(dtype: DTypeLike) -> float:
     """Error that levels grow towards outside `jit`."""
     return 1e-10 if jnp.dtype(dtype) == jnp.float64 else 1e-5
 
@@ -73,7 +88,7 @@ def failing(evidence: Evidence, where: Array, status: Status) -> Evidence:
     return Evidence(value, evidence.error, jnp.where(where, int(status), evidence.status))
 
 
-def with_errors(evidence: Evidence, other: Any) -> Evidence:
+def with_errors(evidence: Evidence, other: Evidence | FilterResult) -> Evidence:
     """The evidence with the error and any status of another pass over the same data."""
     status = jnp.where(evidence.status == 0, other.status, evidence.status)
     return Evidence(evidence.log_likelihood, jnp.maximum(evidence.error, other.error), status)
@@ -98,3 +113,12 @@ class HiddenPath(NamedTuple):
 class Simulation(NamedTuple):
     observations: Any
     hidden: HiddenPath
+
+
+class LikeliestPath(NamedTuple):
+    """`states` [B, S] at the observations' `times`, and their log-probability with the data."""
+
+    log_likelihood: Array
+    error: Array
+    status: Array
+    states: Array

@@ -13,7 +13,7 @@ from jfilter.core.steps import Observations
 _EXACT = 50  # ordinary observations that cost a grid as much as one that reveals its state
 
 
-def tolerance(observations: Observations, exact: Array | int = 0) -> Array:
+def allowed(observations: Observations, exact: Array | int = 0) -> Array:
     """[B] largest error from a grid that still counts as `Status.OK`.
 
     `exact` [B] counts the observations that reveal the state.
@@ -21,10 +21,10 @@ def tolerance(observations: Observations, exact: Array | int = 0) -> Array:
     return 0.1 + 1e-3 * jnp.asarray(observations.counts + _EXACT * exact, observations.gaps.dtype)
 
 
-def target(observations: Observations, chosen: bool, exact: Array | int = 0) -> Array:
+def goal(observations: Observations, chosen: bool, exact: Array | int = 0) -> Array:
     """[B] error that a grid is refined towards. One that the user has `chosen` need only be OK."""
     if chosen:
-        return tolerance(observations, exact)
+        return allowed(observations, exact)
     return 1e-3 * (1.0 + observations.counts + _EXACT * exact) ** 0.5
 
 
@@ -45,5 +45,5 @@ def judged(
 ) -> Evidence:
     """The result's evidence with a grid's error added. One that is not known is infinite."""
     error = result.error + jnp.where(jnp.isnan(error), jnp.inf, error)
-    status = jnp.where(error <= tolerance(observations, exact), 0, jnp.int32(Status.COARSE))
+    status = jnp.where(error <= allowed(observations, exact), 0, jnp.int32(Status.COARSE))
     return Evidence(result.log_likelihood, error, status)

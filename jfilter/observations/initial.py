@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jfilter.core.model import Model
+from jfilter.core.results import Posterior
 from jfilter.core.status import InputError
 from jfilter.observations.signals import Signals
 
@@ -16,10 +18,10 @@ def initial_values(observations: Signals) -> Array:
     return module.take_along_axis(previous, first, axis=-2)[..., 0, :]
 
 
-def refuse_initial(model: object, observations: Signals) -> None:
-    """For a model of levels, which would pass over an `initial` value in silence."""
+def refuse_initial(model: Model, observations: Signals, prior: Posterior | None) -> None:
+    """`check_departure` for a model of levels, which would pass over an `initial` in silence."""
     on_host = all(isinstance(x, np.ndarray) for x in (observations.values, observations.previous))
-    if on_host and not np.isnan(initial_values(observations)).all():
+    if prior is None and on_host and not np.isnan(initial_values(observations)).all():
         raise InputError(
             f"{type(model).__name__} has no use for `initial` values; give them as a sample at "
             "the window's start"

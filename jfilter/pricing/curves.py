@@ -1,59 +1,87 @@
 """One obligor's credit curve, from any model's posterior."""
 
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from jfilter.core.arrays import cast, concrete, replace
+from jfilter.core.arrays import as_floats, cast, concrete, replace
 from jfilter.core.checks import fraction, not_negative
-from jfilter.core.model import Model
+from jfilter.core.model import Model, capability, require
+from jfilter.core.parameters import Parameter
+from jfilter.core.protocols import (
+    HasIntensity,
+    HasKinks,
+    HasSurvival,
+    HasSurvivalError,
+    Obligor,
+    grade_labels,
+    is_contagious,
+)
+from jfilter.core.results import Posterior
 from jfilter.core.status import InputError
 from jfilter.engines.batches import each
+from jfilter.engines.events import NO_DEFAULTS
+from jfilter.numerics.periods import Periods
 from jfilter.observations.exposure import Pool
+from jfilter.observations.firms import ALONE
+from jfilter.pricing.schedule import Kinks
 
 
 class Curve(eqx.Module):
     """Whatever has a survival function."""
 
-    def survival(self, horizons: Any) -> Array:
+    def survival(self, horizons: ArrayLike) -> Array:
         raise NotImplementedError
 
-    def precision(self) -> Any:
+    def precision(self) -> DTypeLike:
         raise NotImplementedError
 
-    def panel_ends(self) -> Any:
+    def panel_ends(self) -> Kinks:
         """Horizons at which the curve is not smooth, or None if they are hidden by `jit`."""
         return ()
 
-    def hazard(self, horizons: Any) -> Array:
+    def hazard(self, horizons: ArrayLike) -> Array:
         """Forward default intensity, -d log survival / d horizon."""
         horizons = jnp.asarray(not_negative(horizons, "horizons"), self.precision())
         value, slope = jax.jvp(self.survival, (horizons,), (jnp.ones_like(horizons),))
         return -slope / value
 
-    def spread(self, horizons: Any, recovery: Any = 0.0) -> Array:
+    def spread(self, horizons: ArrayLike, recovery: ArrayLike = 0.0) -> Array:
         """Yield spread of a zero-coupon bond whose `recovery` is paid at maturity."""
-        horizons, loss = not_negative(horizons, "horizons"), 1 - fraction(recovery, "recovery")
+        loss = 1 - fraction(recovery, "recovery")
         alive = self.survival(horizons)
-        times = jnp.broadcast_to(horizons, alive.shape)
+        times = jnp.broadcast_to(not_negative(horizons, "horizons"), alive.shape)
         spread = -jnp.log(1 - loss + loss * alive) / jnp.where(times > 0, times, 1)
-        known = concrete(horizons)
+        known = concrete(as_floats(horizons))
         if known is not None and known.all():
             return spread
         return jnp.where(times > 0, spread, loss * self.hazard(horizons))
 
 
-def kinks_of(model: Model, posterior: Any) -> Any:
-    if not model.has_kinks():
+def kinks_of(model: Model, posterior: Posterior) -> Kinks:
+    changes = Periods.of(model).changes
+    if not changes and capability(model, HasKinks) is None:
         return ()
     known = jax.tree.map(concrete, (model, posterior))
-    hidden = len(jax.tree.leaves(known)) < len(jax.tree.leaves((model, posterior)))
-    return None if hidden else known[0].kinks(known[1])
+    if len(jax.tree.leaves(known)) < len(jax.tree.leaves((model, posterior))):
+        return None
+    if kinked := capability(known[0], HasKinks):
+        return kinked.kinks(known[1]).tolist()
+    return np.subtract.outer(changes, np.unique(known[1].time)).ravel().tolist()
+
+
+def takes_exposure(model: Model) -> bool:
+    """Whether default has an intensity that an exposure can multiply."""
+    shared = capability(model, HasIntensity) is not None
+    return shared and not is_contagious(model) and not grade_labels(model)
 
 
 class CreditCurve(Curve):
@@ -72,19 +100,19 @@ class CreditCurve(Curve):
     """
 
     model: Model
-    posterior: Any
+    posterior: Posterior
     grade: int | None = eqx.field(static=True)
-    exposure: Any
+    exposure: Float[Parameter, ""]
     pool: tuple[int, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
         model: Model,
-        posterior: Any,
+        posterior: Posterior,
         *,
-        grade: Any = None,
-        exposure: Any = 1.0,
-        pool: Any = None,
+        grade: str | int | None = None,
+        exposure: ArrayLike = 1.0,
+        pool: ArrayLike | None = None,
     ) -> None:
         if not hasattr(posterior, "time"):
             raise InputError("a curve needs the `.posterior` of a filter run or a fit")
@@ -93,67 +121,75 @@ class CreditCurve(Curve):
         self.exposure = not_negative(exposure, "exposure")
         self.pool = None if pool is None else pool_sizes(model, pool, self.grade)
         scale = concrete(self.exposure)
-        if self.exposure.ndim or (not model.takes_exposure() and scale is not None and scale != 1):
+        if self.exposure.ndim or (not takes_exposure(model) and scale is not None and scale != 1):
             raise InputError(
                 "exposure must be one number, and is not for ratings, contagion or bridges"
             )
-        if model.contagious() and (self.pool is None or not self.pool[self.grade or 0]):
+        if is_contagious(model) and (self.pool is None or not self.pool[self.grade or 0]):
             raise InputError("defaults move this model's state, so give the `pool` of names alive")
 
-    def survival(self, horizons: Any) -> Array:
+    def survival(self, horizons: ArrayLike) -> Array:
         """Probability of no default within each horizon."""
-        horizons = not_negative(horizons, "horizons")
-        values = _along(self, horizons.reshape(-1), False)
-        return values.reshape(values.shape[:-1] + horizons.shape)
+        return self._values(horizons, error=False)
 
-    def error(self, horizons: Any) -> Array:
+    def error(self, horizons: ArrayLike) -> Array:
         """Estimated absolute error of `survival`, from its own grid, quadrature or sampling.
 
         The posterior's error, which is the filter's `error`, comes on top of it.
         """
-        horizons = not_negative(horizons, "horizons")
-        values = _along(self, horizons.reshape(-1), True)
-        return values.reshape(values.shape[:-1] + horizons.shape)
+        return self._values(horizons, error=True)
 
-    def precision(self) -> Any:
+    def _values(self, horizons: ArrayLike, error: bool) -> Array:
+        times = not_negative(horizons, "horizons")
+        values = _along(self, times.reshape(-1), error)
+        return values.reshape(values.shape[:-1] + times.shape)
+
+    def precision(self) -> DTypeLike:
         return self.posterior.time.dtype
 
-    def panel_ends(self) -> Any:
+    def panel_ends(self) -> Kinks:
         return kinks_of(self.model, self.posterior)
 
-    def after_default(self, grade: Any = None) -> Self:
+    def after_default(self, grade: str | int | None = None) -> Self:
         """This obligor's curve just after another name defaults: one of `grade`, or of its own."""
         other = self.grade if grade is None else grade_index(self.model, grade)
         pool = self.pool and tuple(n - (i == (other or 0)) for i, n in enumerate(self.pool))
         if pool and (min(pool) < 0 or not pool[self.grade or 0]):
             raise InputError("the pool has no other name of that grade to default")
-        posterior = each(lambda m, p: m.after_default(p, other), self.model, self.posterior)
+
+        def one(model: Model, law: Posterior) -> Posterior:
+            return require(model, HasIntensity, ALONE).after_default(law, other)
+
+        posterior = each(one, self.model, self.posterior)
         return replace(self, posterior=posterior, pool=pool)
 
-    def spread_jump(self, horizons: Any, recovery: Any = 0.0, grade: Any = None) -> Array:
+    def spread_jump(
+        self, horizons: ArrayLike, recovery: ArrayLike = 0.0, grade: str | int | None = None
+    ) -> Array:
         """Rise in the spread at another name's default: contagion, by information or directly."""
-        return self.after_default(grade).spread(horizons, recovery) - self.spread(
-            horizons, recovery
-        )
+        after = self.after_default(grade).spread(horizons, recovery)
+        return after - self.spread(horizons, recovery)
 
 
 @partial(jax.jit, static_argnums=2)
 def _along(curve: CreditCurve, horizons: Array, error: bool) -> Array:
     """The survival curve, or its `error`."""
     horizons, exposure = cast((horizons, curve.exposure), curve.posterior.time.dtype)
+    contagious = is_contagious(curve.model)
+    obligor = Obligor(exposure, curve.grade, curve.pool if contagious else None)
 
-    def one(model: Model, posterior: Any) -> Array:
-        if model.contagious():
-            in_pool = model.pool_survival_error if error else model.pool_survival
-            return in_pool(posterior, horizons, curve.pool, curve.grade or 0)
-        alone = model.survival_error if error else model.survival
-        return alone(posterior, horizons, exposure, curve.grade)
+    def one(model: Model, law: Posterior) -> Array:
+        survival = require(model, HasSurvival, NO_DEFAULTS).survival
+        if not error:
+            return survival(law, horizons, obligor)
+        inexact = capability(model, HasSurvivalError)
+        return inexact.survival_error(law, horizons, obligor) if inexact else 0 * horizons
 
-    return each(one, curve.model, curve.posterior, alone=curve.model.contagious())
+    return each(one, curve.model, curve.posterior, alone=contagious)
 
 
-def grade_index(model: Model, grade: Any) -> int | None:
-    labels, count = model.grade_labels(), model.event_types()
+def grade_index(model: Model, grade: str | int | None) -> int | None:
+    labels, count = grade_labels(model), model.event_types()
     if grade is None and count == 1:
         return None
     if isinstance(grade, str) and grade in labels:
@@ -164,7 +200,7 @@ def grade_index(model: Model, grade: Any) -> int | None:
     return int(grade)
 
 
-def pool_sizes(model: Model, pool: Any, grade: int | None) -> tuple[int, ...]:
+def pool_sizes(model: Model, pool: ArrayLike, grade: int | None) -> tuple[int, ...]:
     """Names of each type, from one number for `grade` or from a number per type."""
     sizes, count = Pool(pool).size.astype(int), model.event_types()
     if len(sizes) == 1 and (count == 1 or grade is not None):

@@ -2,21 +2,22 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr
 
 from jfilter.core.arrays import as_floats, concrete, larger, trailing
+from jfilter.core.engine import Resolution
+from jfilter.core.model import Model, require
+from jfilter.core.parameters import Parameter
 from jfilter.core.status import InputError
 from jfilter.engines.batches import each
-from jfilter.engines.bridge.information import InformationModel
+from jfilter.engines.bridge.information import InformationEngine, InformationModel
+from jfilter.engines.bridge.levy import Levy
 from jfilter.engines.bridge.posterior import CashFlowLaw
-from jfilter.models.bridges.brownian_information import BrownianInformation
-from jfilter.pricing.discount import DiscountCurve, as_discount
+from jfilter.pricing.discount import Discount, DiscountCurve, as_discount
 from jfilter.pricing.refining import resolved
 
 _NODES = 2001, 8001, 32001
@@ -24,23 +25,22 @@ _TARGET, _TOLERANCE = 1e-5, 1e-4  # of the cash flow's size
 _REACH, _SPIKED_REACH = 4.0, 14.0  # the second holds a gamma step of shape 1e-5
 
 
-def cash_flow_price(model: Any, posterior: Any, discount: Any = 0.0) -> Array:
+def cash_flow_price(model: Model, posterior: CashFlowLaw, discount: Discount = 0.0) -> Array:
     """The discounted posterior mean of the cash flow (2.27; 2.39 for a binary bond).
 
     A trajectory of posteriors gives the price path. A `DiscountCurve` counts from time zero.
     """
-    _check(model)
-    discount = as_discount(discount)
-    factor = discount.factor(model.maturity) / discount.factor(posterior.time)
+    maturity, discount = _engine(model).maturity, as_discount(discount)
+    factor = discount.factor(maturity) / discount.factor(posterior.time)
     return factor.astype(posterior.time.dtype) * posterior.mean
 
 
 def option_price(
-    model: Any,
-    posterior: Any,
-    strikes: Any,
+    model: Model,
+    posterior: CashFlowLaw,
+    strikes: Parameter,
     expiry: float,
-    discount: Any = 0.0,
+    discount: Discount = 0.0,
     *,
     kind: str = "call",
 ) -> Array:
@@ -50,18 +50,17 @@ def option_price(
     quadrature, which outside `jit` refines itself to 1e-5 of the cash flow. It is NaN where its
     error stays above 1e-4.
     """
-    _check(model)
-    now = concrete(posterior.time)
+    engine, now = _engine(model), concrete(posterior.time)
     if kind not in ("call", "put"):
         raise InputError(f"kind must be 'call' or 'put', got {kind!r}")
-    if not expiry < model.maturity or (now is not None and (now >= expiry).any()):
+    if not expiry < engine.maturity or (now is not None and (now >= expiry).any()):
         raise InputError(
-            f"expiry must be after the posterior's time, and before {model.maturity:g}"
+            f"expiry must be after the posterior's time, and before {engine.maturity:g}"
         )
     strikes, discount = as_floats(strikes, "strikes"), as_discount(discount)
     puts = resolved(
         lambda rule: _puts(*rule, posterior, strikes.reshape(-1), float(expiry), discount),
-        _rules(model.matching(posterior)),
+        _rules(engine.matching(posterior)),
         _TARGET,
         _TOLERANCE,
     )
@@ -74,56 +73,38 @@ def option_price(
     return prices.reshape(posterior.time.shape + strikes.shape).astype(puts.dtype)
 
 
-def _check(model: Any) -> None:
-    if not isinstance(model, InformationModel):
-        raise InputError(f"{type(model).__name__} is not a model of information about a cash flow")
+def _engine(model: Model) -> InformationEngine:
+    return require(model, InformationEngine, "is not a model of information about a cash flow")
 
 
 def _rules(model: InformationModel) -> Iterator[tuple[InformationModel, int]]:
     for nodes in _NODES:
         yield model, nodes
         if nodes == _NODES[0]:  # the later posteriors are sharper than the present one
-            model = model.refined(None) or model
+            model = model.engine.rescaled(Resolution.FINER)
 
 
 @partial(jax.jit, static_argnums=1)
 def _puts(
-    model: Any, nodes: int, posterior: Any, strikes: Array, expiry: Array, discount: DiscountCurve
+    model: InformationModel,
+    nodes: int,
+    posterior: CashFlowLaw,
+    strikes: Array,
+    expiry: Array,
+    discount: DiscountCurve,
 ) -> tuple[Array, Array]:
     dtype = posterior.time.dtype
     factor = (discount.factor(model.maturity) / discount.factor(expiry)).astype(dtype)
-    exact = isinstance(model, BrownianInformation) and model.widths is None
 
-    def one(model: Any, law: CashFlowLaw) -> tuple[Array, Array]:
-        terms = model, law, strikes.astype(dtype) / factor, jnp.asarray(expiry, dtype)
-        if exact:
-            return factor * _brownian_put(*terms), jnp.zeros_like(strikes, dtype)
-        puts, errors = _integrated_put(*terms, nodes)
+    def one(model: InformationModel, law: CashFlowLaw) -> tuple[Array, Array]:
+        terms = law, strikes.astype(dtype) / factor, jnp.asarray(expiry, dtype)
+        if (exact := model.engine.closed_put(*terms)) is not None:
+            return factor * exact, jnp.zeros_like(exact)
+        puts, errors = _integrated_put(model, *terms, nodes)
         return factor * puts, errors
 
-    return each(one, model, posterior, alone=not exact)
-
-
-def _brownian_put(model: Any, law: Any, strikes: Array, expiry: Array) -> Array:
-    """The price rises with the information, so the put pays below one break-even level."""
-    span, left = expiry - law.observed, model.maturity - law.observed
-    payoffs, chances = law.values[:, 0], law.probabilities
-    means = law.position + span / left * (payoffs * model.terminal_scale() - law.position)
-    spread = jnp.sqrt(span * (model.maturity - expiry) / left)
-
-    def put(strike: Array) -> Array:
-        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            later = jax.nn.softmax(jnp.log(chances) - ((middle - means) / spread) ** 2 / 2)
-            below = later @ payoffs < strike
-            return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
-
-        # The payoff is zero at the break-even level, so that level needs no derivative.
-        ends = lax.stop_gradient((means.min() - 10 * spread, means.max() + 10 * spread))
-        level = lax.stop_gradient(lax.fori_loop(0, 60, halve, ends)[0])
-        return (chances * (strike - payoffs)) @ ndtr((level - means) / spread)
-
-    return jax.vmap(put)(strikes)
+    closed = model.levy().volatility is not None and model.widths is None
+    return each(one, model, posterior, alone=not closed)
 
 
 def _integrated_put(
@@ -134,21 +115,21 @@ def _integrated_put(
     Its density can spike at zero and at each payoff, with most of its mass at distances that
     underflow. So each node is such a mark, and the logarithm of an offset from it.
     """
-    span, left = expiry - law.observed, model.maturity - expiry
-    ahead = model.untied(model.payoffs * model.terminal_scale() - law.position, law.position)
-    marks = jnp.sort(jnp.append(larger(ahead, 0) if model.increasing else ahead, 0))
-    mark, sign, log_offset, step = _rule(model, marks, nodes)
+    span, left, levy = expiry - law.observed, model.maturity - expiry, model.levy()
+    ahead = levy.untied(model.payoffs * model.terminal_scale() - law.position, law.position)
+    marks = jnp.sort(jnp.append(larger(ahead, 0) if levy.increasing else ahead, 0))
+    mark, sign, log_offset, step = _rule(levy, marks, nodes)
 
     def spike(place: Array, direction: Array) -> tuple[Array, Array, Array]:
         """The size at that offset from a place, its logarithm, and whether it can occur."""
         size = place + direction * jnp.exp(log_offset)
-        possible = jnp.where(place == 0, direction > 0, size > 0) | (not model.increasing)
+        possible = jnp.where(place == 0, direction > 0, size > 0) | (not levy.increasing)
         plain = jnp.log(jnp.where(possible & (place != 0) & (size != 0), abs(size), 1))
         log_size = jnp.where(possible & (place == 0), log_offset, plain)
         return jnp.where(possible, size, 1), log_size, possible
 
     size, log_size, _ = spike(mark, sign)
-    first = model.log_size_density(size, log_size, span)
+    first = levy.size_density(size, log_size, span)
 
     def towards(end: Array, chance: Array) -> Array:
         """The nodes' masses together with one exact payoff."""
@@ -156,9 +137,9 @@ def _integrated_put(
         # The offset may be huge, and must meet the logarithm that equals it before any other.
         small = log_size < log_rest
         logs = log_offset - jnp.where(small, log_size, log_rest)
-        logs += first + model.log_size_density(rest, log_rest, left)
+        logs += first + levy.size_density(rest, log_rest, left)
         logs -= jnp.where(small, log_rest, log_size)
-        logs -= model.increment(jnp.where(chance > 0, end, 1), span + left)
+        logs -= levy.increment(jnp.where(chance > 0, end, 1), span + left)
         return chance * step * jnp.exp(jnp.where(possible & (chance > 0), logs, -jnp.inf))
 
     if model.widths is None:
@@ -168,7 +149,7 @@ def _integrated_put(
     else:
 
         def later(size: Array) -> tuple[Array, Array, Array]:
-            found, error = model.law_at(expiry, law.position + size)
+            found, error = model.engine.law_at(expiry, law.position + size)
             return found.log_weight, found.mean, error
 
         log_weights, means, errors = (
@@ -186,12 +167,12 @@ def _integrated_put(
     return puts, lax.stop_gradient(errors + abs(masses.sum() - 1) + inherited)
 
 
-def _rule(model: InformationModel, marks: Array, nodes: int) -> tuple[Array, Array, Array, Array]:
+def _rule(levy: Levy, marks: Array, nodes: int) -> tuple[Array, Array, Array, Array]:
     """Double-exponential rules between the marks and beyond them.
 
     Returns each node's nearer mark, direction, log-offset, and weight per unit of that: [R, nodes].
     """
-    reach = _SPIKED_REACH if model.has_spikes else _REACH
+    reach = _SPIKED_REACH if levy.spiked else _REACH
     grid = np.linspace(-reach, reach, nodes)[None]
     inner, slope = (
         (np.pi * x).astype(marks.dtype)
@@ -207,7 +188,7 @@ def _rule(model: InformationModel, marks: Array, nodes: int) -> tuple[Array, Arr
         )
     ]
     log_far = jnp.log(marks[-1] - marks[0] + 1e-3) + np.minimum(inner, 20)
-    for end, direction in ((marks[-1], 1), (marks[0], -1))[: 1 if model.increasing else 2]:
+    for end, direction in ((marks[-1], 1), (marks[0], -1))[: 1 if levy.increasing else 2]:
         pieces.append(
             (end, np.full_like(inner, direction), log_far, jnp.where(inner < 20, slope, 0))
         )

@@ -7,22 +7,23 @@ changes by 2% is NaN.
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import as_floats, larger, replace
 from jfilter.core.checks import not_negative
+from jfilter.core.model import Model, require
+from jfilter.core.parameters import Parameter
 from jfilter.core.status import InputError
 from jfilter.engines.batches import each
-from jfilter.engines.bridge import accuracy
-from jfilter.engines.bridge.banded import MOST_SWEPT, BandModel
+from jfilter.engines.bridge.banded import MOST_SWEPT, BandEngine, BandModel
 from jfilter.engines.bridge.cells import fractions
 from jfilter.engines.bridge.posterior import OccupationLaw
-from jfilter.pricing.discount import DiscountCurve, as_discount
+from jfilter.pricing.discount import Discount, DiscountCurve, as_discount
 from jfilter.pricing.instruments import paid_at_default
 from jfilter.pricing.refining import resolved
 
@@ -33,19 +34,24 @@ _TARGET, _TOLERANCE = 2e-3, 2e-2
 
 
 def corridor_price(
-    model: Any, posterior: Any, discount: Any = 0.0, *, strike: Any = 0.0, digital: bool = False
+    model: Model,
+    posterior: OccupationLaw,
+    discount: Discount = 0.0,
+    *,
+    strike: Parameter = 0.0,
+    digital: bool = False,
 ) -> Array:
     """Value of `max(A - strike, 0) / time left`, paid at maturity, for the further occupation A.
 
     A strike of zero is the corridor bond (4.23), and others the corridor option (4.27). A `digital`
     pays one if A exceeds the strike. The axes of `strike` come last.
     """
-    _check(model)
+    engine = _engine(model)
     strike = not_negative(strike, "strike")
     terms = strike.reshape(-1), as_discount(discount), digital
     values = resolved(
         lambda model: _corridor(model, posterior, *terms),
-        _doubled(model.matching(posterior)),
+        _doubled(engine, posterior),
         _TARGET,
         _TOLERANCE,
     )
@@ -54,10 +60,14 @@ def corridor_price(
 
 @partial(jax.jit, static_argnums=4)
 def _corridor(
-    model: BandModel, posterior: Any, strikes: Array, discount: DiscountCurve, digital: bool
+    model: BandModel,
+    posterior: OccupationLaw,
+    strikes: Array,
+    discount: DiscountCurve,
+    digital: bool,
 ) -> tuple[Array, Array]:
     def one(model: BandModel, law: OccupationLaw) -> tuple[Array, Array]:
-        cells, left = model.further_gain(law), model.maturity - law.observed
+        cells, left = model.engine.further_gain(law), model.maturity - law.observed
 
         def value(strike: Array) -> Array:
             share = jnp.where(cells.edges[1:] > strike, cells.beyond(strike), 0)
@@ -70,7 +80,8 @@ def _corridor(
     return each(partial(_compared, one), model, posterior)
 
 
-def _doubled(model: BandModel) -> Iterator[BandModel]:
+def _doubled(engine: BandEngine, posterior: OccupationLaw) -> Iterator[BandModel]:
+    model = replace(engine, model=engine.matching(posterior)).model
     yield model
     while 2 * model.steps <= MOST_SWEPT:
         yield (model := replace(model, steps=2 * model.steps))
@@ -79,21 +90,21 @@ def _doubled(model: BandModel) -> Iterator[BandModel]:
 def _compared(price: Pricer, model: BandModel, law: OccupationLaw) -> tuple[Array, Array]:
     """Prices, and their change at half the resolution as a share of the payments."""
     prices, size = price(model, law)
-    change = abs(prices - price(model.coarser(), law)[0]) / jnp.where(size > 0, size, 1)
-    trusted = model.resolves_threshold(len(law.lattice) > 1)
+    change = abs(prices - price(model.engine.halved().model, law)[0]) / jnp.where(size > 0, size, 1)
+    trusted = model.engine.resolves_threshold(len(law.lattice) > 1)
     return prices, lax.stop_gradient(jnp.where(trusted, change, jnp.inf))
 
 
 def claim_price(
-    model: Any,
-    posterior: Any,
-    discount: Any = 0.0,
+    model: Model,
+    posterior: OccupationLaw,
+    discount: Discount = 0.0,
     *,
     promised: Payment = 1.0,
     recovery: Payment = 0.0,
     recovery_at: str = "default",
-    coupon_times: Any = (),
-    coupons: Any = 0.0,
+    coupon_times: ArrayLike = (),
+    coupons: ArrayLike = 0.0,
 ) -> Array:
     """The general cash flow (4.10), given no default so far.
 
@@ -104,14 +115,12 @@ def claim_price(
     The chances are those of the survival curve. The model's grid gives only the mean payment in
     each event.
     """
-    _check(model)
+    engine = _engine(model)
     times = np.ravel(not_negative(coupon_times, "coupon_times"))
-    if (times > model.maturity).any() or np.shape(coupons) not in ((), times.shape):
+    if (times > engine.maturity).any() or np.shape(coupons) not in ((), times.shape):
         raise InputError("coupon_times must not pass the maturity, and need one coupon each")
-    amounts, discount = (
-        jnp.broadcast_to(as_floats(coupons, "coupons"), times.shape),
-        as_discount(discount),
-    )
+    amounts = jnp.broadcast_to(as_floats(coupons, "coupons"), times.shape)
+    rates = as_discount(discount)
 
     def paid(payment: Payment, positions: Array) -> Array:
         return jax.vmap(payment)(positions) if callable(payment) else payment + 0 * positions
@@ -122,7 +131,7 @@ def claim_price(
         """Without default, and with one at each time; beside each, the mean of its size."""
         if not callable(promised) and not callable(recovery):
             return jnp.array([promised, abs(promised)]), jnp.array([[recovery, abs(recovery)]])
-        flows = model.flows(law, model.past_of(law))[0]
+        flows = model.engine.flows(law, model.engine.past_of(law))[0]
         kept, recovered = (paid(x, flows.positions) for x in (promised, recovery))
         kept, recovered = (jnp.stack([x, abs(x)], axis=1) for x in (kept, recovered))
         # Where the grid has no mass for an event, the nearest wider event stands in.
@@ -138,21 +147,23 @@ def claim_price(
         left, ahead = model.maturity - law.observed, (times - law.observed).astype(law.time.dtype)
         edges, middles = (left * x for x in fractions(2 * model.steps, left.dtype))
         horizons = jnp.concatenate([edges[2:-1], larger(jnp.asarray(ahead), 0)])
-        curve, now = model.curve(replace(law, time=law.observed), model.past_of(law), horizons)
+        curve, now = model.engine.curve(
+            replace(law, time=law.observed), model.engine.past_of(law), horizons
+        )
         alive, living = jnp.split(curve, [len(middles)])
         final, recovered = mean_payments(model, law, middles)
-        factors = discount.factor(middles if at_default else left + 0 * middles)
+        factors = rates.factor(middles if at_default else left + 0 * middles)
         lost = -jnp.diff(jnp.pad(alive, (1, 0), constant_values=1)) * factors
-        value = discount.factor(left) * alive[-1] * final + (lost[:, None] * recovered).sum(axis=0)
-        due = jnp.where(ahead > 0, discount.factor(ahead) * living, 0)
+        value = rates.factor(left) * alive[-1] * final + (lost[:, None] * recovered).sum(axis=0)
+        due = jnp.where(ahead > 0, rates.factor(ahead) * living, 0)
         value += jnp.stack([amounts, abs(amounts)]) @ due
-        gone = accuracy.has_defaulted(model.past_of(law), model.threshold) | (now <= 0)
+        gone = model.engine.past_of(law).has_defaulted(model.threshold) | (now <= 0)
         value = jnp.where(gone, 0, value).astype(left.dtype)
-        return value[0], value[1] + abs(discount.factor(left) * (final[1] + recovered[-1, 1]))
+        return value[0], value[1] + abs(rates.factor(left) * (final[1] + recovered[-1, 1]))
 
     return resolved(
         lambda model: each(partial(_compared, one), model, posterior),
-        _doubled(model.matching(posterior)),
+        _doubled(engine, posterior),
         _TARGET,
         _TOLERANCE,
     )
@@ -163,6 +174,5 @@ def _law(masses: Array, otherwise: Array) -> Array:
     return masses / masses.sum()
 
 
-def _check(model: Any) -> None:
-    if not isinstance(model, BandModel):
-        raise InputError(f"{type(model).__name__} is not a compound bridge with a band")
+def _engine(model: Model) -> BandEngine:
+    return require(model, BandEngine, "is not a compound bridge with a band")

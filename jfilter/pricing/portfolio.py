@@ -1,31 +1,37 @@
 """Defaults in a pool of names that share one hidden state."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import concrete, larger
 from jfilter.core.checks import fraction, not_negative
-from jfilter.core.model import Model
+from jfilter.core.model import Model, capability, require
+from jfilter.core.parameters import Parameter
+from jfilter.core.protocols import HasDefaultLaw, HasRatings, HasSurvival, grade_labels
+from jfilter.core.results import Posterior
 from jfilter.core.status import InputError
 from jfilter.engines.batches import each
+from jfilter.engines.events import NO_DEFAULTS
 from jfilter.numerics.binomial import binomial
+from jfilter.observations.firms import ALONE
 from jfilter.pricing.curves import grade_index, pool_sizes
+from jfilter.pricing.ratings import NOT_RATED
 
 MAX_NAMES = 1000
 
 
 def default_distribution(
     model: Model,
-    posterior: Any,
-    names: Any,
-    horizon: Any,
+    posterior: Posterior,
+    names: ArrayLike,
+    horizon: Parameter | float,
     *,
-    grade: Any = None,
+    grade: str | int | None = None,
     key: Array | None = None,
     draws: int = 20_000,
 ) -> Array:
@@ -36,14 +42,14 @@ def default_distribution(
     exact given its path, with a standard error of at most 0.5 / sqrt(draws). They need a `key`.
     """
     sizes = pool_sizes(model, names, None if grade is None else grade_index(model, grade))
-    horizon = not_negative(horizon, "horizon")
-    if horizon.ndim or not 1 <= sum(sizes) <= MAX_NAMES:
+    time = not_negative(horizon, "horizon")
+    if time.ndim or not 1 <= sum(sizes) <= MAX_NAMES:
         raise InputError(f"give one horizon, and from 1 to {MAX_NAMES} names")
-    if model.grade_labels():
+    if grade_labels(model):
         if key is None or draws < 1:
             raise InputError("for ratings the economy is simulated, so give a `key` and `draws`")
-        return _simulated(model, posterior, horizon, sizes, jax.random.split(key, draws))
-    law = _exact(model, posterior, horizon, sizes)
+        return _simulated(model, posterior, time, sizes, jax.random.split(key, draws))
+    law = _exact(model, posterior, time, sizes)
     values = concrete(jnp.isnan(law).any(axis=-1) & ~jnp.isnan(posterior.mean))
     if values is not None and values.any():
         raise InputError("the rates are too high for this horizon and pool; use fewer states")
@@ -51,21 +57,28 @@ def default_distribution(
 
 
 @partial(jax.jit, static_argnums=3)
-def _exact(model: Model, posterior: Any, horizon: Array, sizes: tuple[int, ...]) -> Array:
+def _exact(model: Model, posterior: Posterior, horizon: Array, sizes: tuple[int, ...]) -> Array:
     totals = np.indices([size + 1 for size in sizes]).sum(axis=0)
 
-    def one(model: Model, posterior: Any) -> Array:
-        law = model.default_law(posterior, horizon.astype(posterior.time.dtype), sizes)
+    def one(model: Model, posterior: Posterior) -> Array:
+        pooled = require(
+            model, HasDefaultLaw, ALONE if capability(model, HasSurvival) else NO_DEFAULTS
+        )
+        law = pooled.default_law(posterior, horizon.astype(posterior.time.dtype), sizes)
         return jnp.zeros(sum(sizes) + 1, law.dtype).at[totals].add(law)
 
     return each(one, model, posterior, alone=True)
 
 
 @partial(jax.jit, static_argnums=3)
-def _simulated(model: Model, posterior: Any, horizon: Array, sizes: tuple, keys: Array) -> Array:
-    def one(model: Any, posterior: Any) -> Array:
+def _simulated(
+    model: Model, posterior: Posterior, horizon: Array, sizes: tuple, keys: Array
+) -> Array:
+    def one(model: Model, posterior: Posterior) -> Array:
+        rated = require(model, HasRatings, NOT_RATED)
+
         def given_path(key: Array) -> Array:
-            chances = model.default_chances(posterior, horizon.astype(posterior.time.dtype), key)
+            chances = rated.default_chances(posterior, horizon.astype(posterior.time.dtype), key)
             law = jnp.ones(1, chances.dtype)
             for size, chance in zip(sizes, chances, strict=True):
                 counts = jnp.arange(size + 1, dtype=chance.dtype)
@@ -77,7 +90,9 @@ def _simulated(model: Model, posterior: Any, horizon: Array, sizes: tuple, keys:
     return each(one, model, posterior, alone=True)
 
 
-def tranche_loss(distribution: Any, attachment: Any, detachment: Any, recovery: Any = 0.4) -> Array:
+def tranche_loss(
+    distribution: Array, attachment: ArrayLike, detachment: ArrayLike, recovery: ArrayLike = 0.4
+) -> Array:
     """Expected loss of a tranche, as a fraction of its size, from a `default_distribution`.
 
     Names have equal notionals. The attachment and detachment are fractions of the pool's.

@@ -7,7 +7,9 @@ import pytest
 
 import calibration
 import jfilter as jf
-from calibration import storage
+from calibration.catalogue.loading import model_from
+from calibration.catalogue.registry import name_of
+from calibration.results import storage
 from tests.helpers import close
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -69,7 +71,7 @@ def test_unreadable_files_are_named(tmp_path, content, message):
 
 def test_a_saved_filter_run_opens():
     record = storage.read_result(FIXTURES / "format1" / "filter")
-    model, posterior = storage.model_from(record, ""), storage.posterior_from(record["posterior"])
+    model, posterior = model_from(record, ""), storage.posterior_from(record["posterior"])
     chances = [one["default_probability"] for one in record["final"]]
     close(1 - jf.CreditCurve(model, posterior).survival(0.5), chances, 1e-9)
 
@@ -77,8 +79,8 @@ def test_a_saved_filter_run_opens():
 @pytest.mark.parametrize("name", ["multi-cir", "structural", "structural-delayed"])
 def test_every_kind_of_posterior_opens(name):
     record = storage.read_result(FIXTURES / "format1" / name)
-    model, posterior = storage.model_from(record, ""), storage.posterior_from(record["posterior"])
-    assert storage.heading("filter", model).items() <= record.items()
+    model, posterior = model_from(record, ""), storage.posterior_from(record["posterior"])
+    assert storage.heading("filter", name_of(model), model).items() <= record.items()
     assert storage.posterior_record(posterior) == record["posterior"]
     (final,) = record["final"]
     close(posterior.mean, final.get("intensity") or final.get("distance") or final["factor"])

@@ -2,13 +2,13 @@
 
 import pytest
 
-from calibration import catalogue
+from calibration.catalogue.registry import FORMS
 from experiments.sweep.check import drawn, judge
 from experiments.sweep.models import DRAWERS
 
 
 def test_every_model_is_swept():
-    assert set(DRAWERS) == set(catalogue.FORMS)
+    assert set(DRAWERS) == set(FORMS)
 
 
 @pytest.mark.parametrize(

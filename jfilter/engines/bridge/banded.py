@@ -1,23 +1,31 @@
 """Compound bridges whose occupation is the time spent in a band."""
 
+from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from jfilter.core.arrays import concrete, larger, replace, smaller, unit_clip
-from jfilter.core.status import InputError
+from jfilter.core.constraints import Band, Real, Values
+from jfilter.core.engine import Resolution
+from jfilter.core.parameters import Parameter, parameter, setting
+from jfilter.core.status import Causes, InputError, Status
 from jfilter.engines.bridge import lattice
 from jfilter.engines.bridge.cells import Cells, interpolated, open_edges
-from jfilter.engines.bridge.compound import CompoundModel
+from jfilter.engines.bridge.forecast import CompoundEngine
 from jfilter.engines.bridge.hidden import Past
+from jfilter.engines.bridge.occupation import CompoundModel
 from jfilter.engines.bridge.posterior import OccupationLaw
+from jfilter.observations.signals import Signals, Summary
 
-STEPS, MAX_STEPS, _FINE = 64, 512, 4096
+MAX_STEPS, _FINE = 512, 4096
 MOST_SWEPT = 256  # steps that the grid grows to by itself; its cost is at least cubic in them
 
 _SLACK = 1e-6  # of the maturity: files round their figures
@@ -48,66 +56,58 @@ class BandModel(CompoundModel):
     there is no closed form.
     """
 
-    band: Any = eqx.field(kw_only=True)
-    weight: Callable[..., Array] | None = eqx.field(default=None, static=True, kw_only=True)
-    coefficients: Any = eqx.field(default=None, kw_only=True)
-    steps: int = eqx.field(default=STEPS, static=True, kw_only=True)
+    _: KW_ONLY
+    band: Float[Parameter, "*B 2"] = parameter(Band(), kw_only=True, leading=True)
+    weight: Callable[..., Array] | None = eqx.field(default=None, static=True)
+    coefficients: Float[Parameter, "*B coefficients"] | None = parameter(
+        Real(), default=None, kw_only=True
+    )
+    steps: int = setting(default=64, limits=(8, MAX_STEPS))
     closed: tuple[bool, bool] = eqx.field(default=(True, True), static=True, init=False, repr=False)
 
     place: ClassVar[str] = "band"
 
     def __post_init__(self) -> None:
-        band = self.band
-        if isinstance(band, list | tuple) and len(band) == 2:
-            edges = [
-                far if x is None else x for x, far in zip(band, (-np.inf, np.inf), strict=True)
-            ]
-            closed = tuple(not (isinstance(x, float) and np.isinf(x)) for x in edges)
+        if isinstance(self.band, list | tuple) and len(self.band) == 2:
+            sides = zip(self.band, (-np.inf, np.inf), strict=True)
+            edges = [far if x is None else x for x, far in sides]
+            closed = [not (isinstance(x, float) and np.isinf(x)) for x in edges]
             object.__setattr__(self, "band", edges)
-        else:
-            known = concrete(band)
-            if np.shape(band)[-1:] != (2,):
-                raise InputError(
-                    f"band must be [low, high], with null for an open side; got {band}"
-                )
-            closed = (
-                (True, True)
-                if known is None
-                else tuple(np.isfinite(known).reshape(-1, 2).all(0).tolist())
+        elif np.shape(self.band)[-1:] != (2,):
+            raise InputError(
+                f"band must be [low, high], with null for an open side; got {self.band}"
             )
-        object.__setattr__(self, "closed", closed)
+        else:
+            known = concrete(self.band)
+            closed = (
+                [True] * 2 if known is None else np.isfinite(known).reshape(-1, 2).all(0).tolist()
+            )
+        object.__setattr__(self, "closed", tuple(closed))
         super().__post_init__()
 
+    @property
+    def engine(self) -> "BandEngine":
+        return BandEngine(self)
+
+    @abstractmethod
+    def grid(self, start: Array, length: Array) -> lattice.Lattice:
+        """The free process over a stretch, on `steps` steps."""
+
+    @abstractmethod
+    def draw_steps(self, rng: np.random.Generator, paths: int, lengths: np.ndarray) -> np.ndarray:
+        """[B, n] free increments."""
+
     def check_shapes(self) -> None:
-        super().check_shapes()
         band = concrete(self.band)
         if band is not None and (np.isfinite(band) != self.closed).any():
             raise InputError("every series' band must be open on the same side")
         if not any(self.closed):
             raise InputError("a band needs at least one edge")
-        if (threshold := concrete(self.threshold)) is not None and (
-            threshold >= self.maturity
-        ).any():
+        threshold = concrete(self.threshold)
+        if threshold is not None and (threshold >= self.maturity).any():
             raise InputError(f"threshold must be below the maturity {self.maturity:g}")
         if self.default_probability is None and self.weight is None:
             raise InputError("give a default_probability, a weight function, or both")
-        if type(self.steps) is not int or not 8 <= self.steps <= MAX_STEPS:
-            raise InputError(f"steps must be a whole number from 8 to {MAX_STEPS}")
-
-    def faults(self, data: Any) -> dict[str, np.ndarray]:
-        faults = super().faults(data)
-        if data.values.shape[-1] > 1:
-            gained = data.values[..., 1] - data.previous[..., 1]
-            slack = _SLACK * self.maturity
-            excess = (data.values[..., 1] > data.times + slack) | (
-                gained > data.spans[..., 1] + slack
-            )
-            faults["a point where the occupation exceeds the elapsed time"] = excess
-        return faults
-
-    def admits(self, summary: Any) -> Array:
-        within = (summary.last.shape[-1] == 1) | (summary.most_excess <= _SLACK * self.maturity)
-        return super().admits(summary) & within
 
     def valid(self) -> Array:
         # Which sides are open is fixed when the model is built, and a traced array cannot say.
@@ -119,43 +119,8 @@ class BandModel(CompoundModel):
     def edges(self) -> tuple[Any, Any]:
         return (self.band[0] if self.closed[0] else None, self.band[1] if self.closed[1] else None)
 
-    def grid(self, start: Array, length: Array) -> lattice.Lattice:
-        raise NotImplementedError
-
-    def draw_steps(self, rng: Any, paths: int, lengths: np.ndarray) -> np.ndarray:
-        """[B, n] free increments."""
-        raise NotImplementedError
-
     def has_closed_form(self) -> bool:
         return False
-
-    def uses_steps(self) -> bool:
-        return self.weight is not None or not self.has_closed_form()
-
-    def state_size(self, observations: Any) -> int:
-        return max(self.steps**2 * self.uses_steps(), super().state_size(observations))
-
-    def extent(self) -> Array:
-        return super().extent() if self.weight is None else self.whole_range()
-
-    def is_exact(self, hides: bool) -> bool:
-        return super().is_exact(hides) and not self.uses_steps()
-
-    def is_usual(self) -> bool:
-        return super().is_usual() and self.steps == STEPS
-
-    def resolves_threshold(self, hides: bool) -> Array:
-        count = min(self.steps, self.points // 2) if hides else self.steps
-        return (self.threshold * count >= 2 * self.maturity) | (self.weight is None)
-
-    def coarser(self) -> Self:
-        return replace(super().coarser(), steps=self.steps // 2)
-
-    def finer(self, hides: bool) -> Self | None:
-        model, most = super().finer(hides), MAX_STEPS if self.weight is None else MOST_SWEPT
-        if not self.uses_steps() or self.steps >= most:
-            return model
-        return replace(model or self, steps=min(2 * self.steps, most))
 
     def holds(self, position: Array) -> Array:
         low, high = self.edges()
@@ -171,98 +136,9 @@ class BandModel(CompoundModel):
         most = 1 - 4 * jnp.finfo(amount.dtype).eps
         return amount <= length, jnp.where(amount <= length, smaller(amount / length, most), 0.5)
 
-    # A general joint law, and payments that depend on the position.
-
-    def _weights(self, grid: lattice.Lattice, past: Array, left: Array) -> tuple[Array, Array]:
-        """The weight of each end point [n + 1, N], and the share [n + 1] that is default."""
-        counts = jnp.arange(self.steps + 1, dtype=left.dtype)
-        needed = (self.threshold - past) / left * self.steps
-        share = jnp.where(
-            needed > 0, unit_clip(counts + 0.5 - needed) * (counts > 0).astype(left.dtype), 1
-        )
-        amounts, positions = jnp.meshgrid(
-            past + counts * left / self.steps, grid.positions, indexing="ij"
-        )
-        if (weight := self.weight) is None:
-            return jnp.ones_like(amounts), share
-        return jnp.vectorize(lambda *x: weight(*x, self.coefficients))(positions, amounts).astype(
-            left.dtype
-        ), share
-
-    def _over_past(self, function: Callable[[Array], Any], past: Past) -> Any:
-        """The mean of a function of the occupation so far."""
-        if len(past.masses) == 1:
-            return function(past.lowest)
-        # The function jumps at the threshold, so each side has its own nodes.
-        count, zero = max(self.steps // 4, 2), jnp.zeros_like(self.threshold)
-        ranges = (zero, self.threshold), (self.threshold, zero + self.maturity)
-        amounts, masses = jnp.append(past.amounts, past.elapsed), past.masses
-        share = unit_clip((past.amounts - self.threshold) / past.spacing + 0.5)
-        share = jnp.append(share, (past.elapsed >= self.threshold).astype(share.dtype))
-        masses, nodes, weights = jnp.append(masses, past.throughout), [], []
-        for (low, high), part in zip(ranges, (1 - share, share), strict=True):
-            edges = open_edges(count, zero.dtype)
-            nodes.append(low + (high - low) * edges)
-            place = (amounts - low) / (high - low)
-            index = jnp.searchsorted(edges[1:-1], lax.stop_gradient(place))
-            ends = jnp.asarray(edges)[index], jnp.asarray(edges)[index + 1]
-            upper = masses * part * (place - ends[0]) / (ends[1] - ends[0])
-            total = jnp.zeros_like(edges).at[index].add(masses * part - upper)
-            weights.append(total.at[index + 1].add(upper))
-        values = lax.map(function, jnp.concatenate(nodes))
-        return jax.tree.map(lambda x: jnp.tensordot(jnp.concatenate(weights), x, 1), values)
-
-    def outcomes(self, past: Past, position: Array, left: Array) -> tuple[Array, Array, Array]:
-        if self.weight is None:
-            return super().outcomes(past, position, left)
-        grid = self.grid(position, left)
-        joint = lattice.sweep(grid)[0]
-
-        def given(amount: Array) -> tuple[Array, Array, Array]:
-            weights, share = self._weights(grid, amount, left)
-            masses = (joint * weights).sum(axis=1) / joint.sum()
-            return masses @ share, masses @ (1 - share), masses.sum() * share[0]
-
-        more, less, already = self._over_past(given, past)
-        return larger(more, 0), larger(less, 0), already
-
-    def flows(self, law: OccupationLaw, past: Past) -> tuple[Flows, Array]:
-        """What is to come, and the posterior [n + 1] of the steps still to be spent inside."""
-        left = self.maturity - law.observed
-        grid = self.grid(law.position, left)
-        (joint, history), (on_default, on_survival) = lattice.sweep(grid), self.multipliers()
-
-        def given(amount: Array) -> tuple[Array, Array, Array, Array]:
-            weights, share = self._weights(grid, amount, left)
-            failed, alive = (
-                on_default * share[:, None] * weights,
-                on_survival * (1 - share[:, None]) * weights,
-            )
-            later = lattice.expectations(grid, on_default * weights)
-            crossing = history[:, :-1] * later[:, 1:] * jnp.diff(share)[None, :, None]
-            ends = (joint * alive).sum(axis=0), (joint * failed).sum(axis=0) * (1 - share[0])
-            return crossing.sum(axis=1) * grid.inside, *ends, (joint * (failed + alive)).sum(axis=1)
-
-        *parts, counts = self._over_past(given, past)
-        times = left * (jnp.arange(self.steps, dtype=left.dtype) + 0.5) / self.steps
-        return Flows(
-            times, grid.positions, *(x / counts.sum() for x in parts)
-        ), counts / counts.sum()
-
-    def alive(self, law: OccupationLaw, past: Past, lengths: Array) -> Array:
-        if self.weight is None:
-            return super().alive(law, past, lengths)
-        return self.flows(law, past)[0].alive(lengths)[1]
-
-    def further_gain(self, law: OccupationLaw) -> Cells:
-        if self.weight is None:
-            return super().further_gain(law)
-        counts, left = self.flows(law, self.past_of(law))[1], self.maturity - law.observed
-        return lattice.count_cells(counts, left, self.holds(law.position))
-
-    # Simulation.
-
-    def draw_free(self, rng: Any, paths: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def draw_free(
+        self, rng: np.random.Generator, paths: int, times: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Positions are exact. Occupation is a trapezoid sum over 4,096 further dates."""
         clock = np.union1d(np.linspace(0, self.maturity, _FINE + 1), times)
         path = np.pad(self.draw_steps(rng, paths, np.diff(clock)).cumsum(axis=1), ((0, 0), (1, 0)))
@@ -277,3 +153,141 @@ class BandModel(CompoundModel):
         return np.asarray(
             jax.vmap(self.weight, (0, 0, None))(positions, occupations, self.coefficients)
         )
+
+
+class BandEngine(CompoundEngine):
+    model: BandModel
+
+    def faults(self, data: Signals) -> dict[str, Values]:
+        faults = super().faults(data)
+        if data.values.shape[-1] > 1:
+            gained = data.values[..., 1] - data.previous[..., 1]
+            slack = _SLACK * self.maturity
+            excess = (data.values[..., 1] > data.times + slack) | (
+                gained > data.spans[..., 1] + slack
+            )
+            faults["a point where the occupation exceeds the elapsed time"] = excess
+        return faults
+
+    def admits(self, summary: Summary) -> Array:
+        within = (summary.last.shape[-1] == 1) | (summary.most_excess <= _SLACK * self.maturity)
+        return super().admits(summary) & within
+
+    def uses_steps(self) -> bool:
+        return self.model.weight is not None or not self.model.has_closed_form()
+
+    def state_size(self, observations: Signals) -> int:
+        return max(self.model.steps**2 * self.uses_steps(), super().state_size(observations))
+
+    def extent(self) -> Array:
+        return super().extent() if self.model.weight is None else self.model.whole_range()
+
+    def is_exact(self, hides: bool) -> bool:
+        return super().is_exact(hides) and not self.uses_steps()
+
+    def resolves_threshold(self, hides: bool) -> Array:
+        count = min(self.model.steps, self.model.points // 2) if hides else self.model.steps
+        return (self.model.threshold * count >= 2 * self.maturity) | (self.model.weight is None)
+
+    def rescaled(
+        self, to: Resolution, observations: Signals | None = None, causes: Causes = ()
+    ) -> CompoundModel:
+        model, steps = super().rescaled(to, observations, causes), self.model.steps
+        if to is Resolution.COARSER:
+            return replace(model, steps=steps // 2)
+        most = MAX_STEPS if self.model.weight is None else MOST_SWEPT
+        finer = to is Resolution.FINER and Status.COARSE in causes and self.uses_steps()
+        return replace(model, steps=min(2 * steps, most)) if finer and steps < most else model
+
+    def kinks(self, posterior: OccupationLaw) -> np.ndarray:
+        """With the occupation given, default cannot come before the rest of it has passed."""
+        shortest = (
+            self.model.threshold - posterior.occupation - (posterior.time - posterior.observed)
+        )
+        given = posterior.lattice.shape[-1] == 1
+        return np.unique(np.asarray(shortest)[np.asarray(shortest) > 0]) if given else np.zeros(0)
+
+    # A general joint law, and payments that depend on the position.
+
+    def _weights(self, grid: lattice.Lattice, past: Array, left: Array) -> tuple[Array, Array]:
+        """The weight of each end point [n + 1, N], and the share [n + 1] that is default."""
+        counts = jnp.arange(self.model.steps + 1, dtype=left.dtype)
+        needed = (self.model.threshold - past) / left * self.model.steps
+        share = jnp.where(
+            needed > 0, unit_clip(counts + 0.5 - needed) * (counts > 0).astype(left.dtype), 1
+        )
+        amounts, positions = jnp.meshgrid(
+            past + counts * left / self.model.steps, grid.positions, indexing="ij"
+        )
+        if (weight := self.model.weight) is None:
+            return jnp.ones_like(amounts), share
+        each = jnp.vectorize(lambda *x: weight(*x, self.model.coefficients))
+        return each(positions, amounts).astype(left.dtype), share
+
+    def _over_past(self, function: Callable[[Array], Any], past: Past) -> Any:
+        """The mean of a function of the occupation so far."""
+        if len(past.masses) == 1:
+            return function(past.lowest)
+        # The function jumps at the threshold, so each side has its own nodes.
+        count, zero = max(self.model.steps // 4, 2), jnp.zeros_like(self.model.threshold)
+        ranges = (zero, self.model.threshold), (self.model.threshold, zero + self.maturity)
+        amounts, masses = jnp.append(past.amounts, past.elapsed), past.masses
+        share = unit_clip((past.amounts - self.model.threshold) / past.spacing + 0.5)
+        share = jnp.append(share, (past.elapsed >= self.model.threshold).astype(share.dtype))
+        masses, nodes, weights = jnp.append(masses, past.throughout), [], []
+        for (low, high), part in zip(ranges, (1 - share, share), strict=True):
+            edges = open_edges(count, zero.dtype)
+            nodes.append(low + (high - low) * edges)
+            place = (amounts - low) / (high - low)
+            index = jnp.searchsorted(edges[1:-1], lax.stop_gradient(place))
+            ends = jnp.asarray(edges)[index], jnp.asarray(edges)[index + 1]
+            upper = masses * part * (place - ends[0]) / (ends[1] - ends[0])
+            total = jnp.zeros_like(edges).at[index].add(masses * part - upper)
+            weights.append(total.at[index + 1].add(upper))
+        values = lax.map(function, jnp.concatenate(nodes))
+        return jax.tree.map(lambda x: jnp.tensordot(jnp.concatenate(weights), x, 1), values)
+
+    def outcomes(self, past: Past, position: Array, left: Array) -> tuple[Array, Array, Array]:
+        if self.model.weight is None:
+            return super().outcomes(past, position, left)
+        grid = self.model.grid(position, left)
+        joint = lattice.sweep(grid)[0]
+
+        def given(amount: Array) -> tuple[Array, Array, Array]:
+            weights, share = self._weights(grid, amount, left)
+            masses = (joint * weights).sum(axis=1) / joint.sum()
+            return masses @ share, masses @ (1 - share), masses.sum() * share[0]
+
+        more, less, already = self._over_past(given, past)
+        return larger(more, 0), larger(less, 0), already
+
+    def flows(self, law: OccupationLaw, past: Past) -> tuple[Flows, Array]:
+        """What is to come, and the posterior [n + 1] of the steps still to be spent inside."""
+        left = self.maturity - law.observed
+        grid = self.model.grid(law.position, left)
+        (joint, history), (on_default, on_survival) = lattice.sweep(grid), self.multipliers()
+
+        def given(amount: Array) -> tuple[Array, Array, Array, Array]:
+            weights, share = self._weights(grid, amount, left)
+            failed = on_default * share[:, None] * weights
+            alive = on_survival * (1 - share[:, None]) * weights
+            later = lattice.expectations(grid, on_default * weights)
+            crossing = history[:, :-1] * later[:, 1:] * jnp.diff(share)[None, :, None]
+            ends = (joint * alive).sum(axis=0), (joint * failed).sum(axis=0) * (1 - share[0])
+            return crossing.sum(axis=1) * grid.inside, *ends, (joint * (failed + alive)).sum(axis=1)
+
+        *parts, counts = self._over_past(given, past)
+        times = left * (jnp.arange(self.model.steps, dtype=left.dtype) + 0.5) / self.model.steps
+        total = counts.sum()
+        return Flows(times, grid.positions, *(x / total for x in parts)), counts / total
+
+    def alive(self, law: OccupationLaw, past: Past, lengths: Array) -> Array:
+        if self.model.weight is None:
+            return super().alive(law, past, lengths)
+        return self.flows(law, past)[0].alive(lengths)[1]
+
+    def further_gain(self, law: OccupationLaw) -> Cells:
+        if self.model.weight is None:
+            return super().further_gain(law)
+        counts, left = self.flows(law, self.past_of(law))[1], self.maturity - law.observed
+        return lattice.count_cells(counts, left, self.model.holds(law.position))

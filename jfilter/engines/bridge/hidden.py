@@ -1,11 +1,12 @@
 """Occupation hidden between samples: given them, a sum of independent parts, one for each gap."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jfilter.core.arrays import unit_clip
 from jfilter.engines.bridge.cells import Cells, interpolated
@@ -69,6 +70,17 @@ class Past(NamedTuple):
         below = jnp.concatenate([below[:1], interpolated(below, places), below[-1:]])
         return self._replace(lowest=other.lowest, masses=jnp.diff(below), spacing=other.spacing)
 
+    @property
+    def negligible(self) -> float:
+        return float(jnp.finfo(self.masses.dtype).eps) ** 0.75
+
+    def has_defaulted(self, threshold: Array) -> Array:
+        """Whether nothing but rounding is left below the threshold."""
+        if len(self.masses) == 1:
+            return self.lowest >= threshold
+        left = jnp.where(self.amounts < threshold + self.spacing, abs(self.masses), 0).sum()
+        return left + jnp.where(self.elapsed < threshold, self.throughout, 0) < self.negligible
+
     def blurred(self, reach: int) -> Self:
         """With a variance of `reach` / 2 squared spacings added, to see what such errors cost."""
         masses = self.masses
@@ -100,7 +112,7 @@ def accumulate(before: Past, parts: Cells, spans: Array, seen: Array, upto: Arra
         atom = part.masses[0].astype(moving.dtype) * still.astype(moving.dtype)
         return moving * sharpen.astype(moving.dtype) + atom
 
-    def step(law: tuple[Array, Array], gap: tuple[Array, ...]) -> tuple[Any, Any]:
+    def step(law: tuple[Array, Array], gap: tuple[Array, ...]) -> PyTree:
         (masses, throughout), (part, stays, index, weights, images, image, counts) = law, gap
         whole = jnp.fft.rfft(masses.at[index].add(throughout * weights), 2 * size)
         total = jnp.fft.irfft(whole * part, 2 * size)

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from jfilter.core.arrays import larger, unit_clip
 from jfilter.engines.bridge.cells import Cells
 
-Band = Sequence[Array | None]  # one for each edge, or None for no edge
+Edges = Sequence[Array | None]  # one for each edge, or None for no edge
 
 
 class Lattice(NamedTuple):
@@ -30,7 +30,7 @@ class Lattice(NamedTuple):
     inside: Float[Array, "n N"]  # share of each cell in the band
 
 
-def brownian(start: Array, scale: Array, band: Band, steps: int) -> Lattice:
+def brownian(start: Array, scale: Array, band: Edges, steps: int) -> Lattice:
     """`scale` is the stretch's standard deviation."""
     reach = int(np.ceil(5 * steps**0.5)) * 5 // 4
     spacing, cells = 0.8 / steps**0.5, np.arange(-reach, reach + 1)
@@ -44,7 +44,7 @@ def brownian(start: Array, scale: Array, band: Band, steps: int) -> Lattice:
     return _lattice(positions, kernel, reach, below, steps)
 
 
-def gamma(start: Array, shape: Array, scale: Array, band: Band, steps: int) -> Lattice:
+def gamma(start: Array, shape: Array, scale: Array, band: Edges, steps: int) -> Lattice:
     """Negative binomial steps with the gamma process' mean and variance."""
     size = 2 * steps + 1
     span = scale * (shape + 6 * jnp.sqrt(shape) + 8)
@@ -66,7 +66,7 @@ def gamma(start: Array, shape: Array, scale: Array, band: Band, steps: int) -> L
 
 
 def _lattice(
-    positions: Array, kernel: Callable[[float], Array], origin: int, below: Band, steps: int
+    positions: Array, kernel: Callable[[float], Array], origin: int, below: Edges, steps: int
 ) -> Lattice:
     """`below` holds the shares of each cell that lie below the band's edges."""
     low, high = below

@@ -2,19 +2,21 @@
 
 import numpy as np
 
+from jfilter.core.constraints import Values
 
-def brownian(rng: np.random.Generator, terminal: np.ndarray, clock: np.ndarray) -> np.ndarray:
+
+def brownian(rng: np.random.Generator, terminal: np.ndarray, clock: Values) -> np.ndarray:
     steps = np.diff(clock, prepend=0)
     walk = np.cumsum(np.sqrt(steps) * rng.standard_normal((len(terminal), clock.shape[-1])), axis=1)
     return (walk + (terminal[:, None] - walk[:, -1:]) * clock / clock[..., -1:])[:, :-1]
 
 
-def gamma(rng: np.random.Generator, terminal: np.ndarray, clock: np.ndarray) -> np.ndarray:
+def gamma(rng: np.random.Generator, terminal: np.ndarray, clock: Values) -> np.ndarray:
     walk = np.cumsum(rng.gamma(np.diff(clock, prepend=0), size=(len(terminal), len(clock))), axis=1)
     return terminal[:, None] * (walk[:, :-1] / walk[:, -1:])
 
 
-def stable(rng: np.random.Generator, terminal: np.ndarray, clock: np.ndarray) -> np.ndarray:
+def stable(rng: np.random.Generator, terminal: np.ndarray, clock: Values) -> np.ndarray:
     """A function of each step is chi-square; one of its two roots is taken at random."""
     rest, steps = terminal.astype(float), []
     for now, later in zip(np.diff(clock, prepend=0)[:-1], clock[-1] - clock[:-1], strict=True):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jfilter.engines.bridge.base import Point
+from jfilter.engines.bridge.levy import Point
 
 Batch = Float[Array, "*batch"]
 

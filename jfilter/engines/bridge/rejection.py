@@ -1,21 +1,17 @@
 """Draws of a compound bridge, on the host: free paths, accepted by their end point."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jfilter.core.results import HiddenPath, Simulation
 from jfilter.core.status import InputError
+from jfilter.engines.bridge.occupation import CompoundModel
 from jfilter.observations.signals import Signals
-
-if TYPE_CHECKING:
-    from jfilter.engines.bridge.compound import CompoundModel
 
 _MOST_DRAWS = 3_000_000
 
 
 def simulate(
-    model: "CompoundModel",
+    model: CompoundModel,
     rng: np.random.Generator,
     dates: np.ndarray,
     end: float,

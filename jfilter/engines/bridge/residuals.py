@@ -12,7 +12,9 @@ import numpy as np
 from jax import Array, lax, random
 from jax.scipy.special import ndtri
 
+from jfilter.core.parameters import Parameter
 from jfilter.core.results import Residuals
+from jfilter.engines.bridge.levy import Levy, Moves
 
 # A double exponential rule resolves spikes at its ends. A gamma's take the longer reach.
 _SPACING, _REACH, _GAMMA_REACH = 1 / 8, 3.5, 9.0
@@ -20,27 +22,27 @@ _ERROR = 0.01  # in the total mass; beyond it a step has no score
 _TOGETHER = 16
 
 
-def of_moves(model: Any, moves: Any, times: Array) -> Residuals:
+def of_moves(levy: Levy, moves: Moves, times: Array) -> Residuals:
     """[S, 1] for one path. Its first step has no earlier one to be compared with."""
     seen = moves.seen & (jnp.cumsum(moves.seen) > 1)
     size, earlier = moves.after - moves.before, jnp.where(seen, times - moves.spans, 1)
     share = moves.spans / (moves.spans + earlier)
     errors = size - share * moves.after
-    if (volatility := model.brownian_volatility()) is not None:
+    if (volatility := levy.volatility) is not None:
         scores = errors / (volatility * jnp.sqrt(share * earlier))
     else:
-        steps = model.untied(size, moves.before), moves.after, moves.spans, earlier
-        below, above = lax.map(lambda x: _tails(model, *x), steps, batch_size=_TOGETHER)
-        if model.has_ties:  # a tie is anywhere below the smallest step
+        steps = levy.untied(size, moves.before), moves.after, moves.spans, earlier
+        below, above = lax.map(lambda x: _tails(levy, *x), steps, batch_size=_TOGETHER)
+        if levy.activity is not None:  # a tie is anywhere below the smallest step
             below *= jnp.where(size == 0, random.uniform(random.key(0), size.shape, size.dtype), 1)
         tiny = jnp.finfo(size.dtype).tiny
         scores = jnp.where(below < 0.5, ndtri(below + tiny), -ndtri(above + tiny))
     return Residuals(*(jnp.where(seen, x, jnp.nan)[:, None] for x in (errors, scores)))
 
 
-def _tails(model: Any, size: Array, total: Array, span: Array, earlier: Array) -> Any:
+def _tails(levy: Levy, size: Array, total: Array, span: Array, earlier: Array) -> Any:
     """Chances of a smaller and of a larger step, given its `total` with the earlier ones."""
-    reach = _GAMMA_REACH if model.has_ties else _REACH
+    reach = _GAMMA_REACH if levy.activity is not None else _REACH
     nodes = np.arange(-reach, reach + _SPACING, _SPACING, dtype=size.dtype)
     stretched, log_weights = (
         np.pi / 2 * np.sinh(nodes),
@@ -51,13 +53,13 @@ def _tails(model: Any, size: Array, total: Array, span: Array, earlier: Array) -
         # At a spike the offset can underflow, and its logarithm cannot.
         amount = end + offset
         log_amount = jnp.where(end == 0, log_offset, jnp.log(jnp.where(amount, abs(amount), 1)))
-        return model.log_density(amount, log_amount, time)
+        return levy.density(amount, log_amount, time)
 
     def mass(end: Array, sign: Any, log_offset: Array, log_slope: Array) -> Array:
         offset = sign * jnp.exp(log_offset)
         logs = log_density(end, offset, log_offset, span)
         logs += log_density(total - end, -offset, log_offset, earlier)
-        logs += log_slope + log_weights - model.increment(total, span + earlier)
+        logs += log_slope + log_weights - levy.increment(total, span + earlier)
         return jnp.nansum(jnp.exp(logs))
 
     def between(low: Array, high: Array) -> Array:
@@ -69,10 +71,10 @@ def _tails(model: Any, size: Array, total: Array, span: Array, earlier: Array) -
 
     cuts = jnp.sort(jnp.stack([0 * size, size, total]))
     parts: list[Any] = [(cuts[i + 1] <= size, between(cuts[i], cuts[i + 1])) for i in (0, 1)]
-    if not model.increasing:
+    if not levy.increasing:
         logs = jnp.log(cuts[-1] - cuts[0] + jnp.finfo(size.dtype).eps) + np.minimum(stretched, 30)
         parts += [(True, mass(cuts[0], -1, logs, logs)), (False, mass(cuts[-1], 1, logs, logs))]
-    below: Any = sum(jnp.where(lower, x, 0) for lower, x in parts)
+    below: Parameter = sum(jnp.where(lower, x, 0) for lower, x in parts)
     above = sum(jnp.where(lower, 0, x) for lower, x in parts)
     whole = jnp.where(abs(below + above - 1) < _ERROR, below + above, jnp.nan)
     return below / whole, above / whole

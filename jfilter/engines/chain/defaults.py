@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jfilter.core.arrays import take
+from jfilter.core.protocols import Obligor
 from jfilter.core.status import InputError
+from jfilter.engines.discrete import StateProbabilities
 from jfilter.numerics.expm import act
 from jfilter.numerics.generators import Bands, generator_of, off_diagonal
 from jfilter.numerics.loops import repeat
@@ -26,18 +28,28 @@ class Outlook(NamedTuple):
     jumps: Array | None = None  # [J, N, N]
 
 
-def alive(outlook: Outlook, lengths: list[Array], exposure: Array, grade: int | None) -> Array:
+def alive(outlook: Outlook, lengths: list[Array], obligor: Obligor) -> Array:
     """[H, N] probability of each state at each horizon, with no event before it.
 
     `lengths` are the parts [H] of the horizons that fall in each period.
     """
-    today, switching, intensities, _ = outlook
+    (today, switching, intensities, _), (exposure, grade, _) = outlook, obligor
     killing = exposure * (intensities.sum(axis=1) if grade is None else intensities[:, grade])
     rows = jnp.broadcast_to(today, (len(lengths[0]), len(killing)))
     switching = switching.dense() if isinstance(switching, Bands) else switching
     for rates, length in zip(switching, lengths, strict=True):
         rows = act(generator_of(rates, killing), length, rows)
     return rows
+
+
+def after_default(
+    posterior: StateProbabilities, intensities: Array, jumps: Array | None, grade: int | None
+) -> StateProbabilities:
+    """Bayes' rule for one default now, of any type if `grade` is None, and then its jump."""
+    flows = posterior.probabilities[:, None] * intensities
+    flows = flows if jumps is None else jnp.einsum("ij,jik->kj", flows, jumps)
+    weights = flows.sum(axis=1) if grade is None else flows[:, grade]
+    return StateProbabilities(posterior.time, weights / weights.sum(), posterior.values)
 
 
 def joint_law(outlook: Outlook, lengths: list[Array], names: tuple[int, ...]) -> Array:

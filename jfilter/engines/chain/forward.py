@@ -15,8 +15,10 @@ from jfilter.engines.chain.transport import Transport, times_matrix
 from jfilter.numerics.expm import finite_log, log_sum, log_zero
 from jfilter.numerics.storing import series_last
 
-Gap = TypeVar("Gap")  # what a transport needs to cross one
-_Steps = tuple[Gap, Array, Array | None, Array | None, Array | None]  # factor, jump, reset, probe
+GapInputs = TypeVar("GapInputs")  # what a transport needs to cross one
+_Steps = tuple[
+    GapInputs, Array, Array | None, Array | None, Array | None
+]  # factor, jump, reset, probe
 
 
 class Pass(NamedTuple):
@@ -67,8 +69,10 @@ def _floor(dtype: np.dtype) -> np.ndarray:
     return np.asarray(jnp.finfo(dtype).tiny * (1e10 if dtype == jnp.float64 else 1e4), dtype)
 
 
-def _scan(move: Callable[[Array, Gap], Array], initial: Array, inputs: _Steps[Gap]) -> Arrays:
-    def step(vectors: Array, inputs: _Steps[Gap]) -> tuple[Array, Arrays]:
+def _scan(
+    move: Callable[[Array, GapInputs], Array], initial: Array, inputs: _Steps[GapInputs]
+) -> Arrays:
+    def step(vectors: Array, inputs: _Steps[GapInputs]) -> tuple[Array, Arrays]:
         gap, factor, jump, reset, probe = inputs
         moved = move(vectors, gap)
         vectors = moved * factor[None] + jnp.where(factor > 0, _floor(factor.dtype), 0)[None]
@@ -158,19 +162,19 @@ def logarithmic(chain: Chain, log_matrices: Array, probe: Array | None) -> Pass:
     return Pass(value, jnp.zeros_like(value), probabilities, log_no_event)
 
 
-def viterbi(chain: Chain, log_matrix: Callable[[Gap], Array], inputs: Gap) -> Pair:
+def viterbi(chain: Chain, log_matrix: Callable[[GapInputs], Array], inputs: GapInputs) -> Pair:
     """Most likely states after each step [S, B], and that path's log-probability with the data.
 
     The best score of a path that ends in j is d'_j = max over i of d_i + log (M diag(f) J)_ij. The
     state at the window's start is summed over. The path follows each maximum back from the end.
     """
 
-    def through(step: tuple[Gap, Array, Array | None]) -> Array:
+    def through(step: tuple[GapInputs, Array, Array | None]) -> Array:
         gap, factor, jump = step
         logs = log_matrix(gap) + factor[None]
         return logs if jump is None else log_sum(logs[:, :, None] + jump[None], axis=1)
 
-    def extend(best: Array, step: tuple[Gap, Array, Array | None]) -> Pair:
+    def extend(best: Array, step: tuple[GapInputs, Array, Array | None]) -> Pair:
         scores = larger(best[:, None] + through(step), log_zero(best.dtype))
         return scores.max(axis=0), scores.argmax(axis=0).astype(jnp.int32)
 

@@ -1,100 +1,153 @@
 """The dense engine: a few regimes with any generator."""
 
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import KW_ONLY
 from functools import partial
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, lax, random
+from jaxtyping import PyTree
 
 from jfilter.core.arrays import concrete, replace
+from jfilter.core.engine import Resolution
+from jfilter.core.model import Model, reordered
+from jfilter.core.parameters import setting
 from jfilter.core.results import Evidence, failing, judge, tolerance
 from jfilter.core.status import Causes, InputError, Status
 from jfilter.core.steps import Observations
-from jfilter.engines.chain import eigen, forward, modes, spectral, transport
-from jfilter.engines.chain.description import Chain
-from jfilter.engines.chain.engine import ChainModel
+from jfilter.engines.chain import defaults, eigen, expectation, forward, modes, spectral, transport
+from jfilter.engines.chain.description import Chain, event_chain
+from jfilter.engines.chain.engine import ChainEngine
+from jfilter.engines.discrete import StateProbabilities
+from jfilter.engines.events import Stretch
 from jfilter.numerics import expm
 from jfilter.numerics.blocks import WIDE
 from jfilter.numerics.generators import generator_of, off_diagonal, stationary
 from jfilter.numerics.storing import series_last
+from jfilter.observations.events import Events
 
 MAX_REGIMES = 64
 
 
-class RegimeModel(ChainModel):
-    """Subclasses have a `generator` [N, N] and an `initial` law, which None makes stationary."""
+class RegimeModel(Model):
+    """A hidden chain with a `generator`, and an `initial` law that None makes stationary.
 
-    log_space: bool = eqx.field(default=False, static=True, kw_only=True)
+    By default the data are `Events` that arrive at the `event_rates`. For other data, write
+    `chain`. Axes of parameters that run over the regimes must be named `regimes`.
+    """
 
-    # The axes of each parameter that run over regimes, counted from its end.
-    regime_axes: ClassVar[dict[str, tuple[int, ...]]] = {}
+    _: KW_ONLY
+    log_space: bool = setting(default=False)
 
-    def transitions(self) -> Any:
-        return self.generator  # type: ignore[attr-defined]
+    observes: ClassVar[type[Observations]] = Events
 
-    def regime_axes_of(self, name: str) -> tuple[int, ...]:
-        return {"generator": (-2, -1), "initial": (-1,), **self.regime_axes}.get(name, ())
+    @property
+    def engine(self) -> "RegimeEngine":
+        return RegimeEngine(self)
 
     @property
     def states(self) -> int:
         return self.transitions().shape[-1]
 
+    @abstractmethod
+    def state_values(self) -> Array:
+        """[..., N] the number that stands for each regime."""
+
+    def transitions(self) -> Array:
+        return self.parameters()["generator"]
+
+    def initial_law(self, time: Array) -> Array:
+        if (initial := self.parameters().get("initial")) is None:
+            return stationary(self.transitions())
+        return initial / initial.sum(axis=-1, keepdims=True)
+
+    def has_events(self) -> bool:
+        return "marks" in self.observes.at_end
+
+    def event_rates(self) -> Array:
+        """[..., N, J] per unit of exposure."""
+        raise InputError(f"this {type(self).__name__} has no default intensities")
+
+    def event_jumps(self) -> Array | None:
+        """[..., J, N, N] how each type of event moves the regime."""
+        return self.parameters().get("jumps")
+
+    def exposure_factor(self, covariates: Array) -> Array:
+        """What covariates [..., S, C] multiply every intensity by, [..., S]."""
+        return jnp.exp((covariates * self.parameters()["coefficients"][..., None, :]).sum(axis=-1))
+
+    def chain(self, observations: Any) -> Chain:
+        if observations.covariates is not None:
+            factor = self.exposure_factor(observations.covariates)[..., None]
+            observations = replace(observations, exposure=observations.exposure * factor)
+        initial, rates = self.initial_law(observations.start), self.transitions()
+        return event_chain(initial, rates, self.event_rates(), observations, self.event_jumps())
+
     def check_shapes(self) -> None:
         if self.states > MAX_REGIMES:
             raise InputError(f"at most {MAX_REGIMES} regimes; a grid model can hold more states")
-        for name in self.parameters():
-            if any(self.shape_of(name)[axis] != self.states for axis in self.regime_axes_of(name)):
-                raise InputError(
-                    f"{name} has shape {self.shape_of(name)}, but there are {self.states} regimes"
-                )
-        self.check_start()
-
-    def check_start(self) -> None:
-        rates = concrete(self.transitions())
-        if getattr(self, "initial", None) is None and rates is not None:
+        rates = concrete(self.parameters().get("generator", 0.0))
+        if rates is not None and rates.ndim and "initial" not in self.parameters():
             reach = (rates > 0) | np.eye(self.states, dtype=bool)
             for _ in range(self.states.bit_length()):
                 reach = reach @ reach
             if not reach.all(axis=-2).any(axis=-1).all():
                 raise InputError("this generator has no single stationary law, so give `initial`")
 
-    def initial_law(self, time: Array) -> Array:
-        initial = getattr(self, "initial", None)
-        if initial is None:
-            return stationary(self.transitions())
-        return initial / initial.sum(axis=-1, keepdims=True)
+    def in_order(self, other: Self) -> Self:
+        order = np.argsort(np.asarray(self.state_values()), kind="stable")
+        return replace(other, **reordered(other, "regimes", order))
 
+    def memory(self) -> float | None:
+        fastest = -float(np.diag(self.transitions()).min())
+        return 1 / fastest if fastest > 0 else None
+
+    def degenerate(self, names: set[str]) -> str | None:
+        if "generator" in names:
+            return "The data may hold fewer regimes than the model; compare by BIC with fewer."
+        return None
+
+
+class RegimeEngine(ChainEngine[RegimeModel]):
     def switching_rates(self) -> Array:
-        return self.transitions()[..., None, :, :]
+        return self.model.transitions()[..., None, :, :]
 
     def state_size(self, observations: Observations) -> int:
-        return self.states ** (3 if self.log_space else 2) * 3
+        return self.model.states ** (3 if self.model.log_space else 2) * 3
 
-    def refined(self, observations: Observations, causes: Causes = ()) -> Self | None:
-        return None if self.log_space else replace(self, log_space=True)
+    def rescaled(
+        self, to: Resolution, observations: Observations | None = None, causes: Causes = ()
+    ) -> RegimeModel:
+        finer = to is Resolution.FINER and not self.model.log_space
+        return replace(self.model, log_space=True) if finer else self.model
 
-    def evidence(self, observations: Observations) -> Evidence:
+    def log_likelihood(self, observations: Observations) -> Evidence:
         chain, gaps = self.chain(observations), observations.gaps
 
         def by_series() -> Evidence:
             return self.sweep(chain, observations, None, fast=True)[0]
 
         # float32 has no digits to spare for the cancellation that eigenvalues bring.
-        wide = len(gaps) >= WIDE and gaps.dtype == jnp.float64 and not self.log_space
+        wide = len(gaps) >= WIDE and gaps.dtype == jnp.float64 and not self.model.log_space
         plain = chain.jumps is None and chain.log_factors is None
-        if not (wide and plain and 2 <= self.states <= eigen.MOST_STATES):
+        if not (wide and plain and 2 <= self.model.states <= eigen.MOST_STATES):
             return by_series()
-        inputs: Any = chain.initial, chain.killing, gaps, chain.factors
-        initial, killing, *steps = map(series_last, inputs)
+        assert chain.factors is not None
+        initial, killing, *steps = map(
+            series_last, (chain.initial, chain.killing, gaps, chain.factors)
+        )
         if len(killing) == 1:
-            matrix = series_last(generator_of(self.transitions(), chain.killing[:, 0]))
+            matrix = series_last(generator_of(self.model.transitions(), chain.killing[:, 0]))
             roots, safe = spectral.eigenvalues(matrix)
-            value: Any = partial(spectral.log_likelihood, initial, matrix, roots, *steps)
+            value: Callable[[], Array] = partial(
+                spectral.log_likelihood, initial, matrix, roots, *steps
+            )
         else:
-            generator = series_last(generator_of(self.transitions()))
+            generator = series_last(generator_of(self.model.transitions()))
             found, safe = modes.log_likelihood(initial, generator, killing, *steps)
             value = partial(jnp.asarray, found)
         safe = (safe & ~self._stiff(gaps)).all()
@@ -107,7 +160,7 @@ class RegimeModel(ChainModel):
         return self._switches(gaps) * jnp.finfo(gaps.dtype).eps > tolerance(gaps.dtype)
 
     def _switches(self, gaps: Array) -> Array:
-        return off_diagonal(self.transitions()).sum(axis=-1).max(axis=-1) * gaps.sum(axis=1)
+        return off_diagonal(self.model.transitions()).sum(axis=-1).max(axis=-1) * gaps.sum(axis=1)
 
     def magnitude(self, observations: Observations) -> Array:
         return super().magnitude(observations) + self._switches(observations.gaps)
@@ -116,59 +169,43 @@ class RegimeModel(ChainModel):
         self, chain: Chain, observations: Observations, probe: Array | None, fast: bool
     ) -> tuple[Evidence, forward.Pass]:
         gaps = observations.gaps
-        if self.log_space:
+        if self.model.log_space:
             out = forward.logarithmic(chain, self.log_matrices(chain, observations)[1], probe)
         else:
-            across = transport.dense(chain.rates, chain.killing, gaps, fast)  # type: ignore[arg-type]
+            across = transport.dense(jnp.asarray(chain.rates), chain.killing, gaps, fast)
             out = forward.linear(chain, across, probe, fast)
         evidence = judge(out.log_likelihood, out.underflow, Status.UNDERFLOW)
         return failing(evidence, self._stiff(gaps), Status.STIFF), out
 
-    def log_matrices(self, chain: Chain, observations: Observations) -> tuple[Any, Any]:
-        logs = transport.exponents(chain.rates, chain.killing, observations.gaps, expm.log_expm)  # type: ignore[arg-type]
-        return lambda matrix: matrix, logs
+    def log_matrices(self, chain: Chain, observations: Observations) -> tuple[Any, PyTree]:
+        terms = jnp.asarray(chain.rates), chain.killing, observations.gaps
+        return lambda matrix: matrix, transport.exponents(*terms, expm.log_expm)
 
-    def in_order(self, other: Self) -> Self:
-        order = np.argsort(np.asarray(self.state_values()), kind="stable")
-        values = other.parameters()
-        for name in values:
-            for axis in self.regime_axes_of(name):
-                values[name] = np.take(values[name], order, axis=axis)
-        return replace(other, **values)
-
-    def memory(self) -> float | None:
-        fastest = -float(np.diag(self.transitions()).min())
-        return 1 / fastest if fastest > 0 else None
-
-    def degenerate(self, names: set[str]) -> str | None:
-        if "generator" in names:
-            return "The data may hold fewer regimes than the model; compare by BIC with fewer."
+    def em_obstacle(self) -> None:
         return None
 
-    def regime_starts(self, span: np.ndarray, count: int) -> list[tuple[dict[str, Any], Any]]:
-        """Generators and initial laws for windows of `span`, each with a level [N] per regime.
+    def expectation(self, observations: Observations) -> tuple[Evidence, Callable[[Model], Array]]:
+        def sweep(chain: Chain) -> Evidence:
+            return self.sweep(chain, observations, None, fast=True)[0]
 
-        The levels are evenly spread around zero, more widely in some starts than in others.
-        """
-        size, starts = self.states, []
-        moves = (np.ones((size, size)) - size * np.eye(size)) / max(size - 1, 1)
-        for i in range(count):
-            switches = 2 * 10 ** ((0.3 + 0.618 * i) % 1)
-            levels = (np.arange(size) - (size - 1) / 2) / max(size - 1, 1) ** 0.5
-            common = {
-                "generator": moves * (switches / span)[:, None, None],
-                "initial": np.full((len(span), size), 1 / size),
-            }
-            starts.append((common, levels * (0.5 + 2.5 * ((0.4 + 0.414 * i) % 1))))
-        return starts
+        evidence, expected = expectation.expected(self.chain(observations), sweep)
+        return evidence, lambda other: expected(replace(self, model=other).chain(observations))
 
-    def with_rare_regime(
-        self, start: dict[str, Any], gap: np.ndarray, name: str, value: np.ndarray
-    ) -> dict[str, Any]:
-        """The `start` with a last regime that lasts one `gap`, and has this `value` of `name`."""
-        rates, values = np.array(start["generator"]), np.array(start[name])
-        rates[:, -1], values[:, -1] = (1 / gap / (self.states - 1))[:, None], value
-        rates[:, :-1, -1] = np.minimum(rates[:, :-1, -1], 0.05 / gap[:, None])
-        rates *= 1 - np.eye(self.states)
-        generator = rates - rates.sum(axis=2, keepdims=True) * np.eye(self.states)
-        return start | {"generator": generator, name: values}
+    def outlook(self, posterior: StateProbabilities) -> defaults.Outlook:
+        rates = self.switching_rates(), self.model.event_rates(), self.model.event_jumps()
+        return defaults.Outlook(posterior.probabilities, *rates)
+
+    def after_default(self, posterior: StateProbabilities, grade: int | None) -> StateProbabilities:
+        return defaults.after_default(posterior, *self.outlook(posterior)[2:], grade)
+
+    def contagious(self) -> bool:
+        return self.model.event_jumps() is not None
+
+    def arrival_rates(self, state: Array, stretch: Stretch) -> Array:
+        rates, values = super().arrival_rates(state, stretch), stretch.covariates
+        return rates if values is None else rates * self.model.exposure_factor(values[None])
+
+    def jumped(self, key: Array, state: Array, mark: Array) -> Array:
+        if (jumps := self.model.event_jumps()) is None:
+            return state
+        return jnp.where(mark >= 0, random.categorical(key, jnp.log(jumps[mark, state])), state)

@@ -1,28 +1,35 @@
 """The CIR engine's driver: from a model's description to likelihoods and posteriors."""
 
 import math
-from typing import Any, ClassVar, NamedTuple, Self
+from abc import abstractmethod
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
+from jaxtyping import PyTree
 
 from jfilter.core.arrays import replace, take_steps, trailing
+from jfilter.core.engine import Resolution
+from jfilter.core.model import Model
+from jfilter.core.parameters import setting
+from jfilter.core.protocols import Obligor
 from jfilter.core.results import Evidence, FilterResult, failing, judge
-from jfilter.core.status import Causes, InputError, Status
+from jfilter.core.status import Causes, Status
 from jfilter.engines.cir import ladder, mixture, sampling
 from jfilter.engines.cir.posterior import GammaMixture
+from jfilter.engines.events import EventEngine, Stretch
 from jfilter.numerics.affine import Gap, backward_tilts, forward_rates, gap
+from jfilter.numerics.periods import Periods
 from jfilter.numerics.storing import series_last
 from jfilter.observations.events import NO_EVENT, Events
-from jfilter.simulation import EventModel
 
 MAX_LEVELS = 4096
 
 
 class Coefficients(NamedTuple):
-    """What a model tells the engine. There are P periods, cut at the model's `change_times`."""
+    """What a model tells the engine. There are P periods, cut at any `change_times`."""
 
     kappa: Array  # [..., P]
     sigma: Array  # [..., P]
@@ -43,53 +50,55 @@ class _Steps(NamedTuple):
     original: Array | None  # [B, S] where the caller's steps ended up
 
 
-def _usual_levels(events: Events) -> int:
-    return min(max(16 * math.ceil(3 * math.sqrt(events.steps - 1) / 16), 32), 256)
-
-
-class CIRModel(EventModel):
+class CIRModel(Model):
     """A Cox process whose intensity is CIR, with piecewise-constant coefficients."""
 
-    levels: int | None = eqx.field(default=None, static=True, kw_only=True)
+    _: KW_ONLY
+    levels: int | None = setting(default=None, limits=(2, MAX_LEVELS))
+
     observes: ClassVar[type[Events]] = Events
 
+    @property
+    def engine(self) -> "CIREngine":
+        return CIREngine(self)
+
+    @abstractmethod
     def coefficients(self) -> Coefficients:
-        raise NotImplementedError
+        """For parameters with any leading axes."""
 
-    def check_shapes(self) -> None:
-        levels = self.levels
-        if levels is not None and (type(levels) is not int or not 2 <= levels <= MAX_LEVELS):
-            raise InputError(f"levels must be a whole number from 2 to {MAX_LEVELS}, got {levels}")
 
-    def sized(self, observations: Events) -> Self:
-        return replace(self, levels=self.levels or _usual_levels(observations))
-
-    def rough(self, observations: Events) -> Self:
-        return replace(self, levels=self.levels or max(_usual_levels(observations) // 3, 16))
-
-    def refined(self, observations: Events, causes: Causes = ()) -> Self | None:
-        usual = _usual_levels(observations)
-        levels = self.levels or usual
-        finer = usual if levels <= usual // 2 else 1 << levels.bit_length()
-        return None if levels >= MAX_LEVELS else replace(self, levels=finer)
+class CIREngine(EventEngine[CIRModel, Events, GammaMixture]):
+    def rescaled(
+        self, to: Resolution, observations: Events | None = None, causes: Causes = ()
+    ) -> CIRModel:
+        """The usual `levels` follow the data's length. A third of them serve most series."""
+        events, given = observations.steps - 1 if observations else 0, self.model.levels
+        usual = min(max(16 * math.ceil(3 * math.sqrt(events) / 16), 32), 256)
+        levels = given or (max(usual // 3, 16) if to is Resolution.COARSER else usual)
+        if to is Resolution.FINER and levels < MAX_LEVELS:
+            levels = usual if levels <= usual // 2 else 1 << levels.bit_length()
+        return self.model if levels == given else replace(self.model, levels=levels)
 
     def state_size(self, observations: Events) -> int:
-        return max(min(self.sized(observations).levels or 0, observations.steps // 2 + 1), 2)
+        levels = self.rescaled(Resolution.INITIAL, observations).levels or 0
+        return max(min(levels, observations.steps // 2 + 1), 2)
 
-    def evidence(self, observations: Events) -> Evidence:
+    def log_likelihood(self, observations: Events) -> Evidence:
         s = self._steps(observations, ladder.STEP_MULTIPLE)
-        if len(s.exposure) == 1 and not self.change_times():
-            kappa, sigma = (x.T for x in self.coefficients()[:2])
+        if len(s.exposure) == 1 and not Periods.of(self.model).changes:
+            kappa, sigma = (x.T for x in self.model.coefficients()[:2])
             rungs = ladder.steady(kappa, sigma, s.exposure, s.lengths, s.initial_rate)
         else:
             rungs = ladder.stepwise(s.gaps, s.exposure, s.initial_rate)
         levels = self.state_size(observations)
         return judge(*ladder.log_likelihood(rungs, s.is_event, s.shape, levels))
 
-    def forward(self, observations: Events, at: Array | None, prior: Any) -> FilterResult:
+    def filter(
+        self, observations: Events, at: Array | None, prior: GammaMixture | None
+    ) -> FilterResult:
         return self._filter(observations, at, prior)[0]
 
-    def backward(self, observations: Events, at: Array) -> FilterResult:
+    def smooth(self, observations: Events, at: Array) -> FilterResult:
         result, s, index = self._filter(observations, at, None)
         past = result.posterior
         # CIR is reversible, so the backward function, times the stationary density, obeys the
@@ -119,31 +128,35 @@ class CIRModel(EventModel):
         evidence = judge(result.log_likelihood, jnp.maximum(result.error, back.error))
         return FilterResult(*evidence, posterior)
 
-    def survival(self, posterior: Any, horizons: Array, exposure: Array, grade: Any) -> Array:
+    def survival(self, posterior: GammaMixture, horizons: Array, obligor: Obligor) -> Array:
         """The affine survival function under the posterior (Leijdekker and Spreij, 3.1)."""
-        c, lengths = self.coefficients(), self.period_lengths(posterior.time, horizons)
+        c, lengths = (
+            self.model.coefficients(),
+            Periods.of(self.model).lengths(posterior.time, horizons),
+        )
         log_value = tilt = jnp.zeros_like(horizons)
         for period in reversed(range(len(lengths))):
-            step = gap(c.kappa[period], c.sigma[period], exposure, lengths[period])
+            step = gap(
+                c.kappa[period], c.sigma[period], jnp.asarray(obligor.exposure), lengths[period]
+            )
             log_value, tilt = log_value + step.log_laplace(c.shape, tilt), step.backward(tilt)
         return jnp.exp(log_value) * posterior.transform(-tilt)
 
+    def after_default(self, posterior: GammaMixture, grade: int | None) -> GammaMixture:
+        return posterior.weighted()
+
     def draw_initial(self, key: Array, time: Array) -> Array:
-        c = self.coefficients()
+        c = self.model.coefficients()
         return random.gamma(key, c.shape) / self._initial_rate(c, *self._in_force(c, time))
 
-    def advance(
-        self, key: Array, state: Array, time: Array, horizon: Array, exposure: Array, _: Any
-    ) -> tuple[Array, Array, Array]:
-        c = self.coefficients()
-        kappa, sigma = self._in_force(c, time)
-        wait, is_event, state = sampling.advance(
-            key, state, kappa, sigma, c.shape, exposure[0], horizon
-        )
+    def advance(self, key: Array, state: Array, stretch: Stretch) -> tuple[Array, Array, Array]:
+        c = self.model.coefficients()
+        terms = *self._in_force(c, stretch.time), c.shape, stretch.exposure[0], stretch.horizon
+        wait, is_event, state = sampling.advance(key, state, *terms)
         return wait, jnp.where(is_event, 0, NO_EVENT), state
 
     def _in_force(self, c: Coefficients, time: Array) -> tuple[Array, Array]:
-        period = self.period_at(time)
+        period = Periods.of(self.model).at(time)
         return c.kappa[period], c.sigma[period]
 
     @staticmethod
@@ -151,10 +164,10 @@ class CIRModel(EventModel):
         return 2 * kappa / sigma**2 if c.initial_rate is None else c.initial_rate
 
     def _steps(self, events: Events, multiple: int = 1) -> _Steps:
-        c, original = self.coefficients(), None
+        c, original = self.model.coefficients(), None
         kappa, sigma = c.kappa, c.sigma
-        if changes := self.change_times():
-            events, _, original = events.split(self.change_cuts(events))
+        if changes := Periods.of(self.model).changes:
+            events, _, original = events.split(Periods.of(self.model).cuts(events))
         events = events.padded(-(-events.steps // multiple) * multiple)
         if changes:
             kappa, sigma = jax.vmap(self._in_force)(c, events.beginnings())
@@ -174,7 +187,7 @@ class CIRModel(EventModel):
     def _filter(
         self, observations: Events, at: Array | None, prior: GammaMixture | None
     ) -> tuple[FilterResult, _Steps, Any]:
-        index: Any
+        index: PyTree
         events, index = (observations, None) if at is None else observations.stopping_at(at)
         s = self._steps(events)
         if s.original is not None:
@@ -184,7 +197,7 @@ class CIRModel(EventModel):
         else:
             initial = jnp.stack([prior.weights, prior.edge], axis=1)
         known = initial.shape[-1]
-        size = min(known + observations.steps - 1, max(2 * (self.levels or 0), known))
+        size = min(known + observations.steps - 1, max(2 * (self.model.levels or 0), known))
         initial = jnp.pad(initial, ((0, 0), (0, 0), (0, size - known)))
         before, after = forward_rates(s.gaps, s.initial_rate if prior is None else prior.rate)
         out = mixture.run(
@@ -195,10 +208,12 @@ class CIRModel(EventModel):
             exact=observations.counts + known <= size,
             record=None if at is None else "after",
         )
-        quiet = out.log_no_event - s.shape[None] * (s.gaps.drift + jnp.log1p(s.gaps.excess(before)))
+        no_event = out.log_no_event - s.shape[None] * (
+            s.gaps.drift + jnp.log1p(s.gaps.excess(before))
+        )
         arrivals = jnp.log(jnp.where(s.is_event, s.exposure * out.mean_shape / after, 1))
-        value = (quiet + arrivals).sum(axis=0)
-        compensator = -jnp.cumsum(quiet, axis=0).T
+        value = (no_event + arrivals).sum(axis=0)
+        compensator = -jnp.cumsum(no_event, axis=0).T
         compensator = compensator if index is None else take_steps(compensator, index)
         if out.history is None:
             state, rate = out.final, after[-1]

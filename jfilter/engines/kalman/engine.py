@@ -1,15 +1,20 @@
 """The Kalman engine's driver: from a model's `System` to likelihoods, posteriors and draws."""
 
-from typing import Any, ClassVar, Self
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import concrete, replace, take, take_steps
+from jfilter.core.engine import Engine, Resolution
 from jfilter.core.model import Model
+from jfilter.core.parameters import setting
 from jfilter.core.results import (
     Evidence,
     FilterResult,
@@ -21,15 +26,16 @@ from jfilter.core.results import (
     target,
 )
 from jfilter.core.status import Causes, InputError, Status
-from jfilter.engines.kalman import diffuse, likelihood, opening, rounding
+from jfilter.engines.dates import sample_dates
+from jfilter.engines.kalman import diffuse, expectation, likelihood, opening, rounding
 from jfilter.engines.kalman.opening import Problem
 from jfilter.engines.kalman.posterior import Gaussian
 from jfilter.engines.kalman.recursion import Laws, Rows
-from jfilter.engines.kalman.system import System
+from jfilter.engines.kalman.system import Steps, System
 from jfilter.numerics import small
 from jfilter.numerics.storing import series_last
+from jfilter.observations.firms import refuse_covariates
 from jfilter.observations.signals import Signals, check_columns
-from jfilter.simulation import sample_dates
 
 MAX_STATES, MAX_COLUMNS = 64, 1000
 
@@ -45,16 +51,23 @@ class KalmanModel(Model):
     conditional on them. A `prior` has seen them already.
     """
 
-    sequential: bool = eqx.field(default=False, static=True, kw_only=True)
-    diffuse: bool = eqx.field(default=False, static=True, kw_only=True)
+    _: KW_ONLY
+    sequential: bool = setting(default=False)
+    diffuse: bool = setting(default=False)
+
     observes: ClassVar[type[Signals]] = Signals
 
-    def system(self, observations: Signals) -> System:
-        raise NotImplementedError
+    @property
+    def engine(self) -> "KalmanEngine":
+        return KalmanEngine(self)
 
+    @abstractmethod
+    def system(self, observations: Signals) -> System:
+        """For parameters with a leading axis, which is last in the result."""
+
+    @abstractmethod
     def dimensions(self) -> tuple[int, int]:
         """States and columns."""
-        raise NotImplementedError
 
     def accumulates(self) -> bool:
         """Whether the columns are running sums without noise, which a start may know exactly."""
@@ -64,75 +77,96 @@ class KalmanModel(Model):
         """The system whose running sums start from `levels` [D, B], NaN where none is given."""
         return system
 
+    def em_obstacle(self) -> str | None:
+        """Why EM cannot move this model: it needs a density for the states and for the data."""
+        return None
+
     def check_shapes(self) -> None:
         states, columns = self.dimensions()
         if states > MAX_STATES or columns > MAX_COLUMNS:
             raise InputError(f"at most {MAX_STATES} states and {MAX_COLUMNS:,} columns")
-        noise = concrete(self.noise)  # type: ignore[attr-defined]
+        noise = concrete(self.parameters().get("noise", 1.0))
         if noise is not None and not noise.all():
             object.__setattr__(self, "sequential", True)
 
-    def check(self, observations: Any) -> None:
-        super().check(observations)
-        check_columns(observations, self.dimensions()[1], has_events=False)
-        if observations.covariates is not None:
-            raise InputError(f"the data have covariates, but {type(self).__name__} takes none")
+    def caution(self, observations: Signals) -> str | None:
+        values = np.moveaxis(np.asarray(observations.values), -1, 0)
+        seen = [column[~np.isnan(column)] for column in values]
+        stale = [str(i) for i, x in enumerate(seen) if len(x) > 2 and np.ptp(x) == 0]
+        if not stale:
+            return None
+        return (
+            f"Column {', '.join(stale)} (from 0) never changes. A factor can match it exactly, and "
+            "then the likelihood has no maximum; leave it out."
+        )
+
+
+class KalmanEngine(Engine[KalmanModel, Signals, Gaussian]):
+    def check(self, observations: Signals) -> None:
+        check_columns(observations, self.model.dimensions()[1], has_events=False)
+        refuse_covariates(self.model, observations)
 
     def collapses(self) -> bool:
-        states, columns = self.dimensions()
-        return columns > states and not (self.sequential or self.diffuse)
+        states, columns = self.model.dimensions()
+        return columns > states and not (self.model.sequential or self.model.diffuse)
 
-    def refined(self, observations: Any, causes: Causes = ()) -> Self | None:
-        if self.collapses():
-            return replace(self, sequential=True)
-        return None if self.diffuse else replace(self, diffuse=True)
+    def rescaled(
+        self, to: Resolution, observations: Signals | None = None, causes: Causes = ()
+    ) -> KalmanModel:
+        if to is not Resolution.FINER or self.model.diffuse:
+            return self.model
+        return replace(self.model, **{"sequential" if self.collapses() else "diffuse": True})
 
-    def target(self, observations: Signals) -> Any:
+    def target(self, observations: Signals) -> Array:
         dtype = jax.dtypes.canonicalize_dtype(observations.dtype)
         return 10 * target(dtype) * (1 + _dates(observations) / 2)
 
-    def audited(self, observations: Signals, result: Any, at: Any, prior: Any) -> Evidence:
-        """The absolute error. That of `evidence` is beside the size of the sum."""
+    def audit(
+        self, observations: Signals, result: Evidence, at: Array | None, prior: object
+    ) -> Evidence:
+        """The absolute error. That of `log_likelihood` is beside the size of the sum."""
         size = rounding.scale(
             result.log_likelihood, _dates(observations).astype(result.error.dtype)
         )
         error = jnp.where(jnp.isfinite(size), result.error * size, result.error)
         return Evidence(result.log_likelihood, error, result.status)
 
-    def state_size(self, observations: Any) -> int:
-        states, columns = self.dimensions()
-        return (12 if self.diffuse else 6) * states**2 + 2 * columns
+    def state_size(self, observations: Signals) -> int:
+        states, columns = self.model.dimensions()
+        return (12 if self.model.diffuse else 6) * states**2 + 2 * columns
 
-    def problem(self, observations: Signals, prior: Any = None) -> Problem:
+    def problem(self, observations: Signals, prior: Gaussian | None = None) -> Problem:
         data = opening.opened(observations)
-        system, values = self.system(data), series_last(data.values)
+        system, values = self.model.system(data), series_last(data.values)
         if prior is not None:
             if not isinstance(prior, Gaussian) or prior.mean.shape != system.mean.T.shape:
                 raise InputError("the prior has another number of states than the model")
             system = system._replace(mean=prior.mean.T, covariance=series_last(prior.covariance))
         impossible = (observations.marks >= 0).any(axis=1)
-        if self.accumulates():
+        if self.model.accumulates():
             at_start = (data.times <= data.start[:, None]).T[:, None]
             if prior is None:
-                system = self.started(system, opening.first_seen(values, at_start))
+                system = self.model.started(system, opening.first_seen(values, at_start))
             values, contradicted = opening.without_known(system, values, at_start)
             impossible |= contradicted
         elif prior is not None:
             values = values.at[0].set(jnp.nan)
         return Problem(system, values, _dates(observations).astype(values.dtype), impossible)
 
-    def evidence(self, observations: Signals) -> Evidence:
+    def log_likelihood(self, observations: Signals) -> Evidence:
         problem = self.problem(observations)
         if self.collapses():
             return self._judged(problem, *likelihood.fastest(*problem[:2]))
         return self.sweep(problem)[0]
 
-    def forward(self, observations: Signals, at: Array | None, prior: Any) -> FilterResult:
+    def filter(
+        self, observations: Signals, at: Array | None, prior: Gaussian | None
+    ) -> FilterResult:
         data, index = (observations, None) if at is None else observations.stopping_at(at)
         evidence, _, laws = self.sweep(self.problem(data, prior))
         return FilterResult(*evidence, _posterior(laws, index, data))
 
-    def backward(self, observations: Signals, at: Array) -> FilterResult:
+    def smooth(self, observations: Signals, at: Array) -> FilterResult:
         data, index = observations.stopping_at(at)
         problem = self.problem(data)
         evidence, rows, _ = self.sweep(problem)
@@ -143,7 +177,7 @@ class KalmanModel(Model):
     def sweep(self, problem: Problem) -> tuple[Evidence, Rows, Laws]:
         """The evidence, the rows that it was taken from, and the filtered laws."""
         route = likelihood.collapsed if self.collapses() else likelihood.sequential
-        if self.diffuse:
+        if self.model.diffuse:
             value, error, rows, run = diffuse.log_likelihood(*problem[:2])
             return self._judged(problem, value, error), rows, diffuse.filtered(run)
         value, error, rows, out = route(*problem[:2])
@@ -152,7 +186,7 @@ class KalmanModel(Model):
 
     def conditioned_on(self, problem: Problem) -> tuple[Array, Array]:
         """Log-likelihood and rounding error of the `initial` values alone."""
-        route = diffuse.log_likelihood if self.diffuse else likelihood.sequential
+        route = diffuse.log_likelihood if self.model.diffuse else likelihood.sequential
         first = problem.system._replace(steps=take(problem.system.steps, slice(1)))
         nothing = jnp.zeros_like(problem.dates)
         return lax.cond(
@@ -171,7 +205,7 @@ class KalmanModel(Model):
         evidence = Evidence(value, jnp.where(broken, 1, error), status)
         evidence = failing(evidence, problem.impossible, Status.IMPOSSIBLE)
         # A search keeps each correlation in range, but not the matrix of them.
-        return failing(evidence, ~self.valid(), Status.INVALID_PARAMETERS)
+        return failing(evidence, ~self.model.valid(), Status.INVALID_PARAMETERS)
 
     def residuals(self, observations: Signals) -> Residuals:
         problem = self.problem(observations)
@@ -188,33 +222,32 @@ class KalmanModel(Model):
         return Residuals(*(jnp.moveaxis(x, -1, 0) for x in (errors, surprises)))
 
     def em_obstacle(self) -> str | None:
-        """Why EM cannot move this model: it needs a density for the states and for the data."""
-        return None
+        return self.model.em_obstacle()
 
-    def caution(self, observations: Any) -> str | None:
-        values = np.moveaxis(np.asarray(observations.values), -1, 0)
-        seen = [column[~np.isnan(column)] for column in values]
-        stale = [str(i) for i, x in enumerate(seen) if len(x) > 2 and np.ptp(x) == 0]
-        if not stale:
-            return None
-        return (
-            f"Column {', '.join(stale)} (from 0) never changes. A factor can match it exactly, and "
-            "then the likelihood has no maximum; leave it out."
-        )
+    def expectation(self, observations: Signals) -> tuple[Evidence, Callable[[KalmanModel], Array]]:
+        problem = self.problem(observations)
+        evidence, rows, _ = self.sweep(problem)
+        complete = expectation.expected(problem, rows, observations.gaps)
 
-    def sample(  # type: ignore[override]
-        self, key: Array, *, start: float, end: float, paths: int, at: Any = None
+        def expected(other: KalmanModel) -> Array:
+            changed = other.engine.problem(observations)
+            return complete(changed.system) - other.engine.conditioned_on(changed)[0].sum()
+
+        return evidence, expected
+
+    def sample(
+        self, key: Array, start: float, end: float, paths: int, at: ArrayLike | None = None
     ) -> Simulation:
         """The columns at the times `at`. The hidden values are the states, [B, M, N]."""
         dates = sample_dates(at, start, end)
-        shape, window = (paths, len(dates), self.dimensions()[1]), {"start": start, "end": end}
-        blank = Signals.from_samples([dates] * paths, np.zeros(shape), **window)  # type: ignore[arg-type]
-        states, values = (np.asarray(x)[:, : len(dates)] for x in _draw(self, key, blank))
-        data = Signals.from_samples([dates] * paths, values, **window)  # type: ignore[arg-type]
+        shape = paths, len(dates), self.model.dimensions()[1]
+        blank = Signals.from_samples([dates] * paths, np.zeros(shape), start=start, end=end)
+        states, values = (np.asarray(x)[:, : len(dates)] for x in _draw(self.model, key, blank))
+        data = Signals.from_samples([dates] * paths, values, start=start, end=end)
         return Simulation(data, HiddenPath(dates, states))
 
 
-def _dates(observations: Signals) -> Any:
+def _dates(observations: Signals) -> Array:
     """[B] steps that see something."""
     return (observations.values == observations.values).any(axis=-1).sum(axis=-1)
 
@@ -235,7 +268,7 @@ def _draw(model: KalmanModel, key: Array, blank: Signals) -> tuple[Array, Array]
         noise = random.normal(key, covariance[..., 0, :, :].shape)
         return small.apply(small.transposed(small.root(covariance)), noise)
 
-    def step(state: Array, inputs: Any) -> tuple[Array, Array]:
+    def step(state: Array, inputs: tuple[Steps, Array]) -> tuple[Array, Array]:
         state = small.apply(inputs[0].transition, state) + inputs[0].offset + inputs[1]
         return state, state
 

@@ -124,3 +124,16 @@ def thick_tailed_log_density(score: Array) -> Array:
 def scored(log_probability: Array) -> Array:
     """A log-weight of zero that carries the derivative of a discrete draw's probability."""
     return log_probability - lax.stop_gradient(log_probability)
+
+
+def reverting(
+    kappa: Array, mean: Array | float, sigma: Array, headline: Callable[[Array], Array]
+) -> Dynamics:
+    """Independent, stationary Ornstein-Uhlenbeck factors, moved exactly."""
+    spread = sigma / jnp.sqrt(2 * kappa)
+
+    def move(x: Array, noise: Array, length: Array, _: object) -> tuple[Array, None]:
+        gone = -jnp.expm1(-kappa * length)
+        return x + (mean - x) * gone + spread * jnp.sqrt(gone * (2 - gone)) * noise, None
+
+    return Dynamics((kappa.size,) * 2, lambda noise: (mean + spread * noise, None), move, headline)

@@ -1,16 +1,18 @@
 """Exact paths of firms' distances to default, with the times of any crossings between dates."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jfilter.core.results import HiddenPath, Simulation
 from jfilter.core.status import InputError
+from jfilter.engines.dates import generator_from
+from jfilter.engines.passage.engine import PassageModel
 from jfilter.observations.events import Events
 from jfilter.observations.signals import Signals
-from jfilter.simulation import generator_from
 
 
 class Paths(NamedTuple):
@@ -20,7 +22,7 @@ class Paths(NamedTuple):
     distances: np.ndarray  # zero after a default
     reports: np.ndarray
     defaults: np.ndarray  # [B], infinite for a survivor
-    rng: Any
+    rng: np.random.Generator
 
     def observed(self, columns: list[np.ndarray], end: float) -> Simulation:
         values, alive = np.stack(columns, axis=-1), self.times[None] < self.defaults[:, None]
@@ -32,19 +34,26 @@ class Paths(NamedTuple):
         return Simulation(data, HiddenPath(self.times[1:], self.distances[:, 1:]))
 
 
-def draw(model: Any, key: Array, start: float, dates: np.ndarray, end: float, first: Any) -> Paths:
+def draw(
+    model: PassageModel,
+    key: Array,
+    start: float,
+    dates: np.ndarray,
+    end: float,
+    first: ArrayLike | None,
+) -> Paths:
     """`first` is the assets in the first report, for a model that starts from one."""
-    if first is not None and model.assets is not None:
-        raise InputError("this model has its own `assets` at the start")
     rng, motion = generator_from(key), jax.device_get(jax.vmap(type(model).motion)(model))
-    barrier, rows = np.log(model.barrier), np.arange(len(model.barrier))
-    noise = np.nan * barrier if model.noise is None else model.noise
-    if model.assets is None:
+    if first is not None and motion.start is not None:
+        raise InputError("this model has its own `assets` at the start")
+    barrier, rows = np.log(motion.barrier), np.arange(len(motion.barrier))
+    noise = np.nan * barrier if motion.noise is None else motion.noise
+    if motion.start is None:
         opening = barrier + np.log(2) if first is None else np.log(first) + 0 * barrier
         distance = _start(rng, opening - barrier, noise)
     else:
-        opening, spread = np.nan * barrier, 0 if model.spread is None else model.spread
-        distance = _start(rng, np.log(model.assets) - barrier, spread + 0 * barrier)
+        opening, spread = np.nan * barrier, 0 if motion.spread is None else motion.spread
+        distance = _start(rng, np.log(motion.start) - barrier, spread + 0 * barrier)
     regime, defaults = _choose(rng, motion.initial), np.full(len(rows), np.inf)
     times, distances, reports = np.append(start, dates), [distance], [opening]
     for time, gap in zip(times, np.diff(times, append=end), strict=True):
@@ -69,11 +78,11 @@ def draw(model: Any, key: Array, start: float, dates: np.ndarray, end: float, fi
     return Paths._make([times, *each, defaults, rng])
 
 
-def _choose(rng: Any, chances: np.ndarray) -> np.ndarray:
+def _choose(rng: np.random.Generator, chances: np.ndarray) -> np.ndarray:
     return (chances.cumsum(axis=1)[:, :-1] < rng.random((len(chances), 1))).sum(axis=1)
 
 
-def _start(rng: Any, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+def _start(rng: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """From the density `x N(x; mean, spread^2)` above zero, by rejection."""
     if (mean <= 0).any():
         raise InputError("the assets must be above the barrier")

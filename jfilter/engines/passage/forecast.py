@@ -9,7 +9,8 @@ from jax import Array, lax
 from jfilter.core.arrays import larger, take
 from jfilter.core.results import tolerance
 from jfilter.engines.passage import recursion
-from jfilter.engines.passage.posterior import failing_within, grid_of, law_of
+from jfilter.engines.passage.description import Assets
+from jfilter.engines.passage.posterior import DistanceLaw, failing_within, grid_of, law_of
 from jfilter.engines.passage.recursion import EXACT, UNSEEN, Grid, Move
 
 MOST_PERIODS = 160
@@ -17,7 +18,12 @@ _BROKEN = 1e-3  # a summed error beyond which the steps' own estimates mean noth
 
 
 def survival(
-    motion: Any, period: float, reach: float, posterior: Any, horizons: Array, coarse: bool
+    motion: Assets,
+    period: float,
+    reach: float,
+    posterior: DistanceLaw,
+    horizons: Array,
+    coarse: bool,
 ) -> tuple[Array, Array]:
     """Reports come every `period`. Past `MOST_PERIODS` of them the result is NaN.
 
@@ -33,6 +39,7 @@ def survival(
             gap, one, motion.drift * gap, variance, variance, motion.bias, one * UNSEEN, one < 0
         )
         grid, outcome = recursion.advance(grid, move, reach, jnp.zeros_like)
+        assert motion.transition is not None
         masses = jnp.matmul(motion.transition.T, grid.masses, precision="highest")
         error = jnp.nan_to_num(outcome.quadrature_error + outcome.edge_mass, nan=1.0)
         error = jnp.where(error > tolerance(error.dtype), error, 0)

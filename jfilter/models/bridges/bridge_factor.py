@@ -1,28 +1,28 @@
 """A credit factor seen through bridge noise (Ikpe, 6.3 and 6.4)."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 from jax.scipy.special import ndtr, ndtri
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import concrete, larger
 from jfilter.core.checks import fraction
-from jfilter.core.constraints import Given, Positive, Real
+from jfilter.core.constraints import Given, Positive
+from jfilter.core.parameters import Scalar, parameter
 from jfilter.core.results import Simulation
 from jfilter.core.status import InputError
 from jfilter.engines.batches import each
 from jfilter.engines.kalman.engine import KalmanModel
+from jfilter.engines.kalman.posterior import Gaussian
 from jfilter.engines.kalman.system import Steps, System, covariance_of, discretised
 from jfilter.numerics import small
 from jfilter.numerics.storing import series_last
 from jfilter.observations.initial import initial_values
 from jfilter.observations.signals import Signals, refuse_samples
-from jfilter.pricing.discount import as_discount
+from jfilter.pricing.discount import DiscountCurve, as_discount
 
 _HALVINGS = 14  # enough for kappa times a gap of 1,600
 
@@ -44,19 +44,13 @@ class BridgeFactor(KalmanModel):
         ramp: if false, the integrand has the constant `information_rate` (equation 6.38).
     """
 
-    information_rate: Any
-    kappa: Any = 1.0
-    sigma: Any = 1.0
-    noise: Any = 1.0
-    maturity: Any = 1.0
-    default_probability: Any = 0.1
+    information_rate: Scalar = parameter(Positive())
+    kappa: Scalar = parameter(Positive(), default=1.0)
+    sigma: Scalar = parameter(Positive(), default=1.0)
+    noise: Scalar = parameter(Positive(), default=1.0)
+    maturity: Scalar = parameter(Given(), default=1.0)
+    default_probability: Scalar = parameter(Given(), default=0.1)
     ramp: bool = eqx.field(default=True, static=True)
-
-    constraints: ClassVar[Mapping[str, Real]] = {
-        **{name: Positive() for name in ("information_rate", "kappa", "sigma", "noise")},
-        "maturity": Given(),
-        "default_probability": Given(),
-    }
 
     def dimensions(self) -> tuple[int, int]:
         return 3, 1
@@ -68,7 +62,7 @@ class BridgeFactor(KalmanModel):
         if chance is not None and not ((chance > 0) & (chance < 1)).all():
             raise InputError(f"default_probability must be between 0 and 1, got {chance}")
 
-    def check(self, observations: Any) -> None:
+    def check(self, observations: Signals) -> None:
         super().check(observations)
         maturity, times = concrete(self.maturity), observations.times
         if maturity is not None and isinstance(times, np.ndarray) and times.ndim == 2:
@@ -125,34 +119,41 @@ class BridgeFactor(KalmanModel):
         decay = jnp.exp(-self.kappa * left)
         return decay * mean, jnp.sqrt(decay**2 * variance + fresh)
 
-    def _outlook(self, posterior: Any) -> tuple[Array, Array]:
+    def _outlook(self, posterior: Gaussian) -> tuple[Array, Array]:
         mean, spread = self._at_maturity(posterior.time, posterior.mean[0], posterior.variance[0])
         level = self._at_maturity(0 * mean, 0 * mean, 1 + 0 * mean)[1] * ndtri(
             self.default_probability
         )
         return mean, ndtr((level - mean) / spread)
 
-    def expected_factor(self, posterior: Any) -> Array:
+    def expected_factor(self, posterior: Gaussian) -> Array:
         """The mean of X at maturity, which prices a payment that is linear in it."""
         return each(BridgeFactor._outlook, self, posterior)[0]
 
-    def default_probabilities(self, posterior: Any) -> Array:
+    def default_probabilities(self, posterior: Gaussian) -> Array:
         return each(BridgeFactor._outlook, self, posterior)[1]
 
-    def bond_price(self, posterior: Any, discount: Any = 0.0, recovery: Any = 0.0) -> Array:
+    def paid_in_full(self, posterior: Gaussian) -> Array:
+        return 1 - self.default_probabilities(posterior)
+
+    def bond_price(
+        self,
+        posterior: Gaussian,
+        discount: ArrayLike | DiscountCurve = 0.0,
+        recovery: ArrayLike = 0.0,
+    ) -> Array:
         """The bond that pays one at maturity, or `recovery` on default."""
         left = each(lambda model, law: larger(model.maturity - law.time, 0), self, posterior)
         loss = (1 - fraction(recovery, "recovery")) * self.default_probabilities(posterior)
         return as_discount(discount).factor(left) * (1 - loss)
 
-    def sample(  # type: ignore[override]
+    def sample(
         self,
         key: Array,
-        *,
         start: float,
         end: float,
         paths: int,
-        at: Any = None,
+        at: ArrayLike | None = None,
         activity: float | None = None,
     ) -> Simulation:
         """With an `activity`, the bridge is that of a gamma process, centred and scaled."""
@@ -160,7 +161,7 @@ class BridgeFactor(KalmanModel):
         if start < 0 or end > maturity.min() or not (activity is None or activity > 0):
             raise InputError("the window must lie from 0 to the maturity, and activity be positive")
         first, second = random.split(key)
-        data, hidden = super().sample(first, start=start, end=end, paths=paths, at=at)
+        data, hidden = self.engine.sample(first, start, end, paths, at)
         if activity is None:
             return Simulation(data, hidden)
         dates, states = hidden.times[None], hidden.values.copy()

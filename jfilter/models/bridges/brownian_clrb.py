@@ -1,15 +1,16 @@
 """The compound Lévy random bridge over Brownian motion (Ikpe, chapters 3 to 5)."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfilter.core.constraints import Band, Positive, Probability, Real
+from jfilter.core.constraints import Positive
+from jfilter.core.parameters import Scalar, parameter
+from jfilter.core.protocols import Starts
 from jfilter.engines.bridge import half_line, interval, lattice
 from jfilter.engines.bridge.banded import BandModel
+from jfilter.engines.bridge.levy import Levy
+from jfilter.observations.signals import Signals
 
 
 class BrownianCLRB(BandModel):
@@ -28,21 +29,10 @@ class BrownianCLRB(BandModel):
             occupation. Outside `jit` they grow by themselves, and `error` is what they cost.
     """
 
-    volatility: Any
+    volatility: Scalar = parameter(Positive())
 
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "volatility": Positive(),
-        "band": Band(),
-        "threshold": Positive(),
-        "default_probability": Probability(),
-        "coefficients": Real(1),
-    }
-
-    def brownian_volatility(self) -> Any:
-        return self.volatility
-
-    def needs_path(self, observations: Any) -> bool:
-        return observations.values.shape[-1] == 1
+    def levy(self) -> Levy:
+        return Levy(volatility=self.volatility)
 
     def has_closed_form(self) -> bool:
         return not all(self.closed)
@@ -79,9 +69,9 @@ class BrownianCLRB(BandModel):
             more, less = interval.tails(first, self._scaled(self.band[1], length), share, nodes)
         return jnp.where(possible, more, 0), jnp.where(possible, less, 1)
 
-    def draw_steps(self, rng: Any, paths: int, lengths: np.ndarray) -> np.ndarray:
+    def draw_steps(self, rng: np.random.Generator, paths: int, lengths: np.ndarray) -> np.ndarray:
         return self.volatility * np.sqrt(lengths) * rng.standard_normal((paths, len(lengths)))
 
-    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+    def starts(self, observations: Signals, pooled: bool, count: int) -> Starts:
         thresholds = (np.array([share * self.maturity]) for share in (0.1, 0.4))
         return [{"threshold": threshold} for threshold in thresholds][:count]

@@ -1,7 +1,6 @@
 """The compound Lévy random bridge over a gamma process."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +9,12 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jfilter.core.arrays import unit_clip
-from jfilter.core.constraints import Band, Positive, Probability, Real
+from jfilter.core.constraints import Positive
+from jfilter.core.parameters import Scalar, parameter
 from jfilter.engines.bridge import crossing, lattice
 from jfilter.engines.bridge.banded import BandModel
-from jfilter.engines.bridge.base import Moves
 from jfilter.engines.bridge.cells import Cells, open_edges
+from jfilter.engines.bridge.levy import Levy, Moves
 from jfilter.numerics import incomplete
 
 
@@ -25,19 +25,11 @@ class GammaCLRB(BandModel):
     incomplete gamma and beta functions, or integrals of them, whose accuracy `steps` sets.
     """
 
-    activity: Any
-    scale: Any
+    activity: Scalar = parameter(Positive())
+    scale: Scalar = parameter(Positive())
 
-    increasing: ClassVar[bool] = True
-    has_ties: ClassVar[bool] = True
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "activity": Positive(),
-        "scale": Positive(),
-        "band": Band(),
-        "threshold": Positive(),
-        "default_probability": Probability(),
-        "coefficients": Real(1),
-    }
+    def levy(self) -> Levy:
+        return Levy(self.log_density, increasing=True, activity=self.activity)
 
     def log_density(self, size: Array, log_size: Array, time: Array) -> Array:
         shape = self.activity * time
@@ -114,7 +106,7 @@ class GammaCLRB(BandModel):
             masses = masses.at[gap].set(law)
         return Cells(sure.edges, masses)
 
-    def draw_steps(self, rng: Any, paths: int, lengths: np.ndarray) -> np.ndarray:
+    def draw_steps(self, rng: np.random.Generator, paths: int, lengths: np.ndarray) -> np.ndarray:
         return rng.gamma(self.activity * lengths, self.scale, (paths, len(lengths)))
 
 

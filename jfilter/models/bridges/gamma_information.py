@@ -1,15 +1,14 @@
 """Gamma information: gains that accumulate towards a cash flow."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
-
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jfilter.core.constraints import Given, Positive, Real, Simplex
+from jfilter.core.constraints import Positive
+from jfilter.core.parameters import Scalar, parameter
 from jfilter.engines.bridge import pinned
 from jfilter.engines.bridge.information import InformationModel
+from jfilter.engines.bridge.levy import Levy
 
 
 class GammaInformation(InformationModel):
@@ -18,17 +17,16 @@ class GammaInformation(InformationModel):
     The other attributes are those of `BrownianInformation`, but `widths` are on the log scale.
     """
 
-    activity: Any
+    activity: Scalar = parameter(Positive())
 
-    increasing: ClassVar[bool] = True
-    has_ties: ClassVar[bool] = True
-    has_spikes: ClassVar[bool] = True
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "activity": Positive(),
-        "payoffs": Given(1),
-        "prior": Simplex(),
-        "widths": Positive(1),
-    }
+    def levy(self) -> Levy:
+        return Levy(
+            self.log_density,
+            increasing=True,
+            activity=self.activity,
+            spiked=True,
+            log_size_density=self.log_size_density,
+        )
 
     def log_density(self, size: Array, log_size: Array, time: Array) -> Array:
         return self.log_size_density(size, log_size, time) - log_size
@@ -38,5 +36,7 @@ class GammaInformation(InformationModel):
         # The factor exp(-size) cancels along any pinned path, so it is left out.
         return self.activity * time * log_size - gammaln(self.activity * time)
 
-    def draw_bridge(self, rng: Any, terminal: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    def draw_bridge(
+        self, rng: np.random.Generator, terminal: np.ndarray, dates: np.ndarray
+    ) -> np.ndarray:
         return pinned.gamma(rng, terminal, self.activity * np.append(dates, self.maturity))

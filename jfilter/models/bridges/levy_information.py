@@ -1,17 +1,19 @@
 """A random bridge over a Lévy process of your own."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import field
-from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from jfilter.core.constraints import Given, Positive, Real, Simplex
+from jfilter.core.constraints import Real
+from jfilter.core.parameters import Parameter, parameter
 from jfilter.core.status import InputError
 from jfilter.engines.bridge.information import InformationModel
+from jfilter.engines.bridge.levy import Levy
 
 
 class LevyInformation(InformationModel):
@@ -26,22 +28,13 @@ class LevyInformation(InformationModel):
         maturity, payoffs, prior, widths: as in `BrownianInformation`.
     """
 
-    coefficients: Any
+    coefficients: Float[Parameter, "*B coefficients"] = parameter(Real())
     density: Callable[[Array, Array, Array], Array] = field(metadata={"static": True})
     rises: bool = eqx.field(default=False, static=True)
     sampler: Callable[..., np.ndarray] | None = eqx.field(default=None, static=True)
 
-    has_spikes: ClassVar[bool] = True
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "coefficients": Real(1),
-        "payoffs": Given(1),
-        "prior": Simplex(),
-        "widths": Positive(1),
-    }
-
-    @property
-    def increasing(self) -> bool:  # type: ignore[override]
-        return self.rises
+    def levy(self) -> Levy:
+        return Levy(self.log_density, increasing=self.rises, spiked=True)
 
     def log_density(self, size: Array, log_size: Array, time: Array) -> Array:
         """Quadrature asks for sizes that underflow. There the density goes on as a power."""
@@ -62,7 +55,9 @@ class LevyInformation(InformationModel):
     def _signs(self) -> tuple[int, ...]:
         return (1,) if self.rises else (1, -1)
 
-    def draw_bridge(self, rng: Any, terminal: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    def draw_bridge(
+        self, rng: np.random.Generator, terminal: np.ndarray, dates: np.ndarray
+    ) -> np.ndarray:
         if self.sampler is None:
             raise InputError("to simulate your own process, give the model a `sampler`")
         return self.sampler(rng, terminal, dates, self.coefficients)

@@ -1,17 +1,19 @@
 """Default by Brownian local time (Ikpe, Example 4.3.2)."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import erf, erfc
 
-from jfilter.core.constraints import Positive, Probability, Real
+from jfilter.core.constraints import Positive, Real
+from jfilter.core.parameters import Scalar, parameter
 from jfilter.core.status import InputError
 from jfilter.engines.bridge.cells import fractions
-from jfilter.engines.bridge.compound import CompoundModel
+from jfilter.engines.bridge.forecast import CompoundEngine
+from jfilter.engines.bridge.levy import Levy
+from jfilter.engines.bridge.occupation import CompoundModel
 
 _REACH, _WHOLE_REACH = 9.0, 7.0  # standard deviations: of a stretch, and of the whole life
 
@@ -22,27 +24,21 @@ class LocalTimeCLRB(CompoundModel):
     Local time is in the units of the path: from the level it has the law of |path - level|.
     """
 
-    volatility: Any
-    level: Any
+    volatility: Scalar = parameter(Positive())
+    level: Scalar = parameter(Real())
 
     place: ClassVar[str] = "level"
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "volatility": Positive(),
-        "level": Real(),
-        "threshold": Positive(),
-        "default_probability": Probability(),
-    }
+
+    @property
+    def engine(self) -> CompoundEngine:
+        return CompoundEngine(self)
+
+    def levy(self) -> Levy:
+        return Levy(volatility=self.volatility)
 
     def check_shapes(self) -> None:
-        super().check_shapes()
         if self.default_probability is None:
             raise InputError("give a default_probability")
-
-    def brownian_volatility(self) -> Any:
-        return self.volatility
-
-    def needs_path(self, observations: Any) -> bool:
-        return observations.values.shape[-1] == 1
 
     def most_gain(self, length: Array) -> Array:
         return _REACH * self.volatility * jnp.sqrt(length)
@@ -64,10 +60,9 @@ class LocalTimeCLRB(CompoundModel):
         logs = ((end - start) ** 2 - detour**2) / (2 * self.volatility**2 * length)
         return jnp.pad(jnp.exp(logs), (0, 1))
 
-    def kinks(self, posterior: Any) -> np.ndarray:
-        return np.zeros(0)
-
-    def draw_free(self, rng: Any, paths: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def draw_free(
+        self, rng: np.random.Generator, paths: int, times: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Exact: given its ends, each gap's local time inverts in closed form."""
         variances = self.volatility**2 * np.diff(times, prepend=0)
         steps = np.sqrt(variances) * rng.standard_normal((paths, len(times)))

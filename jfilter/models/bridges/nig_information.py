@@ -1,15 +1,14 @@
 """Information with jumps both ways: a normal inverse Gaussian bridge."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.core.constraints import Given, Positive, Real, Simplex
+from jfilter.core.constraints import Positive
+from jfilter.core.parameters import Scalar, parameter
 from jfilter.engines.bridge import pinned
 from jfilter.engines.bridge.information import InformationModel
+from jfilter.engines.bridge.levy import Levy
 
 
 class NIGInformation(InformationModel):
@@ -18,16 +17,11 @@ class NIGInformation(InformationModel):
     Pinning removes its skew and drift. The other attributes are those of `BrownianInformation`.
     """
 
-    alpha: Any
-    delta: Any
+    alpha: Scalar = parameter(Positive())
+    delta: Scalar = parameter(Positive())
 
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "alpha": Positive(),
-        "delta": Positive(),
-        "payoffs": Given(1),
-        "prior": Simplex(),
-        "widths": Positive(1),
-    }
+    def levy(self) -> Levy:
+        return Levy(self.log_density)
 
     def log_density(self, size: Array, log_size: Array, time: Array) -> Array:
         scale = self.delta * time
@@ -35,7 +29,9 @@ class NIGInformation(InformationModel):
         front = self.alpha * scale / (np.pi * radius) * _scaled_bessel_k1(self.alpha * radius)
         return jnp.log(front) - self.alpha * size**2 / (radius + scale)
 
-    def draw_bridge(self, rng: Any, terminal: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    def draw_bridge(
+        self, rng: np.random.Generator, terminal: np.ndarray, dates: np.ndarray
+    ) -> np.ndarray:
         """Brownian motion on an inverse Gaussian clock, whose total given the end is GIG."""
         from scipy.stats import geninvgauss  # slow to import, and only needed here
 

@@ -1,16 +1,15 @@
 """Information that accumulates as a stable-1/2 subordinator."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jfilter.core.arrays import larger
-from jfilter.core.constraints import Given, Positive, Real, Simplex
+from jfilter.core.constraints import Positive
+from jfilter.core.parameters import Scalar, parameter
 from jfilter.engines.bridge import pinned
 from jfilter.engines.bridge.information import InformationModel
+from jfilter.engines.bridge.levy import Levy
 
 
 class StableInformation(InformationModel):
@@ -19,19 +18,16 @@ class StableInformation(InformationModel):
     `activity` is c. The other attributes are those of `GammaInformation`.
     """
 
-    activity: Any
+    activity: Scalar = parameter(Positive())
 
-    increasing: ClassVar[bool] = True
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "activity": Positive(),
-        "payoffs": Given(1),
-        "prior": Simplex(),
-        "widths": Positive(1),
-    }
+    def levy(self) -> Levy:
+        return Levy(self.log_density, increasing=True)
 
     def log_density(self, size: Array, log_size: Array, time: Array) -> Array:
         log_ratio = -larger(log_size - 2 * jnp.log(self.activity * time), -40.0)
         return (log_ratio - jnp.exp(log_ratio) - float(np.log(2 * np.pi))) / 2 - log_size
 
-    def draw_bridge(self, rng: Any, terminal: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    def draw_bridge(
+        self, rng: np.random.Generator, terminal: np.ndarray, dates: np.ndarray
+    ) -> np.ndarray:
         return pinned.stable(rng, terminal, self.activity * np.append(dates, self.maturity))

@@ -1,17 +1,21 @@
 """Default counts by period and grade, under a hidden regime."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from jfilter.core.constraints import Generator, NonNegative, Real, Simplex
+from jfilter.core.constraints import Generator, NonNegative, Simplex
+from jfilter.core.parameters import Parameter, parameter
+from jfilter.core.protocols import Starts
 from jfilter.engines.chain.regimes import RegimeModel
-from jfilter.models.counts.panels import PanelModel
+from jfilter.models.counts.panels import panel_chain, panel_readings, sample_panel
+from jfilter.models.regimes.starting import regime_starts, with_rare_regime
+from jfilter.observations.counts import Counts
 
 
-class MarkovCounts(PanelModel, RegimeModel):
+class MarkovCounts(RegimeModel):
     """Over a period t, an obligor of grade g fails with chance `1 - exp(-t intensities[h, g])`.
 
     The regime h at the period's end governs the whole period.
@@ -21,19 +25,12 @@ class MarkovCounts(PanelModel, RegimeModel):
         intensities: [N, G].
     """
 
-    generator: Any
-    intensities: Any
-    initial: Any = None
+    generator: Float[Parameter, "*B regimes regimes"] = parameter(Generator())
+    intensities: Float[Parameter, "*B regimes grades"] = parameter(NonNegative())
+    initial: Float[Parameter, "*B regimes"] | None = parameter(Simplex(), default=None)
 
-    regime_axes: ClassVar[dict[str, tuple[int, ...]]] = {"intensities": (-2,)}
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "generator": Generator(),
-        "intensities": NonNegative(2),
-        "initial": Simplex(),
-    }
-
-    def event_types(self) -> int:
-        return self.intensities.shape[-1]
+    observes: ClassVar[type[Counts]] = Counts
+    chain, readings, sample = panel_chain, panel_readings, sample_panel
 
     def event_rates(self) -> Array:
         return self.intensities
@@ -41,14 +38,14 @@ class MarkovCounts(PanelModel, RegimeModel):
     def state_values(self) -> Array:
         return self.intensities.mean(axis=-1)
 
-    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+    def starts(self, observations: Counts, pooled: bool, count: int) -> Starts:
         rates, span = observations.crude_rates(pooled)
         return [
             common | {"intensities": rates[:, None] * np.exp(levels / 2)[None, :, None]}
-            for common, levels in self.regime_starts(span, count)
+            for common, levels in regime_starts(self.states, span, count)
         ]
 
-    def scouts(self, observations: Any, pooled: bool) -> list[dict[str, np.ndarray]]:
+    def scouts(self, observations: Counts, pooled: bool) -> Starts:
         if self.states < 2:
             return []
         rates, (usual,) = observations.crude_rates(pooled)[0], self.starts(observations, pooled, 1)
@@ -59,6 +56,4 @@ class MarkovCounts(PanelModel, RegimeModel):
         seen = np.sum(observations.defaults, axis=2).reshape(expected.shape)
         worst = ((seen + 0.5) / (expected + 0.5)).max(axis=1, keepdims=True)
         gap = np.reshape(observations.spans, expected.shape).max(axis=1)
-        return [
-            self.with_rare_regime(usual, np.where(gap > 0, gap, 1), "intensities", rates * worst)
-        ]
+        return [with_rare_regime(usual, np.where(gap > 0, gap, 1), "intensities", rates * worst)]

@@ -1,22 +1,22 @@
 """A CIR intensity behind a history of CDS spreads, with or without defaults."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jfilter.core.arrays import largest
-from jfilter.core.constraints import Positive, Real
+from jfilter.core.constraints import Positive
+from jfilter.core.parameters import Parameter, Scalar, parameter
+from jfilter.core.protocols import Obligor, Starts
 from jfilter.core.status import InputError
 from jfilter.engines.particle import square_root
 from jfilter.engines.particle.dynamics import Dynamics
-from jfilter.models.curves.quoted import QuotedModel, square_root_starts
-from jfilter.models.curves.square_root_yields import in_history
+from jfilter.models.curves.quoted import QuotedModel, Quotes, in_history
+from jfilter.models.curves.starting import square_root_starts, yield_moments
+from jfilter.observations.signals import Signals
 from jfilter.pricing.instruments import Sums
-from jfilter.pricing.term_structure import yield_moments
 
 _NODES, _MARGIN = 16, 1.05
 
@@ -32,25 +32,25 @@ class CIRSpreads(QuotedModel):
         recovery, rate, frequency: the swaps' terms, and the flat discount rate.
     """
 
-    kappa: Any
-    theta: Any
-    sigma: Any
-    noise: Any
-    physical_kappa: Any = None
+    kappa: Scalar = parameter(Positive())
+    theta: Scalar = parameter(Positive())
+    sigma: Scalar = parameter(Positive())
+    noise: Float[Parameter, "*B maturities"] = parameter(Positive())
+    physical_kappa: Scalar | None = parameter(Positive(), default=None)
     recovery: float = eqx.field(default=0.4, static=True)
     rate: float = eqx.field(default=0.0, static=True)
     frequency: int = eqx.field(default=4, static=True)
-
-    constraints: ClassVar[Mapping[str, Real]] = {
-        **dict.fromkeys(("kappa", "theta", "sigma"), Positive()),
-        "noise": Positive(1),
-        "physical_kappa": Positive(),
-    }
 
     def check_shapes(self) -> None:
         super().check_shapes()
         if not (0 <= self.recovery < 1 and abs(self.rate) < 1):
             raise InputError("recovery must be from 0 to below 1, and rate a fraction such as 0.03")
+
+    def has_events(self) -> bool:
+        return True
+
+    def swap_terms(self) -> tuple[float, float, int]:
+        return self.recovery, self.rate, self.frequency
 
     def usual_exposure(self) -> float:
         return 0.0
@@ -58,7 +58,7 @@ class CIRSpreads(QuotedModel):
     def dynamics(self) -> Dynamics:
         return in_history(self, self.par_spreads())
 
-    def par_spreads(self) -> Any:
+    def par_spreads(self) -> Quotes:
         """A function of the state. Survival is interpolated in its slope B, to need few `exp`."""
         sums = Sums((), self.maturities, self.rate, self.frequency)
         times = jnp.asarray(sums.grid.times, self.kappa.dtype)
@@ -82,15 +82,12 @@ class CIRSpreads(QuotedModel):
 
         return spreads
 
-    def survival_given(
-        self, states: Array, horizons: Array, exposure: Array, grade: int | None
-    ) -> Array:
-        constant, slope = square_root.laplace(
-            self.kappa, self.theta, self.sigma, exposure, horizons
-        )
+    def survival_given(self, states: Array, horizons: Array, obligor: Obligor) -> Array:
+        terms = self.kappa, self.theta, self.sigma, obligor.exposure
+        constant, slope = square_root.laplace(*terms, horizons)
         return jnp.exp(constant[:, None] - slope[:, None] * states.T)
 
-    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+    def starts(self, observations: Signals, pooled: bool, count: int) -> Starts:
         mean, spread, volatility = yield_moments(observations, pooled)
         moments = mean / (1 - self.recovery), spread, volatility / (1 - self.recovery)
         return square_root_starts(moments, self.maturities, count)

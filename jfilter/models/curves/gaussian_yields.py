@@ -1,28 +1,33 @@
 """The arbitrage-free Gaussian factor model of yields (Frey and Runggaldier, 13-16 and 20-31)."""
 
-from collections.abc import Mapping
 from dataclasses import field
-from typing import Any, ClassVar, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jfilter.core.arrays import concrete, replace
 from jfilter.core.constraints import Correlation, NonNegative, Positive, Real
+from jfilter.core.model import require_sizes
+from jfilter.core.parameters import Parameter, Scalar, parameter
+from jfilter.core.protocols import Starts
 from jfilter.core.status import InputError
 from jfilter.engines.kalman.engine import KalmanModel
+from jfilter.engines.kalman.posterior import Gaussian
 from jfilter.engines.kalman.system import System, covariance_of, discretised
+from jfilter.models.curves.starting import yield_moments
 from jfilter.numerics import small
 from jfilter.numerics.storing import series_last
 from jfilter.observations.signals import Signals
-from jfilter.pricing.term_structure import TermStructure, as_maturities, yield_moments
+from jfilter.pricing import term_structure
+from jfilter.pricing.term_structure import as_maturities
 
-_BY_FACTOR = ("kappa", "sigma", "risk_price", "physical_kappa")
 _HALVINGS = 16  # enough for a speed times a maturity of 3,000
 
 
-class GaussianYields(KalmanModel, TermStructure):
+class GaussianYields(KalmanModel):
     """The short rate is the last of N factors. For pricing, each reverts to the one before it:
 
         dx_1 = (drift - kappa_1 x_1) dt + sigma_1 dW_1
@@ -49,25 +54,18 @@ class GaussianYields(KalmanModel, TermStructure):
     """
 
     maturities: tuple[float, ...] = field(metadata={"static": True, "converter": as_maturities})
-    kappa: Any
-    sigma: Any
-    drift: Any
-    noise: Any
-    correlation: Any = None
-    risk_price: Any = None
-    physical_kappa: Any = None
-    wander: Any = None
+    kappa: Float[Parameter, "*B factors"] = parameter(Positive())
+    sigma: Float[Parameter, "*B factors"] = parameter(Positive())
+    drift: Scalar = parameter(Real(unit=0.001))
+    noise: Float[Parameter, "*B #maturities"] = parameter(NonNegative())
+    correlation: Float[Parameter, "*B factors factors"] | None = parameter(
+        Correlation(), default=None
+    )
+    risk_price: Float[Parameter, "*B factors"] | None = parameter(Real(), default=None)
+    physical_kappa: Float[Parameter, "*B factors"] | None = parameter(Positive(), default=None)
+    wander: Float[Parameter, "*B maturities"] | None = parameter(NonNegative(), default=None)
 
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "kappa": Positive(1),
-        "sigma": Positive(1),
-        "drift": Real(unit=1e-3),
-        "noise": NonNegative(1),
-        "correlation": Correlation(),
-        "risk_price": Real(1),
-        "physical_kappa": Positive(1),
-        "wander": NonNegative(1),
-    }
+    bond_prices, discount_curve = term_structure.bond_prices, term_structure.discount_curve
 
     @property
     def states(self) -> int:
@@ -79,9 +77,7 @@ class GaussianYields(KalmanModel, TermStructure):
 
     def check_shapes(self) -> None:
         factors, columns = self.states, np.size(self.maturities)
-        shapes: Any = dict.fromkeys(_BY_FACTOR, (factors,)) | {"correlation": (factors, factors)}
-        shapes["noise"] = (1 if self.noise.shape[-1] == 1 else columns,)
-        self.require_shapes(shapes | {"wander": (columns,)})
+        require_sizes(self, maturities=columns)
         noise = concrete(self.noise)
         exact = 0 if noise is None else (noise == 0).mean(axis=-1).max() * columns
         if self.wander is None and round(exact) > factors:
@@ -89,18 +85,14 @@ class GaussianYields(KalmanModel, TermStructure):
         super().check_shapes()
 
     def system(self, observations: Signals) -> System:
-        gaps, covariance = (
-            series_last(observations.gaps),
-            covariance_of(self.sigma, self.correlation),
-        )
+        gaps = series_last(observations.gaps)
+        covariance = covariance_of(self.sigma, self.correlation)
         # A yield of no maturity is one of a very short one.
         maturities = np.maximum(self.maturities, 1e-9).astype(gaps.dtype)
         constant, loads = self._exponents(maturities)
         design, intercept = loads / maturities[:, None, None], constant / maturities[:, None]
-        speed, push = (
-            (self.kappa if self.physical_kappa is None else self.physical_kappa).T,
-            self._push(),
-        )
+        speed = (self.kappa if self.physical_kappa is None else self.physical_kappa).T
+        push = self._push()
         push += 0 if self.risk_price is None else (self.sigma * self.risk_price).T
         steps = discretised(_cascade(speed), push, covariance, gaps)
         mean, initial = jnp.cumsum(push / speed, axis=0), _long_run(speed, covariance)
@@ -119,7 +111,7 @@ class GaussianYields(KalmanModel, TermStructure):
     def _push(self) -> Array:
         return jnp.pad(self.drift[None], ((0, self.states - 1), (0, 0)))
 
-    def _exponents(self, maturities: Any) -> tuple[Array, Array]:
+    def _exponents(self, maturities: Parameter) -> tuple[Array, Array]:
         """-A [D, B] and B [D, N, B] of (14), from the moments of the short rate's integral."""
         one, size = ((0, 1), (0, 0)), self.states
         drift = jnp.pad(_cascade(self.kappa.T), ((0, 1), *one)).at[size, size - 1].set(1)
@@ -128,13 +120,13 @@ class GaussianYields(KalmanModel, TermStructure):
         steps = discretised(drift, jnp.pad(self._push(), one), covariance, gaps, _HALVINGS)
         return steps.offset[:, -1] - steps.covariance[:, -1, -1] / 2, steps.transition[:, -1, :-1]
 
-    def filtered_prices(self, posterior: Any, maturities: Array) -> Array:
+    def filtered_prices(self, posterior: Gaussian, maturities: Array) -> Array:
         """Equation 22."""
         constant, loads = (x[..., 0] for x in self.broadcast(1)._exponents(maturities))
         spread = (loads @ posterior.covariance[: self.states, : self.states] * loads).sum(axis=1)
         return jnp.exp(spread / 2 - constant - loads @ posterior.mean[: self.states])
 
-    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+    def starts(self, observations: Signals, pooled: bool, count: int) -> Starts:
         mean, spread, volatility = yield_moments(observations, pooled)
         each = np.ones((len(mean), self.states))
         starts = []
@@ -189,7 +181,7 @@ def _cascade(kappa: Array) -> Array:
 
 def _long_run(kappa: Array, covariance: Array) -> Array:
     """The stationary covariance, entry by entry from the top left."""
-    size, found = len(kappa), {}  # type: ignore[var-annotated]
+    size, found = len(kappa), dict[tuple[int, ...], Array]()
     for i, j in np.ndindex(size, size):
         inflow = kappa[i] * found.get((i - 1, j), 0) + kappa[j] * found.get((i, j - 1), 0)
         found[i, j] = (covariance[i, j] + inflow) / (kappa[i] + kappa[j])

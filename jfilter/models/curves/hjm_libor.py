@@ -1,21 +1,22 @@
 """The two-rate HJM model with a hidden market price of risk (Frey and Runggaldier, 9-12, 36)."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jfilter.core.constraints import Given, Positive, Real
+from jfilter.core.parameters import Parameter, Scalar, parameter
 from jfilter.core.status import InputError
 from jfilter.engines.batches import each
 from jfilter.engines.particle.dynamics import Dynamics
-from jfilter.models.curves.quoted import YieldModel
+from jfilter.engines.particle.posterior import Particles
+from jfilter.models.curves.quoted import QuotedModel, Quotes, mean_prices
+from jfilter.pricing import term_structure
 from jfilter.pricing.discount import DiscountCurve
 
 
-class HJMLibor(YieldModel):
+class HJMLibor(QuotedModel):
     """Forward rates have the volatility `sigma |r|^elasticity exp(-decay (T - t))`.
 
     The same Brownian motion moves the market price of risk,
@@ -31,32 +32,22 @@ class HJMLibor(YieldModel):
         tenor: if given, each column is the forward rate over this time before its maturity.
     """
 
-    zero_rates: Any
-    sigma: Any
-    decay: Any
-    noise: Any
-    elasticity: Any = 0.5
-    risk_speed: Any = 1.0
-    risk_mean: Any = 0.0
-    risk_volatility: Any = 0.3
-    risk_elasticity: Any = 0.0
+    zero_rates: Float[Parameter, "*B maturities"] = parameter(Given())
+    sigma: Scalar = parameter(Positive())
+    decay: Scalar = parameter(Positive())
+    noise: Float[Parameter, "*B maturities"] = parameter(Positive())
+    elasticity: Scalar = parameter(Real(), default=0.5)
+    risk_speed: Scalar = parameter(Positive(), default=1.0)
+    risk_mean: Scalar = parameter(Real(), default=0.0)
+    risk_volatility: Scalar = parameter(Positive(), default=0.3)
+    risk_elasticity: Scalar = parameter(Real(), default=0.0)
     tenor: float | None = eqx.field(default=None, static=True)
 
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "zero_rates": Given(1),
-        "sigma": Positive(),
-        "decay": Positive(),
-        "noise": Positive(1),
-        "elasticity": Real(),
-        "risk_speed": Positive(),
-        "risk_mean": Real(),
-        "risk_volatility": Positive(),
-        "risk_elasticity": Real(),
-    }
+    bond_prices, discount_curve = term_structure.bond_prices, term_structure.discount_curve
+    filtered_prices = mean_prices
 
     def check_shapes(self) -> None:
         super().check_shapes()
-        self.require_shapes({"zero_rates": self.shape_of("noise")})
         DiscountCurve(self.maturities, jnp.zeros(self.columns()))
         if self.tenor is not None and not 0 < self.tenor <= min(self.maturities):
             raise InputError("tenor must be positive, and no longer than the first maturity")
@@ -70,7 +61,7 @@ class HJMLibor(YieldModel):
         def short(state: Array) -> Array:
             return curve.forward(state[3] + 1e-6) + state[0]
 
-        def move(state: Array, noise: Array, length: Array, _: Any) -> tuple[Array, None]:
+        def move(state: Array, noise: Array, length: Array, _: object) -> tuple[Array, None]:
             # The volatilities and psi are held through the move, and the rest is integrated.
             x, accrued, psi, age = state
             g = self.sigma * _power(short(state), self.elasticity)
@@ -99,7 +90,7 @@ class HJMLibor(YieldModel):
     def _risk_spread(self, psi: Array) -> Array:
         return self.risk_volatility * _power(psi, self.risk_elasticity)
 
-    def log_prices(self, maturities: Array) -> Any:
+    def log_prices(self, maturities: Array) -> Quotes:
         curve, load = self._curve(), -jnp.expm1(-self.decay * maturities) / self.decay
 
         def logs(state: Array) -> Array:
@@ -108,14 +99,14 @@ class HJMLibor(YieldModel):
 
         return logs
 
-    def risk_price(self, posterior: Any) -> Array:
+    def risk_price(self, posterior: Particles) -> Array:
         """The filtered market price of risk."""
         return posterior.state_mean[..., 2]
 
-    def forward_rate(self, posterior: Any, horizon: float) -> Array:
+    def forward_rate(self, posterior: Particles, horizon: float) -> Array:
         """The filtered instantaneous forward rate this far ahead: the paper's second rate."""
 
-        def one(model: HJMLibor, law: Any) -> Array:
+        def one(model: HJMLibor, law: Particles) -> Array:
             (x, accrued, _, age), fade = law.state_mean, jnp.exp(-model.decay * horizon)
             return model._curve().forward(age + horizon) + fade * (
                 x + accrued * (1 - fade) / model.decay

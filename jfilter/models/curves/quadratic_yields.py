@@ -1,23 +1,24 @@
 """The exponentially quadratic term structure (Frey and Runggaldier, 32)."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jfilter.core.constraints import Positive, Real
-from jfilter.engines.particle.dynamics import Dynamics
-from jfilter.models.curves.quoted import YieldModel
-from jfilter.models.intensities.ou_frailty import reverting
+from jfilter.core.parameters import Parameter, Scalar, parameter
+from jfilter.core.protocols import Starts
+from jfilter.engines.particle.dynamics import Dynamics, reverting
+from jfilter.models.curves.quoted import QuotedModel, Quotes, mean_prices, zero_yields
+from jfilter.models.curves.starting import yield_moments
 from jfilter.numerics import small
-from jfilter.pricing.term_structure import yield_moments
+from jfilter.observations.signals import Signals
+from jfilter.pricing import term_structure
 
 _NODES = 48
 
 
-class QuadraticYields(YieldModel):
+class QuadraticYields(QuotedModel):
     """The short rate is `level + sum(x^2)`. The factors are independent, and for pricing
 
         dx = kappa (theta - x) dt + sigma dW.
@@ -31,26 +32,19 @@ class QuadraticYields(YieldModel):
         risk_price: [N]; in history the drift is higher by `sigma risk_price`.
     """
 
-    kappa: Any
-    theta: Any
-    sigma: Any
-    noise: Any
-    level: Any = None
-    risk_price: Any = None
+    kappa: Float[Parameter, "*B factors"] = parameter(Positive())
+    theta: Float[Parameter, "*B factors"] = parameter(Positive())
+    sigma: Float[Parameter, "*B factors"] = parameter(Positive())
+    noise: Float[Parameter, "*B maturities"] = parameter(Positive())
+    level: Scalar | None = parameter(Real(unit=0.01), default=None)
+    risk_price: Float[Parameter, "*B factors"] | None = parameter(Real(), default=None)
 
-    constraints: ClassVar[Mapping[str, Real]] = {
-        **dict.fromkeys(("kappa", "theta", "sigma", "noise"), Positive(1)),
-        "level": Real(unit=0.01),
-        "risk_price": Real(1),
-    }
+    bond_prices, discount_curve = term_structure.bond_prices, term_structure.discount_curve
+    filtered_prices = mean_prices
 
     @property
     def states(self) -> int:
         return self.kappa.shape[-1]
-
-    def check_shapes(self) -> None:
-        super().check_shapes()
-        self.require_shapes(dict.fromkeys(("theta", "sigma", "risk_price"), (self.states,)))
 
     def dynamics(self) -> Dynamics:
         premium = 0 if self.risk_price is None else self.sigma * self.risk_price / self.kappa
@@ -61,9 +55,11 @@ class QuadraticYields(YieldModel):
         _, linear, square = self._loadings(maturities)
         weights = square / (maturities * self.noise)[:, None] ** 2
         vertices = -(weights * linear).sum(axis=0) / (2 * weights * square).sum(axis=0)
-        return self.quoting(dynamics._replace(exact=True), self.yields(), vertices)
+        return self.quoting(
+            dynamics._replace(exact=True), zero_yields(self, self.noise.dtype), vertices
+        )
 
-    def log_prices(self, maturities: Array) -> Any:
+    def log_prices(self, maturities: Array) -> Quotes:
         constant, linear, square = self._loadings(maturities)
         return lambda x: -constant - small.total(x[None] * (linear + square * x[None]), 1)
 
@@ -83,7 +79,7 @@ class QuadraticYields(YieldModel):
         constant = maturities * (rate + (0 if self.level is None else self.level))
         return constant, linear[:, -1], square[:, -1]
 
-    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+    def starts(self, observations: Signals, pooled: bool, count: int) -> Starts:
         mean, spread, volatility = yield_moments(observations, pooled)
         root = np.sqrt(np.maximum(mean.mean(axis=1), 1e-4) / self.states)[:, None]
         each, sigma = (

@@ -1,74 +1,122 @@
 """What particle models of quotes by maturity have in common."""
 
 from collections.abc import Callable
-from dataclasses import field
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY, field
+from typing import ClassVar, Protocol
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, random
+from jax.typing import DTypeLike
 
+from jfilter.core.arrays import larger
+from jfilter.core.model import require_sizes
+from jfilter.core.parameters import setting
 from jfilter.core.status import InputError
-from jfilter.engines.particle.dynamics import Dynamics, Readings
-from jfilter.engines.particle.engine import ParticleModel
+from jfilter.engines.particle import chi_square, square_root
+from jfilter.engines.particle.dynamics import Crossing, Dynamics, Readings, Step
+from jfilter.engines.particle.engine import MAX_PARTICLES, MAX_SUBSTEPS, ParticleModel
+from jfilter.engines.particle.posterior import Particles
+from jfilter.numerics.affine import gap
 from jfilter.observations.initial import refuse_initial
 from jfilter.observations.signals import Signals
-from jfilter.pricing.term_structure import TermStructure, as_maturities
+from jfilter.pricing.term_structure import as_maturities
+
+Quotes = Callable[[Array], Array]
 
 
 class QuotedModel(ParticleModel):
     """A column for each of the `maturities`, each with its `noise`. Draws look ahead to them."""
 
     maturities: tuple[float, ...] = field(metadata={"static": True, "converter": as_maturities})
-    particles: int = eqx.field(default=256, static=True, kw_only=True)
-    substeps: int = eqx.field(default=16, static=True, kw_only=True)
+    _: KW_ONLY
+    particles: int = setting(default=256, limits=(2, MAX_PARTICLES))
+    substeps: int = setting(default=16, limits=(1, MAX_SUBSTEPS))
 
     observes: ClassVar[type[Signals]] = Signals
+    check_departure = refuse_initial
 
     def check_shapes(self) -> None:
         super().check_shapes()
-        self.require_shapes({"noise": (np.size(self.maturities),)})
+        require_sizes(self, maturities=np.size(self.maturities))
         if not np.all(self.maturities):
             raise InputError("maturities must be positive")
 
-    def check_departure(self, observations: Signals, prior: Any) -> None:
-        if prior is None:
-            refuse_initial(self, observations)
-
-    def quoting(
-        self, dynamics: Dynamics, quotes: Callable[[Array], Array], vertices: Array | None = None
-    ) -> Dynamics:
-        readings = Readings(lambda state, _: quotes(state), self.noise, vertices=vertices)  # type: ignore[attr-defined]
-        return dynamics._replace(readings=readings, guided=True)
-
-
-class YieldModel(QuotedModel, TermStructure):
     def has_events(self) -> bool:
         return False
 
-    def log_prices(self, maturities: Array) -> Any:
+    def quoting(
+        self, dynamics: Dynamics, quotes: Quotes, vertices: Array | None = None
+    ) -> Dynamics:
+        noise = self.parameters()["noise"]
+        readings = Readings(lambda state, _: quotes(state), noise, vertices=vertices)
+        return dynamics._replace(readings=readings, guided=True)
+
+
+class HasLogPrices(Protocol):
+    @property
+    def maturities(self) -> tuple[float, ...]: ...
+    def log_prices(self, maturities: Array) -> Quotes:
         """A function from a state to the logarithms of zero-coupon bonds [M]."""
-        raise NotImplementedError
-
-    def yields(self) -> Callable[[Array], Array]:
-        """A function from a state to the zero yields at the columns' maturities."""
-        maturities = jnp.array(self.maturities, self.noise.dtype)  # type: ignore[attr-defined]
-        log_prices = self.log_prices(maturities)
-        return lambda state: -log_prices(state) / maturities
-
-    def filtered_prices(self, posterior: Any, maturities: Array) -> Array:
-        prices = jnp.exp(jax.vmap(self.log_prices(maturities))(posterior.states))
-        return (posterior.probabilities[:, None] * prices).sum(axis=0)
 
 
-def square_root_starts(moments: Any, maturities: Any, count: int) -> list[dict[str, np.ndarray]]:
-    """For one square-root factor, from the `yield_moments` of columns that follow its level."""
-    mean, spread, volatility = moments
-    level = np.maximum(mean[:, np.argmax(maturities)], 1e-4)
-    sigma = volatility.mean(axis=1) / np.sqrt(np.maximum(mean.mean(axis=1), 1e-4))
-    return [
-        {"kappa": 0 * level + kappa, "theta": level, "sigma": sigma, "noise": spread / 2}
-        for kappa in 0.05 * 10 ** ((0.4 + 0.618 * np.arange(count)) % 1)
-    ]
+def zero_yields(model: HasLogPrices, dtype: DTypeLike) -> Quotes:
+    """A function from a state to the zero yields at the columns' maturities."""
+    maturities = jnp.array(model.maturities, dtype)
+    log_prices = model.log_prices(maturities)
+    return lambda state: -log_prices(state) / maturities
+
+
+def mean_prices(model: HasLogPrices, posterior: Particles, maturities: Array) -> Array:
+    prices = jnp.exp(jax.vmap(model.log_prices(maturities))(posterior.states))
+    return (posterior.probabilities[:, None] * prices).sum(axis=0)
+
+
+def in_history(model: QuotedModel, quotes: Quotes) -> Dynamics:
+    """A stationary square-root factor that reverts at the model's `physical_kappa`, behind quotes.
+
+    It is the intensity of the model's events, if there are any.
+    """
+    given = model.parameters()
+    kappa, theta, sigma, noise = (given[x] for x in ("kappa", "theta", "sigma", "noise"))
+    speed = given.get("physical_kappa", kappa)
+    mean, shape = kappa * theta / speed, 2 * kappa * theta / sigma**2
+    terms, readings = (speed, mean, sigma), Readings(lambda x, _: quotes(x), noise)
+
+    def move(x: Array, noise: Array, length: Array, step: Step) -> tuple[Array, Array | Crossing]:
+        exposure = step.exposure[0] * float(model.has_events())
+        over = gap(speed, sigma, exposure, length)
+        place, precision = square_root.located(readings, step)
+        _, centre, scale, _ = square_root.diffused(x[0], *terms, over)
+        pull, event = place * precision, step.mark >= 0
+        if step.opening:
+            # The quotes say less of the start than of their own date. Twice the gap's variance
+            # covers the skew of its law.
+            fade, variance = over.decay / over.stay**2, scale * (2 * larger(place, 0.0))
+            precision /= 1 + 2 * precision * (variance + scale**2 * (shape + 3))
+            pull = precision * fade * (place - scale * shape) - over.kill / over.stay
+            precision, centre, scale = precision * fade**2, jnp.zeros_like(scale), mean / shape
+            event &= length == 0
+        tilt = chi_square.Tilt(precision * scale**2, pull * scale, event)
+        u, weight = chi_square.draw(shape, centre, noise[:2], tilt)
+        if step.opening:
+            return scale * u[None], weight
+        no_event = over.log_laplace(shape, 0 * length) - over.kill / over.stay * x[0]
+        return scale * u[None], Crossing(no_event, weight)
+
+    return Dynamics(
+        (2, 2),
+        lambda noise: square_root.gamma_draw(shape, mean, noise[:1]),
+        move,
+        lambda x: x[0],
+        (lambda x, _: x) if model.has_events() else None,
+        readings=readings,
+        guided=True,
+        pace=speed,
+        exact_begin=lambda key: random.gamma(key, shape, (1,)) * mean / shape,
+        exact=True,
+        killed=True,
+        aimed=True,
+        short_move=lambda x, noise, length: square_root.moved(x, noise[:1], length, *terms),
+    )

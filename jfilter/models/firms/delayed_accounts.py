@@ -1,21 +1,23 @@
 """Yang's model of delayed information, with coefficient functions of your own."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import field
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jfilter.core.constraints import Positive, Real
+from jfilter.core.parameters import Parameter, Scalar, parameter
 from jfilter.engines.chain.accounts.credit import Terms
-from jfilter.engines.chain.accounts.histories import SimulatedAccounts
+from jfilter.engines.chain.accounts.engine import AccountsModel
 
 Coefficient = Callable[[Array, Array], Any]
 
 
-class DelayedAccounts(SimulatedAccounts):
+class DelayedAccounts(AccountsModel):
     """A hidden diffusion factor sets the drift of a stock, a rate of jumps, and the firm's assets.
 
     Each function takes one value of the factor and the `coefficients` c, which calibration moves
@@ -26,8 +28,8 @@ class DelayedAccounts(SimulatedAccounts):
         positive: whether the factor is; the grid is then even in its logarithm.
     """
 
-    coefficients: Any
-    stock_volatility: Any
+    coefficients: Float[Parameter, "*B coefficients"] = parameter(Real())
+    stock_volatility: Scalar = parameter(Positive())
     factor_drift: Coefficient = field(metadata={"static": True})
     factor_volatility: Coefficient = field(metadata={"static": True})
     stock_drift: Coefficient = field(metadata={"static": True})
@@ -36,11 +38,6 @@ class DelayedAccounts(SimulatedAccounts):
     asset_volatility: Coefficient = field(metadata={"static": True})
     barrier: Coefficient = field(metadata={"static": True})
     positive: bool = eqx.field(default=False, static=True)
-
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "coefficients": Real(1),
-        "stock_volatility": Positive(),
-    }
 
     def is_positive(self) -> bool:
         return self.positive

@@ -1,19 +1,20 @@
 """Yang's example 3.5.2, in which every coefficient is linear in the hidden factor."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jfilter.core.constraints import NonNegative, Positive, Real
+from jfilter.core.parameters import Parameter, Scalar, parameter
+from jfilter.core.protocols import Starts
 from jfilter.engines.chain.accounts.credit import DEFAULT, JUMP, Terms
-from jfilter.engines.chain.accounts.histories import SimulatedAccounts
-from jfilter.models.firms.noisy_assets import column_moments
+from jfilter.engines.chain.accounts.engine import AccountsModel
+from jfilter.models.firms.starting import column_moments
+from jfilter.observations.signals import Signals
 
 
-class LinearAccounts(SimulatedAccounts):
+class LinearAccounts(AccountsModel):
     """The factor is the assets' variance, and follows
 
         d theta = kappa (mean - theta) dt + sigma theta dW.
@@ -25,27 +26,14 @@ class LinearAccounts(SimulatedAccounts):
         stock_drift, jump_rate: [2] each, the constant and the slope in theta.
     """
 
-    kappa: Any
-    mean: Any
-    sigma: Any
-    stock_drift: Any
-    stock_volatility: Any
-    jump_rate: Any
-    asset_drift: Any
-    barrier: Any
-
-    constraints: ClassVar[Mapping[str, Real]] = {
-        **dict.fromkeys(("kappa", "mean", "sigma"), Positive()),
-        "stock_drift": Real(1),
-        "stock_volatility": Positive(),
-        "jump_rate": NonNegative(1),
-        "asset_drift": Real(),
-        "barrier": Positive(),
-    }
-
-    def check_shapes(self) -> None:
-        super().check_shapes()
-        self.require_shapes({"stock_drift": (2,), "jump_rate": (2,)})
+    kappa: Scalar = parameter(Positive())
+    mean: Scalar = parameter(Positive())
+    sigma: Scalar = parameter(Positive())
+    stock_drift: Float[Parameter, "*B 2"] = parameter(Real())
+    stock_volatility: Scalar = parameter(Positive())
+    jump_rate: Float[Parameter, "*B 2"] = parameter(NonNegative())
+    asset_drift: Scalar = parameter(Real())
+    barrier: Scalar = parameter(Positive())
 
     def is_positive(self) -> bool:
         return True
@@ -67,8 +55,8 @@ class LinearAccounts(SimulatedAccounts):
         mode, fall = jnp.log(self.mean * (shape - 1) / shape), self.reach**2 / (2 * shape)
         return mode - jnp.log1p(fall + jnp.sqrt(2 * fall)), mode + fall + jnp.sqrt(2 * fall) * 0.8
 
-    def unidentified(self, observations: Any) -> dict[str, str]:
-        prices, assets, factors = (~np.isnan(observations.values)).any(axis=(0, 1))
+    def unidentified(self, observations: Signals) -> dict[str, str]:
+        prices, assets, factors = np.ravel((~np.isnan(observations.values)).any(axis=(0, 1)))
         held = (
             {} if assets else dict.fromkeys(("asset_drift", "barrier"), "the data have no accounts")
         )
@@ -80,7 +68,7 @@ class LinearAccounts(SimulatedAccounts):
             {} if assets or factors else {"mean": "only accounts give the factor a scale"}
         )
 
-    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+    def starts(self, observations: Signals, pooled: bool, count: int) -> Starts:
         (growth, variance, _), assets = (column_moments(observations, i, pooled) for i in (0, 1))
         values = np.ma.masked_invalid(np.asarray(observations.values, float))
         values = values.reshape(1, -1, 3) if pooled else values

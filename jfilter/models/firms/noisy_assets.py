@@ -1,7 +1,6 @@
 """The models of Duffie and Lando, Frey and Schmidt, and Nakagawa (Frey and Runggaldier, 5)."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -9,17 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from jfilter.core.arrays import concrete, replace, safe_log
+from jfilter.core.arrays import concrete, safe_log
 from jfilter.core.constraints import NonNegative, Positive, Real
+from jfilter.core.parameters import Parameter, Scalar, parameter
+from jfilter.core.protocols import Starts
 from jfilter.core.results import Simulation
 from jfilter.core.status import InputError
+from jfilter.engines.dates import sample_dates
 from jfilter.engines.passage import drawing
-from jfilter.engines.passage.engine import Assets, PassageModel
+from jfilter.engines.passage.description import Assets
+from jfilter.engines.passage.engine import PassageModel
+from jfilter.models.firms.starting import column_moments, report_starts
 from jfilter.numerics.brownian import log_normal
 from jfilter.numerics.moments import Moments, of_categories
-from jfilter.observations.signals import refuse_samples
-from jfilter.simulation import sample_dates
+from jfilter.observations.firms import on_host
+from jfilter.observations.signals import Signals, refuse_samples
 
 _NEEDS = ("noise", "news_noise", "signal_noise")  # of each column
 
@@ -44,29 +50,18 @@ class NoisyAssets(PassageModel):
         signal_shape: optional function of x that takes its place in the signal's drift.
     """
 
-    drift: Any
-    volatility: Any
-    barrier: Any
-    noise: Any = None
-    assets: Any = None
-    spread: Any = None
-    cuts: Any = None
-    news_noise: Any = None
-    signal_slope: Any = None
-    signal_noise: Any = None
+    drift: Scalar = parameter(Real(unit=0.1))
+    volatility: Scalar = parameter(Positive())
+    barrier: Scalar = parameter(Positive())
+    noise: Scalar | None = parameter(NonNegative(), default=None)
+    assets: Scalar | None = parameter(Positive(), default=None)
+    spread: Scalar | None = parameter(Positive(), default=None)
+    cuts: Float[Parameter, "*B cuts"] | None = parameter(Real(unit=0.1), default=None)
+    news_noise: Scalar | None = parameter(Positive(), default=None)
+    signal_slope: Scalar | None = parameter(Real(), default=None)
+    signal_noise: Scalar | None = parameter(Positive(), default=None)
     news_law: Callable[[Array], Array] | None = eqx.field(default=None, static=True)
     signal_shape: Callable[[Array], Array] | None = eqx.field(default=None, static=True)
-
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "drift": Real(unit=0.1),
-        **dict.fromkeys(("volatility", "barrier"), Positive()),
-        "noise": NonNegative(),
-        **dict.fromkeys(("assets", "spread"), Positive()),
-        "cuts": Real(1, unit=0.1),
-        "news_noise": Positive(),
-        "signal_slope": Real(),
-        "signal_noise": Positive(),
-    }
 
     def check_shapes(self) -> None:
         super().check_shapes()
@@ -84,36 +79,34 @@ class NoisyAssets(PassageModel):
             return jax.eval_shape(self.news_law, 1.0).size
         return 0 if self.cuts is None else self.cuts.shape[-1] + 1
 
-    def check(self, observations: Any) -> None:
+    def check(self, observations: Signals) -> None:
         super().check(observations)
         if observations.values.shape[-1] > len(_NEEDS):
             raise InputError("there are three columns at most: reports, news and a signal")
-        if self.on_host(observations):
+        if on_host(observations):
             taken = self.noise is not None, self.categories() > 0, self.signal_noise is not None
             for column, name, known in zip(
-                np.moveaxis(observations.values, 2, 0), _NEEDS, taken, strict=False
+                np.moveaxis(np.asarray(observations.values), 2, 0), _NEEDS, taken, strict=False
             ):
                 if not known and not np.isnan(column).all():
                     raise InputError(f"the data have values that need the model's {name}")
             news = observations.values[..., 1:2]
             wrong = (~np.isnan(news) & ~np.isin(news, range(self.categories()))).any(axis=2)
-            refuse_samples(observations, wrong, f"not news from 0 to {self.categories() - 1}")
-
-    def sized(self, observations: Any) -> Self:
-        # News leaves a posterior lopsided, and its long side needs more room.
-        usual = (self.points, self.reach) == (PassageModel.points, PassageModel.reach)
-        return replace(self, points=96, reach=9.0) if usual and self.categories() else self
+            refuse_samples(
+                observations, np.asarray(wrong), f"not news from 0 to {self.categories() - 1}"
+            )
 
     def motion(self) -> Assets:
         variance = self.volatility[None] ** 2
-        return Assets(self.drift - variance / 2, variance, 0 * variance, jnp.ones_like(variance))
+        regimes = self.drift - variance / 2, variance, 0 * variance, jnp.ones_like(variance)
+        return Assets(*regimes, self.barrier, self.noise, self.assets, self.spread)
 
     def log_factor(self, distances: Array, values: Array, previous: Array, spans: Array) -> Array:
         logs = jnp.zeros_like(distances)
         if len(values) > 1 and self.categories():
             chances = self._news(distances, jnp.nan_to_num(values[1]).astype(jnp.int32))
             logs += jnp.where(jnp.isnan(values[1]), 0, safe_log(chances))
-        if len(values) > 2 and self.signal_noise is not None:
+        if len(values) > 2 and self.signal_noise is not None and self.signal_slope is not None:
             change = values[2] - previous[2]
             span = jnp.where(jnp.isnan(change), 1, spans[2])
             miss = jnp.nan_to_num(change) - self.signal_slope * self._shaped(distances) * span
@@ -125,12 +118,12 @@ class NoisyAssets(PassageModel):
         if self.categories():
             kinds = jnp.arange(self.categories())
             news = of_categories(jax.vmap(self._news, (None, 0), 1)(distances, kinds))
-        if len(spans) > 2 and self.signal_noise is not None:
+        if len(spans) > 2 and self.signal_noise is not None and self.signal_slope is not None:
             mean = self.signal_slope * self._shaped(distances)[:, None] * spans[2]
             signal = Moments(mean, self.signal_noise**2 * spans[2])
         return [news, signal]
 
-    def _shaped(self, distances: Any) -> Any:
+    def _shaped(self, distances: Parameter) -> Array:
         return (
             distances if self.signal_shape is None else jnp.vectorize(self.signal_shape)(distances)
         )
@@ -138,20 +131,20 @@ class NoisyAssets(PassageModel):
     def _news(self, distances: Array, category: Array) -> Array:
         if self.news_law is not None:
             return jax.vmap(self.news_law)(distances)[:, category].astype(distances.dtype)
+        assert self.cuts is not None and self.news_noise is not None
         cuts = jnp.pad(self.cuts, 1, constant_values=(-1e6, 1e6))
         low, high = ((cuts[category + i] - distances) / self.news_noise for i in (0, 1))
         side = jnp.where(low > 0, -1, 1).astype(low.dtype)  # the difference of two small numbers
         return side * (ndtr(side * high) - ndtr(side * low))
 
-    def sample(  # type: ignore[override]
+    def sample(
         self,
         key: Array,
-        *,
         start: float,
         end: float,
         paths: int,
-        at: Any = None,
-        assets: Any = None,
+        at: ArrayLike | None = None,
+        assets: ArrayLike | None = None,
     ) -> Simulation:
         """Every column at `at`. `assets` is the first report, by default twice the barrier."""
         drawn = drawing.draw(self, key, start, sample_dates(at, start, end), end, assets)
@@ -162,17 +155,17 @@ class NoisyAssets(PassageModel):
                 jax.vmap(jax.vmap(self.news_law))(jnp.asarray(distances[:, 1:])), axis=2
             )
             news[:, 1:] = (chances[..., :-1] < rng.random((*chances.shape[:2], 1))).sum(axis=2)
-        elif self.cuts is not None:
+        elif self.cuts is not None and self.news_noise is not None:
             heard = rng.normal(distances[:, 1:], self.news_noise[:, None])
             news[:, 1:] = (self.cuts[:, None] < heard[..., None]).sum(axis=2)
-        if self.signal_noise is not None:
+        if self.signal_noise is not None and self.signal_slope is not None:
             spans = np.diff(drawn.times, prepend=start)[None]
             mean = self.signal_slope[:, None] * np.asarray(self._shaped(distances)) * spans
             signal = rng.normal(mean, self.signal_noise[:, None] * np.sqrt(spans)).cumsum(axis=1)
         width = 3 if self.signal_noise is not None else 1 + bool(self.categories())
         return drawn.observed([drawn.reports, news, signal][:width], end)
 
-    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+    def starts(self, observations: Signals, pooled: bool, count: int) -> Starts:
         starts = report_starts(observations, pooled, count)
         if self.cuts is not None:
             for x in starts:
@@ -186,50 +179,10 @@ class NoisyAssets(PassageModel):
                 x |= {"signal_slope": slope, "signal_noise": np.sqrt(variance)}
         return starts
 
-    def unidentified(self, observations: Any) -> dict[str, str]:
+    def unidentified(self, observations: Signals) -> dict[str, str]:
         if self.noise is not None:
             return {}
         return dict.fromkeys(("barrier", "volatility"), "without reports, assets have no scale")
 
     def degenerate(self, names: set[str]) -> str | None:
         return "Only firms that default show where the barrier is." if "barrier" in names else None
-
-
-def column_moments(observations: Any, column: int, pooled: bool) -> tuple[np.ndarray, ...]:
-    """Drift and variance of a column's changes per unit of time, and their mean span."""
-    changes = np.asarray(observations.values - observations.previous, float)[..., column]
-    spans, axis = (
-        np.where(np.isnan(changes), 0, observations.spans[..., column]),
-        None if pooled else 1,
-    )
-    total, count = (np.atleast_1d(x.sum(axis=axis)) for x in (spans, spans > 0))
-    mean, variance = (
-        np.nansum(x, axis=axis) / np.maximum(total, 1e-300) for x in (changes, changes**2)
-    )
-    return (
-        mean,
-        np.where(variance > 0, variance, 0.06),
-        np.where(count > 0, total, 1) / np.maximum(count, 1),
-    )
-
-
-def report_starts(observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
-    """The reports' variance is split between assets and noise, and the barrier lies below most."""
-    mean, variance, span = column_moments(observations, 0, pooled)
-    reports = np.ma.masked_invalid(np.asarray(observations.values[..., 0], float))
-    reports = reports.reshape(1, -1) if pooled else reports
-    middle, lowest = reports.mean(axis=1).filled(np.log(2)), reports.min(axis=1).filled(0.25)
-    starts = []
-    for i in range(count):
-        share, room = 0.2 + 0.6 * ((0.5 + 0.618 * i) % 1), 0.25 * 4 ** ((0.414 * i) % 1 - 0.25)
-        starts.append(
-            {
-                "drift": np.clip(mean, -0.3, 0.3) + share * variance / 2,
-                "volatility": np.sqrt(share * variance),
-                "noise": np.sqrt((1 - share) * variance * span / 2),
-                "barrier": np.exp(lowest - room),
-                "assets": np.exp(middle),
-                "spread": (middle - lowest + room) / 2,
-            }
-        )
-    return starts

@@ -1,22 +1,29 @@
 """Assets under a hidden regime, seen through noisy reports (Yang, 3.3.3)."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from dataclasses import KW_ONLY
+from typing import Self
 
 import equinox as eqx
 import numpy as np
 from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import replace
 from jfilter.core.constraints import Positive, Real, Simplex
+from jfilter.core.model import reordered
+from jfilter.core.parameters import Parameter, Scalar, parameter, setting
+from jfilter.core.protocols import Starts
 from jfilter.core.results import Simulation
 from jfilter.core.status import InputError
-from jfilter.engines.passage import drawing, forecast
-from jfilter.engines.passage.engine import Assets, PassageModel
-from jfilter.engines.passage.posterior import DistanceLaw
-from jfilter.models.firms.noisy_assets import report_starts
+from jfilter.engines.dates import sample_dates
+from jfilter.engines.passage import drawing
+from jfilter.engines.passage.description import Assets
+from jfilter.engines.passage.engine import MAX_POINTS, PassageModel, SwitchingEngine
+from jfilter.models.firms.starting import report_starts
 from jfilter.numerics.generators import stationary
-from jfilter.simulation import sample_dates
+from jfilter.observations.firms import on_host
+from jfilter.observations.signals import Signals
 
 MAX_REGIMES = 8
 
@@ -33,28 +40,19 @@ class RegimeAssets(PassageModel):
         period: the time between future reports. Curves reach 160 periods ahead, and are NaN beyond.
     """
 
-    transition: Any
-    drift: Any
-    volatility: Any
-    barrier: Any
-    noise: Any
-    bias: Any = None
-    assets: Any = None
-    spread: Any = None
-    initial: Any = None
+    transition: Float[Parameter, "*B regimes regimes"] = parameter(Simplex())
+    drift: Float[Parameter, "*B regimes"] = parameter(Real(unit=0.1))
+    volatility: Float[Parameter, "*B regimes"] = parameter(Positive())
+    barrier: Scalar = parameter(Positive())
+    noise: Scalar = parameter(Positive())
+    bias: Float[Parameter, "*B regimes"] | None = parameter(Real(unit=0.1), default=None)
+    assets: Scalar | None = parameter(Positive(), default=None)
+    spread: Scalar | None = parameter(Positive(), default=None)
+    initial: Float[Parameter, "*B regimes"] | None = parameter(Simplex(), default=None)
     period: float = eqx.field(default=0.25, static=True)
-    points: int = eqx.field(default=96, static=True, kw_only=True)
-    reach: float = eqx.field(default=10.0, static=True, kw_only=True)
-
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "transition": Simplex(2),
-        "drift": Real(1, unit=0.1),
-        "volatility": Positive(1),
-        **dict.fromkeys(("barrier", "noise"), Positive()),
-        "bias": Real(1, unit=0.1),
-        **dict.fromkeys(("assets", "spread"), Positive()),
-        "initial": Simplex(),
-    }
+    _: KW_ONLY
+    points: int = setting(default=96, limits=(8, MAX_POINTS))
+    reach: float = setting(default=10.0)
 
     @property
     def states(self) -> int:
@@ -62,57 +60,40 @@ class RegimeAssets(PassageModel):
 
     def check_shapes(self) -> None:
         super().check_shapes()
-        shapes: Any = dict.fromkeys(("volatility", "bias", "initial"), (self.states,))
-        self.require_shapes(shapes | {"transition": (self.states, self.states)})
         if self.states > MAX_REGIMES or not self.period > 0:
             raise InputError(f"at most {MAX_REGIMES} regimes, and the period must be positive")
 
-    def check(self, observations: Any) -> None:
+    def check(self, observations: Signals) -> None:
         super().check(observations)
-        if self.on_host(observations) and not np.isnan(observations.values[..., 1:]).all():
+        if on_host(observations) and not np.isnan(observations.values[..., 1:]).all():
             raise InputError("RegimeAssets takes reports alone, with no news or signal")
 
     def motion(self) -> Assets:
         variance, bias = self.volatility**2, 0 * self.drift if self.bias is None else self.bias
         initial = stationary(self.transition) if self.initial is None else self.initial
-        return Assets(self.drift - variance / 2, variance, bias, initial, self.transition)
+        firm = self.barrier, self.noise, self.assets, self.spread
+        return Assets(self.drift - variance / 2, variance, bias, initial, *firm, self.transition)
 
-    def has_regimes(self) -> bool:
-        return True
+    @property
+    def engine(self) -> SwitchingEngine:
+        return SwitchingEngine(self, self.period)
 
-    def has_kinks(self) -> bool:
-        return True
-
-    def kinks(self, posterior: Any) -> np.ndarray:
-        first = np.unique(self.period - np.asarray(posterior.age) % self.period)
-        return np.add.outer(first, self.period * np.arange(forecast.MOST_PERIODS)).ravel()
-
-    def surviving(
-        self, posterior: DistanceLaw, horizons: Array, coarse: bool
-    ) -> tuple[Array, Array]:
-        motion, reach = self.motion(), self.reach + 2 - coarse
-        return forecast.survival(motion, self.period, reach, posterior, horizons, coarse)
-
-    def sample(  # type: ignore[override]
+    def sample(
         self,
         key: Array,
-        *,
         start: float,
         end: float,
         paths: int,
-        at: Any = None,
-        assets: Any = None,
+        at: ArrayLike | None = None,
+        assets: ArrayLike | None = None,
     ) -> Simulation:
         """Reports at the times `at`, by default one each period."""
-        at = (
-            start + self.period * np.arange(1, (end - start) // self.period + 1)
-            if at is None
-            else at
-        )
+        if at is None:
+            at = start + self.period * np.arange(1, (end - start) // self.period + 1)
         drawn = drawing.draw(self, key, start, sample_dates(at, start, end), end, assets)
         return drawn.observed([drawn.reports], end)
 
-    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+    def starts(self, observations: Signals, pooled: bool, count: int) -> Starts:
         levels, starts = (
             np.linspace(-0.5, 0.5, self.states),
             report_starts(observations, pooled, count),
@@ -125,8 +106,5 @@ class RegimeAssets(PassageModel):
         return starts
 
     def in_order(self, other: Self) -> Self:
-        order, values = np.argsort(self.volatility, kind="stable"), other.parameters()
-        moved = {
-            k: values[k][order] for k in ("drift", "volatility", "bias", "initial") if k in values
-        }
-        return replace(other, **moved, transition=other.transition[np.ix_(order, order)])
+        order = np.argsort(self.volatility, kind="stable")
+        return replace(other, **reordered(other, "regimes", order))

@@ -1,15 +1,15 @@
 """Any linear Gaussian state in continuous time, seen at dates."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jfilter.core.arrays import concrete
 from jfilter.core.constraints import Correlation, NonNegative, Real
+from jfilter.core.model import require_sizes
+from jfilter.core.parameters import Parameter, parameter
 from jfilter.core.status import InputError
 from jfilter.engines.kalman.engine import KalmanModel
 from jfilter.engines.kalman.system import System, covariance_of, discretised, stationary
@@ -41,30 +41,21 @@ class LinearGaussian(KalmanModel):
         initial_mean, initial_sd: [N] independent laws at the start. The default is stationary.
     """
 
-    drift: Any
-    sigma: Any
-    design: Any
-    noise: Any
-    offset: Any = None
-    intercept: Any = None
-    correlation: Any = None
-    noise_correlation: Any = None
-    initial_mean: Any = None
-    initial_sd: Any = None
+    drift: Float[Parameter, "*B states states"] = parameter(Real())
+    sigma: Float[Parameter, "*B states"] = parameter(NonNegative())
+    design: Float[Parameter, "*B columns states"] = parameter(Real())
+    noise: Float[Parameter, "*B columns"] = parameter(NonNegative())
+    offset: Float[Parameter, "*B states"] | None = parameter(Real(), default=None)
+    intercept: Float[Parameter, "*B columns"] | None = parameter(Real(), default=None)
+    correlation: Float[Parameter, "*B shocks shocks"] | None = parameter(
+        Correlation(), default=None
+    )
+    noise_correlation: Float[Parameter, "*B columns columns"] | None = parameter(
+        Correlation(), default=None
+    )
+    initial_mean: Float[Parameter, "*B states"] | None = parameter(Real(), default=None)
+    initial_sd: Float[Parameter, "*B states"] | None = parameter(NonNegative(), default=None)
     cumulative: bool = eqx.field(default=False, static=True)
-
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "drift": Real(2),
-        "sigma": NonNegative(1),
-        "design": Real(2),
-        "noise": NonNegative(1),
-        "offset": Real(1),
-        "intercept": Real(1),
-        "correlation": Correlation(),
-        "noise_correlation": Correlation(),
-        "initial_mean": Real(1),
-        "initial_sd": NonNegative(1),
-    }
 
     def dimensions(self) -> tuple[int, int]:
         columns, states = self.shape_of("design")
@@ -72,10 +63,7 @@ class LinearGaussian(KalmanModel):
 
     def check_shapes(self) -> None:
         columns, size = self.shape_of("design")
-        shapes: Any = dict.fromkeys(("sigma", "offset", "initial_mean", "initial_sd"), (size,))
-        shapes |= {"drift": (size, size), "noise": (columns,), "intercept": (columns,)}
-        shapes["correlation"] = (size + columns * self.cumulative,) * 2
-        self.require_shapes(shapes | {"noise_correlation": (columns, columns)})
+        require_sizes(self, shocks=size + columns * self.cumulative)
         if self.cumulative and self.noise_correlation is not None:
             raise InputError("a cumulative signal has its noise's correlations in `correlation`")
         if (self.initial_mean is None) != (self.initial_sd is None):
@@ -121,7 +109,7 @@ class LinearGaussian(KalmanModel):
         return System(mean, initial, steps, design, intercept, 0 * intercept)
 
     def _initial(self, drift: Array, offset: Array, covariance: Array) -> tuple[Array, Array]:
-        if self.initial_sd is not None:
+        if self.initial_sd is not None and self.initial_mean is not None:
             return self.initial_mean.T, covariance_of(self.initial_sd, None)
         return stationary(drift, offset, covariance)
 

@@ -1,17 +1,20 @@
 """Your own model, from a transition and an observation density."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import field
+from collections.abc import Callable
+from dataclasses import KW_ONLY, field
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jfilter.core.constraints import Real
+from jfilter.core.parameters import Parameter, parameter, setting
+from jfilter.core.results import Residuals
 from jfilter.core.status import InputError
 from jfilter.engines.particle.dynamics import Dynamics, Step, scored
-from jfilter.engines.particle.engine import ParticleModel
+from jfilter.engines.particle.engine import MAX_SUBSTEPS, ParticleModel
 from jfilter.observations.initial import refuse_initial
 from jfilter.observations.signals import Signals
 
@@ -33,24 +36,22 @@ class StateSpace(ParticleModel):
         sampler: `(state, noise [columns], c)` to the columns. `simulate` and residuals need it.
     """
 
-    coefficients: Any
+    coefficients: Float[Parameter, "*B coefficients"] = parameter(Real())
     initial: Callable[..., Any] = field(metadata={"static": True})
     transition: Callable[..., Any] = field(metadata={"static": True})
     log_density: Callable[..., Array] = field(metadata={"static": True})
     sampler: Callable[..., Array] | None = eqx.field(default=None, static=True)
     noises: int = eqx.field(default=1, static=True)
     width: int = eqx.field(default=1, static=True)  # number of columns
-    substeps: int = eqx.field(default=1, static=True, kw_only=True)
+    _: KW_ONLY
+    substeps: int = setting(default=1, limits=(1, MAX_SUBSTEPS))
 
     observes: ClassVar[type[Signals]] = Signals
-    constraints: ClassVar[Mapping[str, Real]] = {"coefficients": Real(1)}
 
     def columns(self) -> int:
         return self.width
 
-    def check_departure(self, observations: Signals, prior: Any) -> None:
-        if prior is None:
-            refuse_initial(self, observations)
+    check_departure = refuse_initial
 
     def has_events(self) -> bool:
         return False
@@ -63,7 +64,8 @@ class StateSpace(ParticleModel):
             weight = None if chance is None else scored(jnp.sum(chance)).astype(c.dtype)
             return jnp.atleast_1d(state).astype(c.dtype), weight
 
-        def log_density(state: Array, step: Any) -> Array:
+        def log_density(state: Array, step: Step) -> Array:
+            assert step.values is not None
             # A missing column stands at one, which most densities can be differentiated at.
             seen = ~jnp.isnan(step.values)
             each = jnp.atleast_1d(self.log_density(state, jnp.where(seen, step.values, 1), c))
@@ -82,13 +84,10 @@ class StateSpace(ParticleModel):
             exact=self.substeps == 1,
         )
 
-    def residuals(self, observations: Any) -> Any:
-        return None if self.sampler is None else super().residuals(observations)
+    def residuals(self, observations: Signals) -> Residuals | None:
+        return None if self.sampler is None else self.engine.residuals(observations)
 
     def draw_values(self, state: Array, noise: Array, step: Step) -> Array:
         if self.sampler is None:
             raise InputError("to simulate a StateSpace, give its `sampler`")
         return jnp.atleast_1d(self.sampler(state, noise, self.coefficients))
-
-    def simulation_grid(self, start: float, end: float) -> Any:
-        return super().simulation_grid(start, end) if self.substeps > 1 else ()

@@ -1,20 +1,21 @@
 """CIR factors with exponential jumps (Frey and Runggaldier, 61)."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr
+from jaxtyping import Float
 
 from jfilter.core.arrays import larger
-from jfilter.core.constraints import NonNegative, Positive, Real
-from jfilter.engines.particle.dynamics import Dynamics, Readings
+from jfilter.core.constraints import NonNegative, Positive
+from jfilter.core.parameters import Parameter, parameter
+from jfilter.core.protocols import Starts
+from jfilter.engines.particle import square_root
+from jfilter.engines.particle.dynamics import Dynamics, Readings, Step
 from jfilter.engines.particle.square_root import Terms
 from jfilter.models.intensities.multi_factor_cir import MultiFactorCIR
 from jfilter.numerics.affine import gap, speeds
+from jfilter.observations.events import Events
 
 _NO_SHAPE = 1e-8  # stands for a shape of zero
 
@@ -31,22 +32,10 @@ class AffineJumpDiffusion(MultiFactorCIR):
             of its level. The intensity at a date sets the drift over the span before it.
     """
 
-    jump_rate: Any
-    jump_size: Any
-    contagion: Any = None
-    noise: Any = None
-
-    constraints: ClassVar[Mapping[str, Real]] = {
-        **MultiFactorCIR.constraints,
-        "jump_rate": Positive(1),
-        "jump_size": NonNegative(1),
-        "contagion": NonNegative(1),
-        "noise": Positive(1),
-    }
-
-    def check_shapes(self) -> None:
-        super().check_shapes()
-        self.require_shapes({"noise": (1,)})
+    jump_rate: Float[Parameter, "*B factors"] = parameter(Positive())
+    jump_size: Float[Parameter, "*B factors"] = parameter(NonNegative())
+    contagion: Float[Parameter, "*B factors"] | None = parameter(NonNegative(), default=None)
+    noise: Float[Parameter, "*B 1"] | None = parameter(Positive(), default=None)
 
     def contagious(self) -> bool:
         return self.contagion is not None
@@ -65,17 +54,23 @@ class AffineJumpDiffusion(MultiFactorCIR):
             expected, faded = self.jump_rate * length, self.kappa * length
             mean = self.jump_size * (1 + expected / 2) * -jnp.expm1(-faded) / faded
             excess = larger(jnp.log(expected / (1 + expected / 2)) - log_ndtr(noise[-size:]), 0)
-            return plain.short_move(x, noise, length) + mean * excess  # type: ignore[misc]
+            diffused = square_root.moved(
+                x, noise[:size], length, self.kappa, self.theta, self.sigma
+            )
+            return diffused + mean * excess
 
         def shock(x: Array, noise: Array, _: Array) -> Array:
+            assert self.contagion is not None
             return x - self.contagion * log_ndtr(noise[:size])
 
-        signal = Readings(lambda x, _: plain.headline(x)[None], self.noise, cumulative=True)
+        def signal(x: Array, _: Step) -> Array:
+            return plain.headline(x)[None]
+
         return plain._replace(
             noises=(size, 6 * size),
             short_move=short_move,
             shock=shock if self.contagious() else None,
-            readings=None if self.noise is None else signal,
+            readings=None if self.noise is None else Readings(signal, self.noise, True),
             pace=jnp.maximum(plain.pace, self.jump_rate.max()),
         )
 
@@ -114,7 +109,7 @@ class AffineJumpDiffusion(MultiFactorCIR):
         spent = (horizons[:, None] - gone / g * ratio) * pull / (2 * g + pull - lead)
         return constant - self.jump_rate[None] * spent, slope
 
-    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+    def starts(self, observations: Events, pooled: bool, count: int) -> Starts:
         return [
             x | {"theta": 0.7 * x["theta"], "jump_rate": 0.3 * x["kappa"], "jump_size": x["theta"]}
             for x in super().starts(observations, pooled, count)

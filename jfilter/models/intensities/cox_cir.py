@@ -1,11 +1,10 @@
 """Events driven by a hidden CIR intensity (Leijdekker and Spreij, 2011)."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
-
 import numpy as np
 
-from jfilter.core.constraints import Positive, Real
+from jfilter.core.constraints import Positive
+from jfilter.core.parameters import Scalar, parameter
+from jfilter.core.protocols import Starts
 from jfilter.engines.cir.engine import CIRModel, Coefficients
 from jfilter.observations.events import Events
 
@@ -29,23 +28,19 @@ class CoxCIR(CIRModel):
             fixed under `jit`, and elsewhere grows from here. The default follows the data's length.
     """
 
-    kappa: Any
-    theta: Any
-    sigma: Any
-    initial_rate: Any = None
-
-    constraints: ClassVar[Mapping[str, Real]] = {
-        name: Positive() for name in ("kappa", "theta", "sigma", "initial_rate")
-    }
+    kappa: Scalar = parameter(Positive())
+    theta: Scalar = parameter(Positive())
+    sigma: Scalar = parameter(Positive())
+    initial_rate: Scalar | None = parameter(Positive(), default=None)
 
     def coefficients(self) -> Coefficients:
         shape = 2 * self.kappa * self.theta / self.sigma**2
         return Coefficients(self.kappa[..., None], self.sigma[..., None], shape, self.initial_rate)
 
-    def starts(self, observations: Events, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+    def starts(self, observations: Events, pooled: bool, count: int) -> Starts:
         return [_named(*values) for values in cir_starts(observations, pooled, count)]
 
-    def survey(self, observations: Events, pooled: bool) -> list[dict[str, np.ndarray]]:
+    def survey(self, observations: Events, pooled: bool) -> Starts:
         """Memories from the window to the closest two events, each with the clustering it shows.
 
         Pairs of events a time r apart are more frequent than chance by exp(-kappa r) / shape.

@@ -1,22 +1,24 @@
 """A CIR intensity whose parameters, and Gamma shape, change at known times."""
 
-from collections.abc import Mapping
-from dataclasses import field
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY, field
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
+from jaxtyping import Float
 
 from jfilter.core.checks import as_breaks
-from jfilter.core.constraints import Positive, Real
+from jfilter.core.constraints import Positive
+from jfilter.core.model import require_sizes
+from jfilter.core.parameters import Parameter, parameter, setting
+from jfilter.core.protocols import Starts
 from jfilter.engines.chain.cir_grid import cir_bands, cir_grid, gamma_law
 from jfilter.engines.chain.grid import GridModel
 from jfilter.engines.cir import sampling
+from jfilter.engines.events import Stretch
 from jfilter.models.intensities.cox_cir import cir_starts
-from jfilter.models.intensities.piecewise_cir import check_periods
 from jfilter.numerics.generators import Bands
+from jfilter.numerics.periods import Periods
 from jfilter.observations.events import NO_EVENT, Events
 
 
@@ -34,20 +36,16 @@ class GridCIR(GridModel):
     """
 
     breaks: tuple[float, ...] = field(metadata={"static": True, "converter": as_breaks})
-    kappa: Any
-    theta: Any
-    sigma: Any
-    states: int = eqx.field(default=128, static=True, kw_only=True)
-    reach: float = eqx.field(default=1.0, static=True, kw_only=True)
-
-    observes: ClassVar[type[Events]] = Events
-    constraints: ClassVar[Mapping[str, Real]] = {
-        name: Positive(1) for name in ("kappa", "theta", "sigma")
-    }
+    kappa: Float[Parameter, "*B periods"] = parameter(Positive())
+    theta: Float[Parameter, "*B periods"] = parameter(Positive())
+    sigma: Float[Parameter, "*B periods"] = parameter(Positive())
+    _: KW_ONLY
+    states: int = setting(default=128)
+    reach: float = setting(default=1.0)
 
     def check_shapes(self) -> None:
         super().check_shapes()
-        check_periods(self, *self.constraints)
+        require_sizes(self, periods=np.size(self.breaks) + 1)
 
     def change_times(self) -> tuple[float, ...]:
         return self.breaks
@@ -57,7 +55,7 @@ class GridCIR(GridModel):
         rate = 2 * self.kappa / self.sigma**2
         if time is None:
             return rate * self.theta, rate
-        period = self.period_at(time)[..., None]
+        period = Periods(self.breaks).at(time)[..., None]
         shape, rate = (jnp.take_along_axis(x, period, -1)[..., 0] for x in self._gamma())
         return shape, rate
 
@@ -77,16 +75,13 @@ class GridCIR(GridModel):
         shape, rate = self._gamma(time)
         return random.gamma(key, shape) / rate
 
-    def advance(
-        self, key: Array, state: Array, time: Array, horizon: Array, exposure: Array, _: Any
-    ) -> tuple[Array, Array, Array]:
-        now = self.period_at(time)
-        wait, is_event, state = sampling.advance(
-            key, state, self.kappa[now], self.sigma[now], self._gamma(time)[0], exposure[0], horizon
-        )
+    def advance(self, key: Array, state: Array, stretch: Stretch) -> tuple[Array, Array, Array]:
+        now, shape = Periods(self.breaks).at(stretch.time), self._gamma(stretch.time)[0]
+        terms = self.kappa[now], self.sigma[now], shape, stretch.exposure[0], stretch.horizon
+        wait, is_event, state = sampling.advance(key, state, *terms)
         return wait, jnp.where(is_event, 0, NO_EVENT), state
 
-    def starts(self, observations: Events, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+    def starts(self, observations: Events, pooled: bool, count: int) -> Starts:
         periods = np.ones(len(self.breaks) + 1)
         return [
             {

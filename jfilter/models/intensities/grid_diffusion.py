@@ -1,21 +1,22 @@
 """Events driven by any one-dimensional diffusion."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import field
-from typing import Any, ClassVar, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jfilter.core.arrays import replace
 from jfilter.core.checks import as_breaks
 from jfilter.core.constraints import Real
+from jfilter.core.parameters import Parameter, parameter
 from jfilter.engines.chain.grid import GridModel
-from jfilter.numerics.generators import Bands, balanced, birth_death
-from jfilter.observations.events import Events
+from jfilter.numerics.generators import Bands, birth_death
 
 Coefficient = Callable[[Array, Array], Array]
 
@@ -37,7 +38,7 @@ class GridDiffusion(GridModel):
         substeps: as in `GridCIR`.
     """
 
-    coefficients: Any
+    coefficients: Float[Parameter, "*B coefficients"] = parameter(Real())
     grid: tuple[float, ...] = field(metadata={"static": True, "converter": as_breaks}, repr=False)
     drift: Coefficient = field(metadata={"static": True})
     volatility: Coefficient = field(metadata={"static": True})
@@ -45,21 +46,14 @@ class GridDiffusion(GridModel):
     log_initial: Coefficient | None = eqx.field(default=None, static=True)
     reflecting: tuple[bool, bool] = eqx.field(default=(False, False), static=True, converter=tuple)
 
-    observes: ClassVar[type[Events]] = Events
-    constraints: ClassVar[Mapping[str, Real]] = {"coefficients": Real(1)}
-
     def grid_size(self) -> int:
         return len(self.grid)
 
-    def coarser(self) -> Self:
-        return replace(self, grid=(*self.grid[:-2:2], self.grid[-1]))
-
-    def finer(self) -> Self:
-        places = np.arange(2 * len(self.grid) - 1) / 2
+    def regridded(self, size: int) -> Self:
+        if size < len(self.grid):
+            return replace(self, grid=(*self.grid[:-2:2], self.grid[-1]))
+        places = np.arange(size) / 2
         return replace(self, grid=tuple(np.interp(places, places[::2], self.grid).tolist()))
-
-    def wider(self) -> None:
-        return None  # the functions may mean nothing beyond the user's grid
 
     def open_edges(self) -> tuple[bool, bool]:
         return not self.reflecting[0], not self.reflecting[1]
@@ -78,16 +72,13 @@ class GridDiffusion(GridModel):
 
     def initial_law(self, time: Array) -> Array:
         if self.log_initial is None:
-            return balanced(*self.transitions())[..., 0, :]
+            return super().initial_law(time)
         grid = self.state_values()
-        widths = jnp.gradient(grid, axis=-1)
-        return jax.nn.softmax(self._on_grid(self.log_initial, grid) + jnp.log(widths), axis=-1)  # type: ignore[arg-type]
+        widths = jnp.asarray(jnp.gradient(grid, axis=-1))
+        return jax.nn.softmax(self._on_grid(self.log_initial, grid) + jnp.log(widths), axis=-1)
 
     def rates_on(self, grid: Array) -> Array:
         return self._on_grid(self.intensity, grid)[..., None]
 
     def valid(self) -> Array:
         return super().valid() & (self.event_rates() >= 0).all(axis=(1, 2))
-
-    def revealed(self, states: np.ndarray) -> np.ndarray:
-        return np.array(self.grid)[states]

@@ -1,17 +1,19 @@
 """The general jump-diffusion of Frey and Runggaldier (52, 56 and 57)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import field
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
+from jaxtyping import Float
 
 from jfilter.core.arrays import safe_log
 from jfilter.core.constraints import Positive, Real
+from jfilter.core.parameters import Parameter, parameter
 from jfilter.core.status import InputError
 from jfilter.engines.particle.dynamics import Dynamics, Readings, Step, scored
 from jfilter.engines.particle.engine import ParticleModel
@@ -37,7 +39,7 @@ class JumpDiffusion(ParticleModel):
             data are then `Signals` of its level. The drift at a date holds over the span before it.
     """
 
-    coefficients: Any
+    coefficients: Float[Parameter, "*B coefficients"] = parameter(Real())
     initial: Function = field(metadata={"static": True})
     drift: Function = field(metadata={"static": True})
     volatility: Function = field(metadata={"static": True})
@@ -46,11 +48,9 @@ class JumpDiffusion(ParticleModel):
     jump: Function | None = eqx.field(default=None, static=True)
     default_jump: Function | None = eqx.field(default=None, static=True)
     price: Function | None = eqx.field(default=None, static=True)
-    noise: Any = None
+    noise: Float[Parameter, "*B columns"] | None = parameter(Positive(), default=None)
     dimension: int = eqx.field(default=1, static=True)
     types: int = eqx.field(default=1, static=True)
-
-    constraints: ClassVar[Mapping[str, Real]] = {"coefficients": Real(1), "noise": Positive(1)}
 
     def check_shapes(self) -> None:
         super().check_shapes()
@@ -81,7 +81,7 @@ class JumpDiffusion(ParticleModel):
             moved += jnp.where(jumps, call(self.jump, x, noise[size + 1 :]), 0)
             return moved, scored(safe_log(jnp.where(jumps, expected, 1 - expected)))
 
-        def rates(x: Array, _: Any) -> Array:
+        def rates(x: Array, _: object) -> Array:
             if (values := call(self.intensity, x)).shape != (self.types,):
                 raise InputError(f"intensity gives {values.size} values for {self.types} types")
             return jnp.where(values < 0, jnp.nan, values)
@@ -101,6 +101,6 @@ class JumpDiffusion(ParticleModel):
             lambda x: rates(x, None).sum(),
             rates,
             shock if self.contagious() else None,
-            None if self.price is None else Readings(price, self.noise, cumulative=True),
+            None if self.noise is None else Readings(price, self.noise, cumulative=True),
             pace=pace + (0 if self.jump is None else call(self.jump_rate, typical)[0]),
         )

@@ -1,20 +1,24 @@
 """An intensity that is a sum of CIR factors (Leijdekker and Spreij, 6.2)."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
+from jaxtyping import Float
 
 from jfilter.core.arrays import replace
-from jfilter.core.constraints import Positive, Real
+from jfilter.core.constraints import Positive
+from jfilter.core.model import reordered
+from jfilter.core.parameters import Parameter, parameter
+from jfilter.core.protocols import Obligor, Starts
 from jfilter.engines.particle import square_root
 from jfilter.engines.particle.dynamics import Crossing, Dynamics, Step
 from jfilter.engines.particle.engine import ParticleModel
 from jfilter.models.intensities.cox_cir import cir_starts
 from jfilter.numerics import small
 from jfilter.numerics.affine import gap
+from jfilter.observations.events import Events
 
 
 class MultiFactorCIR(ParticleModel):
@@ -28,24 +32,13 @@ class MultiFactorCIR(ParticleModel):
         kappa, theta, sigma: [K].
     """
 
-    kappa: Any
-    theta: Any
-    sigma: Any
-
-    constraints: ClassVar[Mapping[str, Real]] = dict.fromkeys(
-        ("kappa", "theta", "sigma"), Positive(1)
-    )
+    kappa: Float[Parameter, "*B factors"] = parameter(Positive())
+    theta: Float[Parameter, "*B factors"] = parameter(Positive())
+    sigma: Float[Parameter, "*B factors"] = parameter(Positive())
 
     @property
     def states(self) -> int:
         return self.kappa.shape[-1]
-
-    def by_factor(self) -> list[str]:
-        return [name for name in self.parameters() if name != "noise"]
-
-    def check_shapes(self) -> None:
-        super().check_shapes()
-        self.require_shapes(dict.fromkeys(self.by_factor(), (self.states,)))
 
     def long_run(self) -> tuple[Array, Array]:
         """Shapes and means of the Gamma laws at the start."""
@@ -85,16 +78,14 @@ class MultiFactorCIR(ParticleModel):
 
     def exponents(self, horizons: Array, exposure: Array) -> tuple[Array, Array]:
         """A and B [H, K] of each factor's survival function, exp(A - B x)."""
-        terms = (x[None] for x in (self.kappa, self.theta, self.sigma))
-        return square_root.laplace(*terms, exposure, horizons[:, None])  # type: ignore[call-arg]
+        terms = self.kappa[None], self.theta[None], self.sigma[None]
+        return square_root.laplace(*terms, exposure, horizons[:, None])
 
-    def survival_given(
-        self, states: Array, horizons: Array, exposure: Array, grade: int | None
-    ) -> Array:
-        constant, slope = self.exponents(horizons, exposure)
+    def survival_given(self, states: Array, horizons: Array, obligor: Obligor) -> Array:
+        constant, slope = self.exponents(horizons, jnp.asarray(obligor.exposure))
         return jnp.exp((constant[:, None] - slope[:, None] * states[None]).sum(axis=2))
 
-    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+    def starts(self, observations: Events, pooled: bool, count: int) -> Starts:
         speeds, starts = 4.0 ** (np.arange(self.states) - (self.states - 1) / 2), []
         for kappa, rate, shape in cir_starts(observations, pooled, count):
             kappa, theta = np.outer(kappa, speeds), np.outer(rate, speeds**0) / self.states
@@ -103,8 +94,7 @@ class MultiFactorCIR(ParticleModel):
         return starts
 
     def in_order(self, other: Self) -> Self:
-        order = np.argsort(self.kappa, kind="stable")
-        return replace(other, **{name: getattr(other, name)[order] for name in self.by_factor()})
+        return replace(other, **reordered(other, "factors", np.argsort(self.kappa, kind="stable")))
 
     def memory(self) -> float:
         return float(1 / self.kappa.max())

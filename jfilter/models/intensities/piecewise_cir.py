@@ -1,27 +1,20 @@
 """A CIR intensity whose parameters change at known times (Leijdekker and Spreij, 6.1)."""
 
-from collections.abc import Mapping
 from dataclasses import field
-from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from jfilter.core.checks import as_breaks
-from jfilter.core.constraints import Positive, Real
-from jfilter.core.status import InputError
+from jfilter.core.constraints import Positive
+from jfilter.core.model import require_sizes
+from jfilter.core.parameters import Parameter, Scalar, parameter
+from jfilter.core.protocols import Starts
 from jfilter.engines.cir.engine import CIRModel, Coefficients
 from jfilter.models.intensities.cox_cir import cir_starts
 from jfilter.observations.events import Events
-
-
-def check_periods(model: Any, *names: str) -> None:
-    for name in names:
-        if model.shape_of(name) != (len(model.breaks) + 1,):
-            raise InputError(
-                f"{name} needs {len(model.breaks) + 1} values, one per period; "
-                f"got {model.shape_of(name)[0]}"
-            )
 
 
 class PiecewiseCIR(CIRModel):
@@ -39,25 +32,17 @@ class PiecewiseCIR(CIRModel):
     """
 
     breaks: tuple[float, ...] = field(metadata={"static": True, "converter": as_breaks})
-    kappa: Any
-    theta: Any
-    shape: Any
-    initial_rate: Any = None
-
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "kappa": Positive(1),
-        "theta": Positive(1),
-        "shape": Positive(),
-        "initial_rate": Positive(),
-    }
+    kappa: Float[Parameter, "*B periods"] = parameter(Positive())
+    theta: Float[Parameter, "*B periods"] = parameter(Positive())
+    shape: Scalar = parameter(Positive())
+    initial_rate: Scalar | None = parameter(Positive(), default=None)
 
     @property
-    def sigma(self) -> Any:
+    def sigma(self) -> Array:
         return jnp.sqrt(2 * self.kappa * self.theta / self.shape[..., None])
 
     def check_shapes(self) -> None:
-        super().check_shapes()
-        check_periods(self, "kappa", "theta")
+        require_sizes(self, periods=np.size(self.breaks) + 1)
 
     def change_times(self) -> tuple[float, ...]:
         return self.breaks
@@ -65,7 +50,7 @@ class PiecewiseCIR(CIRModel):
     def coefficients(self) -> Coefficients:
         return Coefficients(self.kappa, self.sigma, self.shape, self.initial_rate)
 
-    def starts(self, observations: Events, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+    def starts(self, observations: Events, pooled: bool, count: int) -> Starts:
         periods = np.ones(len(self.breaks) + 1)
         return [
             {

@@ -1,17 +1,19 @@
 """Rating migration with free rates in each hidden regime (Norberg, slides 25-29)."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
-
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from jfilter.core.constraints import Generator, Real, Simplex, Transitions
-from jfilter.models.ratings.rated import RatedModel
+from jfilter.core.constraints import Generator, Simplex, Transitions
+from jfilter.core.parameters import Parameter, parameter
+from jfilter.core.protocols import Starts
+from jfilter.engines.chain.migration import MigrationModel
+from jfilter.models.regimes.starting import crude_migration, regime_starts
 from jfilter.numerics.generators import off_diagonal
+from jfilter.observations.ratings import RatingHistories
 
 
-class MarkovRatings(RatedModel):
+class MarkovRatings(MigrationModel):
     """In regime h, each obligor moves from grade j to grade k at the rate `rates[h, j, k]`.
 
     Attributes:
@@ -20,26 +22,19 @@ class MarkovRatings(RatedModel):
         rates: [N, R, R] (ell). The diagonal is zero, or minus the rest of its row.
     """
 
-    generator: Any
-    rates: Any
-    initial: Any = None
-
-    regime_axes: ClassVar[dict[str, tuple[int, ...]]] = {"rates": (-3,)}
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "generator": Generator(),
-        "rates": Transitions(3),
-        "initial": Simplex(),
-    }
+    generator: Float[Parameter, "*B regimes regimes"] = parameter(Generator())
+    rates: Float[Parameter, "*B regimes grades grades"] = parameter(Transitions())
+    initial: Float[Parameter, "*B regimes"] | None = parameter(Simplex(), default=None)
 
     def check_shapes(self) -> None:
         super().check_shapes()
-        self.check_square("rates")
+        self.check_rates("rates")
 
     def migration_rates(self) -> Array:
         return off_diagonal(self.rates)
 
-    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
-        rates, span = self.crude_rates(observations, pooled)
+    def starts(self, observations: RatingHistories, pooled: bool, count: int) -> Starts:
+        rates, span = crude_migration(observations, pooled)
         down = np.triu(np.ones(rates.shape[1:]))
         # In some starts upgrades dry up as downgrades rise; in others all moves speed up together.
         return [
@@ -49,6 +44,6 @@ class MarkovRatings(RatedModel):
                 * np.exp(levels[:, None, None] / 2 * (down + (1 - down) * up))
             }
             for (common, levels), up in zip(
-                self.regime_starts(span, count), np.resize([-0.5, 1.0], count), strict=True
+                regime_starts(self.states, span, count), np.resize([-0.5, 1.0], count), strict=True
             )
         ]

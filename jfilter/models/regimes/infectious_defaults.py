@@ -1,15 +1,18 @@
 """Defaults that can push a hidden state up (Frey and Runggaldier, 6.3, after Davis and Lo)."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from jfilter.core.constraints import NonNegative, Probability, Real, Simplex
+from jfilter.core.constraints import NonNegative, Probability, Simplex
+from jfilter.core.parameters import Parameter, parameter
+from jfilter.core.protocols import Starts
 from jfilter.models.regimes.regime_events import RegimeEvents
 from jfilter.numerics.generators import Bands, generator_of
+from jfilter.observations.events import Events
 
 
 class InfectiousDefaults(RegimeEvents):
@@ -22,17 +25,10 @@ class InfectiousDefaults(RegimeEvents):
         initial: [N] law at the start. The default is the first, calm state.
     """
 
-    recovery: Any
-    intensities: Any
-    infection: Any
-    initial: Any = None
-
-    rules: ClassVar[Mapping[str, Real]] = {
-        "recovery": NonNegative(1),
-        "intensities": NonNegative(1),
-        "infection": Probability(1),
-        "initial": Simplex(),
-    }
+    recovery: Float[Parameter, "*B recoveries"] = parameter(NonNegative())
+    intensities: Float[Parameter, "*B regimes"] = parameter(NonNegative())
+    infection: Float[Parameter, "*B types"] = parameter(Probability())
+    initial: Float[Parameter, "*B regimes"] | None = parameter(Simplex(), default=None)
 
     @property
     def states(self) -> int:
@@ -41,9 +37,6 @@ class InfectiousDefaults(RegimeEvents):
     def transitions(self) -> Array:
         down = jnp.concatenate([jnp.zeros_like(self.recovery[..., :1]), self.recovery], axis=-1)
         return generator_of(Bands(jnp.zeros_like(down), down).dense())
-
-    def check_start(self) -> None:
-        """The calm state needs no stationary law."""
 
     def initial_law(self, time: Array) -> Array:
         if self.initial is not None:
@@ -57,7 +50,7 @@ class InfectiousDefaults(RegimeEvents):
         chances = jnp.stack([1 - self.infection, self.infection], axis=-1)
         return jnp.einsum("...c,cik->...ik", chances, np.stack([stay, rise]))
 
-    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+    def starts(self, observations: Events, pooled: bool, count: int) -> Starts:
         return [
             start
             | {

@@ -1,22 +1,26 @@
 """An investor's filter of what the market believes (Frey and Runggaldier, 64-69)."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from jfilter.core.arrays import safe_log
 from jfilter.core.constraints import Generator, NonNegative, Positive, Real, Simplex
+from jfilter.core.parameters import Parameter, parameter
+from jfilter.core.protocols import Obligor
 from jfilter.core.status import InputError
 from jfilter.engines.discrete import StateProbabilities
 from jfilter.engines.particle.dynamics import Dynamics, Readings, Step
 from jfilter.engines.particle.engine import ParticleModel
+from jfilter.engines.particle.posterior import Particles
 from jfilter.models.regimes.markov_poisson import MarkovPoisson
 from jfilter.numerics import small
 from jfilter.numerics.expm import expm
 from jfilter.numerics.generators import generator_of
+from jfilter.observations.events import Events
 
 
 class MarketBeliefs(ParticleModel):
@@ -34,36 +38,22 @@ class MarketBeliefs(ParticleModel):
         price: optional function of the time and the exposure [J] that adds [N, C] to `prices`.
     """
 
-    generator: Any
-    intensities: Any
-    information: Any
-    prices: Any = None
-    noise: Any = None
-    initial: Any = None
+    generator: Float[Parameter, "*B regimes regimes"] = parameter(Generator())
+    intensities: Float[Parameter, "*B regimes types"] = parameter(NonNegative())
+    information: Float[Parameter, "*B regimes"] = parameter(Real())
+    prices: Float[Parameter, "*B regimes columns"] | None = parameter(Real(), default=None)
+    noise: Float[Parameter, "*B columns"] | None = parameter(Positive(), default=None)
+    initial: Float[Parameter, "*B regimes"] | None = parameter(Simplex(), default=None)
     price: Callable[[Array, Array], Array] | None = eqx.field(default=None, static=True)
-
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "generator": Generator(),
-        "intensities": NonNegative(2),
-        "information": Real(1),
-        "prices": Real(2),
-        "noise": Positive(1),
-        "initial": Simplex(),
-    }
 
     @property
     def states(self) -> int:
         return self.generator.shape[-1]
 
-    def event_types(self) -> int:
-        return self.intensities.shape[-1]
-
     def check_shapes(self) -> None:
         super().check_shapes()
         if (self.prices is None) != (self.noise is None) or (self.price and self.noise is None):
             raise InputError("give prices and noise together, and `price` only with them")
-        shapes = {"information": (self.states,), "prices": (self.states, self.columns())}
-        self.require_shapes(shapes | {"intensities": (self.states, self.event_types())})
         if self.generator.ndim == self.intensities.ndim == 2:
             self.chain()
 
@@ -96,7 +86,7 @@ class MarketBeliefs(ParticleModel):
 
         def quote(p: Array, step: Step) -> Array:
             more = 0 if self.price is None else self.price(step.time, step.exposure).astype(p.dtype)
-            return mean(p, self.prices + more)
+            return mean(p, self.parameters()["prices"] + more)
 
         first = self.chain().initial_law(mu[0])
         return Dynamics(
@@ -111,27 +101,25 @@ class MarketBeliefs(ParticleModel):
             killed=True,
         )
 
-    def _regimes(self, posterior: Any) -> StateProbabilities:
+    def _regimes(self, posterior: Particles) -> StateProbabilities:
         return StateProbabilities(
             posterior.time, posterior.state_mean, self.intensities.sum(axis=1)
         )
 
-    def survival_given(
-        self, states: Array, horizons: Array, exposure: Array, grade: int | None
-    ) -> Array:
+    def survival_given(self, states: Array, horizons: Array, obligor: Obligor) -> Array:
         time, values = jnp.zeros((), states.dtype), self.intensities.sum(axis=1)
 
         def from_regime(law: Array) -> Array:
             known = StateProbabilities(time, law, values)
-            return self.chain().survival(known, horizons, exposure, grade)
+            return self.chain().engine.survival(known, horizons, obligor)
 
         alive = lax.map(from_regime, jnp.eye(self.states, dtype=states.dtype))
         return (alive[..., None] * states.T[:, None]).sum(axis=0)
 
-    def default_law(self, posterior: Any, horizon: Array, names: tuple[int, ...]) -> Array:
-        return self.chain().default_law(self._regimes(posterior), horizon, names)
+    def default_law(self, posterior: Particles, horizon: Array, names: tuple[int, ...]) -> Array:
+        return self.chain().engine.default_law(self._regimes(posterior), horizon, names)
 
-    def unidentified(self, observations: Any) -> dict[str, str]:
+    def unidentified(self, observations: Events) -> dict[str, str]:
         if self.noise is None:
             return {"information": "defaults alone say nothing of what the market sees"}
         return {"information[0]": "only its differences between regimes matter"}

@@ -1,22 +1,26 @@
 """A hidden chain seen through dated categories, such as outlooks or recommendations."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import concrete, take_steps
-from jfilter.core.constraints import Generator, Real, Simplex
+from jfilter.core.constraints import Generator, Simplex
+from jfilter.core.parameters import Parameter, parameter
+from jfilter.core.protocols import Starts
 from jfilter.core.results import HiddenPath, Simulation
 from jfilter.core.status import InputError
-from jfilter.engines.chain.description import Chain
+from jfilter.engines.chain.description import Chain, sampled_chain
 from jfilter.engines.chain.regimes import RegimeModel
+from jfilter.engines.dates import sample_dates
+from jfilter.models.regimes.starting import regime_starts
 from jfilter.numerics.moments import Moments, of_categories
 from jfilter.observations.initial import refuse_initial
 from jfilter.observations.signals import Signals, check_columns
-from jfilter.simulation import sample_dates
 
 
 class MarkovCategories(RegimeModel):
@@ -25,19 +29,13 @@ class MarkovCategories(RegimeModel):
     `generator`, `initial` and `log_space` are as in `MarkovPoisson`.
     """
 
-    generator: Any
-    probabilities: Any
-    initial: Any = None
+    generator: Float[Parameter, "*B regimes regimes"] = parameter(Generator())
+    probabilities: Float[Parameter, "*B regimes categories"] = parameter(Simplex())
+    initial: Float[Parameter, "*B regimes"] | None = parameter(Simplex(), default=None)
 
     observes: ClassVar[type[Signals]] = Signals
-    regime_axes: ClassVar[dict[str, tuple[int, ...]]] = {"probabilities": (-2,)}
-    constraints: ClassVar[Mapping[str, Real]] = {
-        "generator": Generator(),
-        "probabilities": Simplex(2),
-        "initial": Simplex(),
-    }
 
-    def check(self, observations: Any) -> None:
+    def check(self, observations: Signals) -> None:
         super().check(observations)
         check_columns(observations, 1, self.has_events())
         if (values := concrete(observations.values)) is not None:
@@ -48,9 +46,7 @@ class MarkovCategories(RegimeModel):
                     f"{self.probabilities.shape[-1]} categories, counted from 0"
                 )
 
-    def check_departure(self, observations: Signals, prior: Any) -> None:
-        if prior is None:
-            refuse_initial(self, observations)
+    check_departure = refuse_initial
 
     def has_events(self) -> bool:
         return False
@@ -67,25 +63,31 @@ class MarkovCategories(RegimeModel):
         code = jnp.nan_to_num(values[..., 0]).astype(jnp.int32)
         known = (values >= 0) & (values < self.probabilities.shape[-1]) & (values % 1 == 0)
         chances = jnp.where(known, take_steps(self.probabilities.swapaxes(1, 2), code), 0)
-        return self.sampled_chain(observations, factors=jnp.where(jnp.isnan(values), 1, chances))
+        return sampled_chain(
+            self.initial_law(observations.start),
+            self.transitions(),
+            factors=jnp.where(jnp.isnan(values), 1, chances),
+        )
 
-    def sample(  # type: ignore[override]
-        self, key: Array, *, start: float, end: float, paths: int, at: Any = None
+    def sample(
+        self, key: Array, start: float, end: float, paths: int, at: ArrayLike | None = None
     ) -> Simulation:
         dates, (first, second) = sample_dates(at, start, end), random.split(key)
-        states = self.draw_steps(first, start, end, paths, 0.0, None, dates).states_at(dates)
+        states = self.engine.draw_steps(first, start, end, paths, dates).states_at(dates)
         codes = random.categorical(
             second, jnp.log(take_steps(jnp.asarray(self.probabilities), states))
         )
         signals = Signals.from_samples([dates] * paths, codes, start=start, end=end)
         return Simulation(signals, HiddenPath(dates, states))
 
-    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+    def starts(self, observations: Signals, pooled: bool, count: int) -> Starts:
         size = self.probabilities.shape[-1]
         seen = (np.asarray(observations.values) == np.arange(size)).sum(axis=1) + 0.5
         seen = seen.sum(axis=0)[None] if pooled else seen
         starts = []
-        for common, levels in self.regime_starts(observations.crude_rates(pooled)[2], count):
+        for common, levels in regime_starts(
+            self.states, observations.crude_rates(pooled)[2], count
+        ):
             tilted = seen[:, None] * np.exp(np.outer(levels, np.linspace(-1, 1, size)))
             starts.append(common | {"probabilities": tilted / tilted.sum(axis=-1, keepdims=True)})
         return starts

@@ -1,17 +1,13 @@
 """Counting processes whose intensities follow a hidden Markov chain (Norberg, slides 19-24)."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Self
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
 from jfilter.core.constraints import Generator, NonNegative, Real, Simplex
-from jfilter.engines.chain.description import Chain
+from jfilter.core.parameters import Parameter, parameter
 from jfilter.models.regimes.regime_events import RegimeEvents
-from jfilter.observations.events import Events
 
 
 class MarkovPoisson(RegimeEvents):
@@ -29,35 +25,13 @@ class MarkovPoisson(RegimeEvents):
             probability underflows and later matters.
     """
 
-    generator: Any
-    intensities: Any
-    initial: Any = None
-    coefficients: Any = None
-    jumps: Any = None
-
-    rules: ClassVar[Mapping[str, Real]] = {
-        "generator": Generator(),
-        "intensities": NonNegative(1),
-        "initial": Simplex(),
-        "coefficients": Real(1),
-        "jumps": Simplex(3),
-    }
+    generator: Float[Parameter, "*B regimes regimes"] = parameter(Generator())
+    intensities: Float[Parameter, "*B regimes"] = parameter(NonNegative())
+    initial: Float[Parameter, "*B regimes"] | None = parameter(Simplex(), default=None)
+    coefficients: Float[Parameter, "*B covariates"] | None = parameter(Real(), default=None)
+    jumps: Float[Parameter, "*B types regimes regimes"] | None = parameter(Simplex(), default=None)
 
     @classmethod
-    def static(cls, intensities: Any, initial: Any) -> Self:
+    def static(cls, intensities: Parameter, initial: Parameter) -> Self:
         """Static frailty: a regime that is drawn once from `initial`, and never changes."""
         return cls(np.zeros((len(initial),) * 2), intensities, initial)
-
-    def covariate_count(self) -> int:
-        return 0 if self.coefficients is None else self.coefficients.shape[-1]
-
-    def chain(self, observations: Events) -> Chain:
-        if self.coefficients is not None:
-            index = (observations.covariates * self.coefficients[:, None]).sum(axis=-1)
-            exposure = observations.exposure * jnp.exp(index)[..., None]
-            observations = eqx.tree_at(lambda x: x.exposure, observations, exposure)
-        return super().chain(observations)
-
-    def arrival_rates(self, state: Array, exposure: Array, covariates: Any) -> Array:
-        rates = super().arrival_rates(state, exposure, covariates)
-        return rates if covariates is None else rates * jnp.exp(self.coefficients @ covariates)

@@ -1,24 +1,28 @@
 """A hidden chain seen through noisy prices and defaults (Frey and Runggaldier, 6.3 and 6.4)."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jfilter.core.constraints import Generator, NonNegative, Positive, Real, Simplex
+from jfilter.core.parameters import Parameter, parameter
+from jfilter.core.protocols import Starts
 from jfilter.core.results import Simulation
-from jfilter.core.status import InputError
-from jfilter.engines.chain.description import Chain
-from jfilter.engines.chain.sampled import extreme_slopes, gaussian_factors
+from jfilter.engines.chain.description import Chain, gaussian_factors, sampled_chain
+from jfilter.engines.dates import sample_dates
 from jfilter.models.regimes.regime_events import RegimeEvents
+from jfilter.models.regimes.starting import extreme_slopes, regime_starts, with_rare_regime
 from jfilter.numerics.moments import Moments
 from jfilter.observations.events import Events
+from jfilter.observations.exposure import Exposure
 from jfilter.observations.signals import Signals, check_columns
-from jfilter.simulation import sample_dates
 
 
 class MarkovSignal(RegimeEvents):
@@ -36,31 +40,17 @@ class MarkovSignal(RegimeEvents):
             full-information prices that depend on the date and on who has defaulted.
     """
 
-    generator: Any
-    drift: Any
-    noise: Any
-    intensities: Any = None
-    initial: Any = None
-    jumps: Any = None
+    generator: Float[Parameter, "*B regimes regimes"] = parameter(Generator())
+    drift: Float[Parameter, "*B regimes columns"] = parameter(Real())
+    noise: Float[Parameter, "*B columns"] = parameter(Positive())
+    intensities: Float[Parameter, "*B regimes"] | None = parameter(NonNegative(), default=None)
+    initial: Float[Parameter, "*B regimes"] | None = parameter(Simplex(), default=None)
+    jumps: Float[Parameter, "*B types regimes regimes"] | None = parameter(Simplex(), default=None)
     price: Callable[[Array, Array], Array] | None = eqx.field(default=None, static=True)
 
     observes: ClassVar[type[Signals]] = Signals
-    regime_axes: ClassVar[dict[str, tuple[int, ...]]] = {"drift": (-2,)}
-    rules: ClassVar[Mapping[str, Real]] = {
-        "generator": Generator(),
-        "drift": Real(2),
-        "noise": Positive(1),
-        "intensities": NonNegative(1),
-        "initial": Simplex(),
-        "jumps": Simplex(3),
-    }
 
-    def check_shapes(self) -> None:
-        super().check_shapes()
-        if self.noise.shape[-1] != self.drift.shape[-1]:
-            raise InputError("noise needs one value for each column of drift")
-
-    def check(self, observations: Any) -> None:
+    def check(self, observations: Signals) -> None:
         super().check(observations)
         check_columns(observations, self.noise.shape[-1], self.has_events())
 
@@ -70,16 +60,18 @@ class MarkovSignal(RegimeEvents):
     def state_values(self) -> Array:
         return super().state_values() if self.has_events() else self.drift[..., 0]
 
-    def readings(self, observations: Any) -> tuple[Array, Moments]:
+    def readings(self, observations: Signals) -> tuple[Array, Moments]:
         spans, changes = observations.spans[:, :, None], observations.values - observations.previous
         variances = self.noise[:, None, None] ** 2 * spans
         return changes, Moments(self._drifts(observations) * spans, variances)
 
-    def chain(self, observations: Any) -> Chain:
+    def chain(self, observations: Signals) -> Chain:
         logs = gaussian_factors(*self.readings(observations))
         if self.has_events():
             return super().chain(observations)._replace(log_factors=logs)
-        return self.sampled_chain(observations, log_factors=logs)
+        return sampled_chain(
+            self.initial_law(observations.start), self.transitions(), log_factors=logs
+        )
 
     def _drifts(self, data: Signals) -> Array:
         """[B, S or 1, N, D]"""
@@ -89,26 +81,23 @@ class MarkovSignal(RegimeEvents):
         prices = jax.vmap(jax.vmap(self.price))(data.times, exposure)
         return self.drift[:, None] + prices.astype(data.dtype)
 
-    def in_order(self, other: Any) -> Any:
+    def in_order(self, other: Self) -> Self:
         return super().in_order(other) if self.price is None else other
 
-    def sample(  # type: ignore[override]
+    def sample(
         self,
         key: Array,
-        *,
         start: float,
         end: float,
         paths: int,
-        at: Any = None,
-        exposure: Any = 1.0,
+        at: ArrayLike | None = None,
+        exposure: Exposure = 1.0,
     ) -> Simulation:
         """Z starts at zero, and is sampled at the times `at`."""
         dates, (first, second) = sample_dates(at, start, end), random.split(key)
-        window: dict[str, Any] = {"start": start, "end": end}
-        events, hidden = super().sample(first, paths=paths, exposure=exposure, at=dates, **window)
-        events = (
-            events if self.has_events() else Events.from_times([[]] * paths, exposure=0, **window)
-        )
+        events, hidden = self.engine.sample(first, start, end, paths, exposure, at=dates)
+        if not self.has_events():
+            events = Events.from_times([[]] * paths, exposure=0, start=start, end=end)
         shape = paths, len(dates), self.noise.shape[-1]
         blank = Signals.from_samples([dates] * paths, np.zeros(shape), initial=0, events=events)
         drifts = np.broadcast_to(self._drifts(blank), (*blank.gaps.shape, *self.drift.shape[1:]))
@@ -122,7 +111,7 @@ class MarkovSignal(RegimeEvents):
             Signals.from_samples([dates] * paths, values, initial=0, events=events), hidden
         )
 
-    def starts(self, observations: Any, pooled: bool, count: int) -> list[dict[str, np.ndarray]]:
+    def starts(self, observations: Any, pooled: bool, count: int) -> Starts:
         changes = np.asarray(observations.values - observations.previous)
         spans = np.where(np.isnan(changes), 0, observations.spans)
         axes = (0, 1) if pooled else 1
@@ -135,15 +124,15 @@ class MarkovSignal(RegimeEvents):
             super().starts(observations, pooled, count),
             observations.crude_rates(pooled)[2],
         )
-        for start, (_, levels) in zip(starts, self.regime_starts(span, count), strict=True):
+        for start, (_, levels) in zip(starts, regime_starts(self.states, span, count), strict=True):
             visible = 3 * noise / np.sqrt(span)[:, None]  # what a third of the window can tell
             start["noise"] = noise
             if self.price is None:
                 start["drift"] = mean[:, None] + levels[None, :, None] * visible[:, None]
         return starts
 
-    def scouts(self, observations: Any, pooled: bool) -> list[dict[str, np.ndarray]]:
+    def scouts(self, observations: Signals, pooled: bool) -> Starts:
         if self.states < 2 or not (usual := self.starts(observations, pooled, 1)):
             return []
         gap, extremes = extreme_slopes(observations, pooled)
-        return [self.with_rare_regime(usual[0], gap, "drift", slope) for slope in extremes]
+        return [with_rare_regime(usual[0], gap, "drift", slope) for slope in extremes]

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import jfilter as jf
-from calibration.catalogue import FORMS
-from calibration.params import to_params
+from calibration.catalogue.registry import FORMS
+from calibration.results.params import to_params
 from tests.cases import CASES
 from tests.helpers import close
 
@@ -74,7 +74,7 @@ def test_simulated_files_read_back(command, name):
     if name != "ratings":
         drawn = jf.simulate(model, jax.random.key(0), end=5.0, paths=3).observations
         close(result["loglik"], jf.log_likelihood(model, drawn).sum(), 1e-9)
-    data = FORMS[name].read("a.csv")
+    data = FORMS[name].format.read("a.csv")
     FORMS[name].guess(data).__post_init__()  # the starting values meet their constraints
 
 

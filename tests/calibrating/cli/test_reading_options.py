@@ -10,7 +10,7 @@ import pytest
 
 import calibration
 import jfilter as jf
-from calibration import catalogue
+from calibration.catalogue.registry import form_named
 from calibration.cli import compare
 from calibration.jobs.intake import take_in
 from tests.helpers import close
@@ -94,7 +94,7 @@ def test_a_bridge_has_one_bond_at_the_maturity_given(command):
 
 def test_a_recovery_in_the_file_is_the_models(command):
     rows = pd.DataFrame({"time": [1, 2], "5Y": [80, 85], "Recovery": 0.25})
-    assert catalogue.form_named("cds").guess(calibration.read_spreads(rows)).recovery == 0.25
+    assert form_named("cds").guess(calibration.read_spreads(rows)).recovery == 0.25
 
 
 def test_a_job_reads_a_sheet_with_a_column_for_each_name(tmp_path):
@@ -104,7 +104,7 @@ def test_a_job_reads_a_sheet_with_a_column_for_each_name(tmp_path):
         rows.to_excel(book, sheet_name="quotes", index=False)
     for options in ({}, {"sheet": "2"}):
         options |= {"maturity": "60", "tenor_unit": "months"}
-        found = take_in(catalogue.form_named("cds"), None, tmp_path / "a.xlsx", tmp_path, options)
+        found = take_in(form_named("cds"), None, tmp_path / "a.xlsx", tmp_path, options)
         data = found.collection.whole()
         assert (data.ids, data.labels, data.counts.tolist()) == (["AAQ", "ZZQ"], ["5Y"], [2, 1])
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import calibration
 import jfilter as jf
-from calibration import catalogue
+from calibration.catalogue.registry import form_named
 from calibration.data import bulk, columns, files, table, text
 from calibration.jobs.intake import take_in
 from tests.helpers import close
@@ -139,7 +139,7 @@ def test_a_late_fault_names_its_line_and_cell(write, tmp_path, source, place, ce
     write(f"id,time\na,1\n\nb,1\nb,{cell}\na,3\n", "in/b.csv")
     risk = pd.DataFrame({"id": [*"abbc"], "time": [0, 0, 2, 0], "exposure": [1, 1, 0, 1]})
     options = {"id": "id", "start": 0, "end": 4, "exposure": risk}
-    found = take_in(catalogue.form_named("cir"), None, tmp_path / source, tmp_path / "o", options)
+    found = take_in(form_named("cir"), None, tmp_path / source, tmp_path / "o", options)
     data, faults = found.sound(found.order, None)
     assert list(faults) == ["b"]
     assert f"{place}: '{cell}' in 'time' is" in faults["b"]

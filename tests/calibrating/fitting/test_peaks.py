@@ -7,7 +7,7 @@ from statsmodels.datasets import macrodata
 
 import calibration
 import jfilter as jf
-from calibration import catalogue
+from calibration.catalogue.registry import FORMS
 from tests.helpers import close
 
 
@@ -26,7 +26,7 @@ def test_a_straight_cds_curve_is_a_boundary_and_no_runaway():
 def test_a_higher_peak_with_a_regime_for_outliers_is_named():
     rates = macrodata.load_pandas().data["tbilrate"].to_numpy() / 100
     data = calibration.Dataset(jf.Signals.from_samples(np.arange(len(rates)) / 4, rates))
-    fit = calibration.fit(catalogue.FORMS["short-rate"].guess(data), data, diagnose=False)
+    fit = calibration.fit(FORMS["short-rate"].guess(data), data, diagnose=False)
     assert fit.status == "converged"
     close(fit.log_likelihood, 685.99, 0.01)
     (text,) = (x for x in fit.warnings if x.startswith("Another peak"))

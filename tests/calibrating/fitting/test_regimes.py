@@ -4,7 +4,7 @@ import pytest
 
 import calibration
 import jfilter as jf
-from calibration.catalogue import FORMS
+from calibration.catalogue.registry import FORMS
 from tests.helpers import close
 
 TRUTH = jf.MarkovPoisson([[-0.2, 0.2], [0.4, -0.4]], [0.5, 5.0])

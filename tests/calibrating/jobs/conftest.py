@@ -2,7 +2,7 @@ import jax
 import pytest
 
 import jfilter as jf
-from calibration.data.samples import event_rows
+from calibration.catalogue.samples import event_rows
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.special import gammaln
 
 import jfilter as jf
-from jfilter.engines import batches as blocks
+from jfilter.engines import batches
 from tests.helpers import close, steps_of
 from tests.references import cir
 
@@ -147,7 +147,7 @@ def test_a_burst_beyond_the_range_of_floats():
 
 
 def test_blocks_do_not_change_values_or_gradients(monkeypatch):
-    monkeypatch.setattr(blocks, "_CPU_LIMITS", (512, 2**24))  # 128 series to a block
+    monkeypatch.setattr(batches, "_CPU_LIMITS", (512, 2**24))  # 128 series to a block
     rng = np.random.default_rng(0)
     events = jf.Events.from_times([np.sort(rng.random(n % 7)) for n in range(300)], end=1.0)
     model = jf.CoxCIR(rng.uniform(0.2, 2.0, 300), 3.0, 1.0)

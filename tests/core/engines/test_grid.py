@@ -72,7 +72,7 @@ def test_the_banded_engine_equals_the_dense_one():
     model = ornstein_uhlenbeck(
         np.linspace(-2, 3, 25), reflecting=(True, True), log_initial=law, substeps=1
     )
-    rates = np.asarray(model.switching_rates()[0])
+    rates = np.asarray(model.engine.switching_rates()[0])
     initial = stats.norm.pdf(model.grid, 1, 0.5**0.5)
     dense = jf.MarkovPoisson(
         rates - np.diag(rates.sum(1)), np.square(model.grid), initial / initial.sum()

@@ -265,7 +265,7 @@ def test_an_initial_value_is_the_known_position_or_is_refused(name):
         jf.log_likelihood(model, moved)
     late = sample(TIMES[1:], RISING[1:], start=TIMES[0], initial=RISING[0])
     with pytest.raises(jf.InputError, match="give that value as a sample"):
-        model.check_departure(late, None)
+        model.engine.check_departure(late, None)
     assert np.isnan([jax.jit(jf.log_likelihood)(model, x) for x in (moved, late)]).all()
     early = jf.filter(model, sample(TIMES[:1], RISING[:1]))
     rest = jf.filter(model, late, prior=early.posterior)

@@ -7,7 +7,6 @@ import pytest
 
 import calibration
 import jfilter as jf
-from calibration.fitting import em_kalman
 from experiments.sweep import gaussian
 from experiments.sweep.check import drawn
 from jfilter.core.arrays import replace, take
@@ -202,8 +201,10 @@ def test_the_e_step_has_the_likelihoods_slope(model):
 
     @jax.jit
     def slopes(model, data):
-        plain = jax.grad(lambda model: model.evidence(data).log_likelihood.sum())(model)
-        return plain, jax.grad(em_kalman.expectation(model, data)[1])(model)
+        plain = jax.grad(lambda model: model.engine.log_likelihood(data).log_likelihood.sum())(
+            model
+        )
+        return plain, jax.grad(model.engine.expectation(data)[1])(model)
 
     jax.tree.map(close, *take(slopes(model, data), 0))
 

@@ -11,6 +11,7 @@ from scipy import integrate, stats
 import calibration
 import jfilter as jf
 from jfilter.core.arrays import replace, take
+from jfilter.core.protocols import Obligor
 from jfilter.engines.particle import resampling, square_root
 from tests.helpers import close, within_sampling_error
 from tests.references import gaussian as reference
@@ -231,7 +232,7 @@ def test_common_jumps_and_prices_match_the_chain():
 def test_affine_survival_matches_its_own_paths():
     model = jf.AffineJumpDiffusion([0.5], [0.3], [0.4], [1.5], [0.4], particles=2**13)
     law = jf.filter(model, jf.Events.from_times([], end=0.0)).posterior
-    simulated = model.pool_survival(take(law, 0), jnp.array([0.5, 2.0]), (1,), 0)
+    simulated = model.engine.survival(take(law, 0), jnp.array([0.5, 2.0]), Obligor(pool=(1,)))
     close(jf.CreditCurve(model, law).survival([0.5, 2.0])[0], simulated, 0, 0.02)
     close(law.mean, 0.3 + 1.5 * 0.4 / 0.5, 0, 0.02)
 

@@ -8,6 +8,7 @@ from scipy.linalg import expm
 
 import jfilter as jf
 from jfilter.core.arrays import replace, take
+from jfilter.core.engine import Resolution
 from tests.core.engines.test_particle import DATES, as_particles, linear
 from tests.helpers import close
 from tests.references import quadrature as reference
@@ -37,8 +38,8 @@ def test_a_degenerate_cloud_is_retried_unless_its_size_was_chosen():
     assert (abs(found.log_likelihood - expected.log_likelihood) < 4 * found.error).all()
     assert found.posterior.states.shape == (2, 1024, 1)
     close(found.posterior.mean, expected.posterior.mean[:, 0], 0.005)
-    assert replace(model, particles=1000).refined(data, {jf.Status.DEGENERATE}) is None
-    assert replace(model, oversampling=64).refined(data, {jf.Status.DEGENERATE}) is None
+    for chosen in (replace(model, particles=1000), replace(model, oversampling=64)):
+        assert chosen.engine.rescaled(Resolution.FINER, data, {jf.Status.DEGENERATE}) is chosen
 
 
 def test_an_oversampled_filter_goes_on_from_a_prior_and_smooths():

@@ -110,7 +110,7 @@ def test_online_updates_equal_one_run():
 def test_a_narrow_grid_is_a_status_under_jit():
     cramped, data = replace(MODEL, reach=2.5), firm([0.5, 1.0], [0.3, 0.15])
     assert (
-        jax.jit(lambda m, d: m.broadcast(1).evidence(d))(cramped, data).status[0]
+        jax.jit(lambda m, d: m.broadcast(1).engine.log_likelihood(d))(cramped, data).status[0]
         == jf.Status.GRID_EDGE
     )
 
@@ -257,7 +257,7 @@ def test_many_firms_agree_with_few(start):
     @jax.jit
     @partial(jax.grad, has_aux=True)
     def slopes(model, data):
-        evidence = model.evidence(data)
+        evidence = model.engine.log_likelihood(data)
         return evidence.log_likelihood.sum(), evidence
 
     together = slopes(model, data)

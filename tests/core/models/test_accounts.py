@@ -46,7 +46,7 @@ def test_short_steps_follow_the_equations_of_the_mean_and_the_forward_intensity(
     law = take(jf.filter(MODEL, history([0.0, 0.5], first)).posterior, 0)
     masses, grid = np.asarray(law.probabilities), np.asarray(law.values)
     signal, gamma = (0.2 - 2 * grid) / 0.3, 0.5 + 20 * grid
-    rates = np.asarray(take(MODEL.broadcast(1).switching_rates(), (0, 0)))
+    rates = np.asarray(take(MODEL.broadcast(1).engine.switching_rates(), (0, 0)))
     generate = (rates - np.diag(rates.sum(axis=1))).__matmul__
     alive, slope = reference.linear_example(grid, 0.4, 0.8, 2.0)
     expected = np.transpose(

@@ -1,77 +1,75 @@
-"""Simulated prices, jumps, accounts and defaults of an `AccountsModel`, in small Euler steps."""
+"""Simulated prices, jumps, accounts and defaults of Yang's model, in small Euler steps."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from jfilter.core.results import HiddenPath, Simulation
 from jfilter.core.status import InputError
 from jfilter.engines.chain.accounts.credit import DEFAULT, JUMP
-from jfilter.engines.chain.accounts.engine import AccountsModel
+from jfilter.engines.chain.accounts.factor import Factored, grid_of
+from jfilter.engines.dates import record_times, sample_dates
 from jfilter.numerics import brownian
+from jfilter.numerics.generators import balanced
 from jfilter.observations.events import Events
 from jfilter.observations.signals import Signals
-from jfilter.simulation import record_times, sample_dates
 
 _STEPS = 2048
 
 
-class SimulatedAccounts(AccountsModel):
-    def sample(  # type: ignore[override]
-        self,
-        key: Array,
-        *,
-        start: float,
-        end: float,
-        paths: int,
-        at: Any = None,
-        accounts: Any = None,
-        assets: float | None = None,
-    ) -> Simulation:
-        """Prices at the times `at`, and accounts at the start and at the times `accounts`.
-
-        By default those are four a year, and the first `assets` are twice the barrier.
-        """
-        dates = np.append(start, sample_dates(at, start, end))
-        accounts = np.arange(start, end, 0.25) if accounts is None else accounts
-        accounts = np.append(start, record_times(accounts, start, end))
-        times = np.unique(np.concatenate([np.linspace(start, end, _STEPS + 1), dates, accounts]))
-        priced, reported = np.isin(times, dates), np.isin(times, accounts)
-        if assets is not None and not assets > 0:
-            raise InputError("assets must be positive")
-        first = np.nan if assets is None else np.log(assets)
-        values, jumps, failures = jax.device_get(
-            _draw(self, random.split(key, paths), times, reported, first)
-        )
-        alive = np.cumsum(failures, axis=1) == 0
-        marks = np.where(
-            failures & (np.cumsum(failures, axis=1) == 1),
-            DEFAULT,
-            np.where(jumps & alive, JUMP, -1),
-        )
-        middles = times - np.diff(times, prepend=start) / 2
-        events = Events.from_times(
-            [middles[row >= 0] for row in marks],
-            marks=[row[row >= 0] for row in marks],
-            types=2,
-            start=start,
-            end=end,
-        )
-        seen = np.where(np.stack([priced, reported, reported], axis=1), values, np.nan)
-        kept = alive & (priced | reported)
-        tables = [rows[some] for rows, some in zip(seen, kept, strict=True)]
-        data = Signals.from_samples([times[some] for some in kept], tables, events=events)
-        return Simulation(data, HiddenPath(dates[1:], values[:, priced, 2][:, 1:]))
+def simulate(
+    model: Factored,
+    key: Array,
+    start: float,
+    end: float,
+    paths: int,
+    at: ArrayLike | None,
+    accounts: ArrayLike | None,
+    assets: float | None,
+) -> Simulation:
+    dates = np.append(start, sample_dates(at, start, end))
+    accounts = np.arange(start, end, 0.25) if accounts is None else accounts
+    accounts = np.append(start, record_times(accounts, start, end))
+    times = np.unique(np.concatenate([np.linspace(start, end, _STEPS + 1), dates, accounts]))
+    priced, reported = np.isin(times, dates), np.isin(times, accounts)
+    if assets is not None and not assets > 0:
+        raise InputError("assets must be positive")
+    first = np.nan if assets is None else np.log(assets)
+    values, jumps, failures = jax.device_get(
+        _draw(model, random.split(key, paths), times, reported, first)
+    )
+    alive = np.cumsum(failures, axis=1) == 0
+    marks = np.where(
+        failures & (np.cumsum(failures, axis=1) == 1),
+        DEFAULT,
+        np.where(jumps & alive, JUMP, -1),
+    )
+    middles = times - np.diff(times, prepend=start) / 2
+    events = Events.from_times(
+        [middles[row >= 0] for row in marks],
+        marks=[row[row >= 0] for row in marks],
+        types=2,
+        start=start,
+        end=end,
+    )
+    seen = np.where(np.stack([priced, reported, reported], axis=1), values, np.nan)
+    kept = alive & (priced | reported)
+    tables = [rows[some] for rows, some in zip(seen, kept, strict=True)]
+    data = Signals.from_samples([times[some] for some in kept], tables, events=events)
+    return Simulation(data, HiddenPath(dates[1:], values[:, priced, 2][:, 1:]))
 
 
 @jax.jit
-def _draw(model: Any, keys: Array, times: Array, reported: Array, first: Array) -> Any:
-    def path(model: Any, key: Array) -> Any:
-        places = model._grid()[0]
-        law = jax.tree.map(lambda x: x[None], model).initial_law(times[0])[0]
+def _draw(model: Factored, keys: Array, times: Array, reported: Array, first: Array) -> Any:
+    def path(model: Factored, key: Array) -> Any:
+        places, _, bands = grid_of(model)
+        law = balanced(*bands)[0]
         opening, jitter, normal, uniform = random.split(key, 4)
         place = random.choice(opening, places, p=law)
         place += (random.uniform(jitter) - 0.5) * (places[1] - places[0])
@@ -83,10 +81,10 @@ def _draw(model: Any, keys: Array, times: Array, reported: Array, first: Array) 
             _, drift, variance = model.working(place)
             place += drift * gap + jnp.sqrt(variance * gap) * z[0]
             factor = model.working(place)[0]
-            terms, spread = model.terms(factor), model.stock_volatility
+            terms, spread = model.terms(factor), model.parameters()["stock_volatility"]
             price += (terms.stock_drift - spread**2 / 2) * gap + spread * jnp.sqrt(gap) * z[1]
             motion = terms.motion(assets)
-            before, after = (brownian.log_survival(*motion, x) for x in (age, age + gap))  # type: ignore[call-arg]
+            before, after = map(partial(brownian.log_survival, *motion), (age, age + gap))
 
             def drawn() -> Array:
                 return jnp.log(terms.barrier) + _level(motion, age + gap, u[2] * jnp.exp(after))
@@ -102,7 +100,7 @@ def _draw(model: Any, keys: Array, times: Array, reported: Array, first: Array) 
             random.normal(normal, (len(times) - 1, 2)),
             random.uniform(uniform, (len(times) - 1, 3)),
         )
-        carried: Any = place, 0.0, assets, 0.0
+        carried: PyTree = place, 0.0, assets, 0.0
         rest = lax.scan(step, carried, (jnp.diff(times), reported[1:], *noise))[1]
         start = jnp.stack([0.0, assets, factor]), jnp.array(False), jnp.array(False)
         return jax.tree.map(lambda x, later: jnp.concatenate([x[None], later]), start, rest)

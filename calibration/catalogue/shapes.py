@@ -1,4 +1,4 @@
-"""Models shaped to fit a data set. Their values are placeholders for `Model.starts`."""
+"""Models shaped to fit a data set. Their values hold the place of starting values."""
 
 from typing import Any
 
@@ -30,6 +30,14 @@ def _scale(data: Dataset) -> tuple[str, ...]:
 def _coefficients(data: Dataset) -> np.ndarray | None:
     covariates = data.observations.covariates
     return None if covariates is None else np.zeros(covariates.shape[-1])
+
+
+def cir(data: Dataset) -> jf.Model:
+    return jf.CoxCIR(1.0, 1.0, 1.0)
+
+
+def frailty(data: Dataset) -> jf.Model:
+    return jf.GammaFrailty(1.0, 1.0)
 
 
 def markov(data: Dataset, states: int = 2) -> jf.Model:

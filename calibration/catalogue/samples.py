@@ -10,13 +10,12 @@ from jax import Array
 import jfilter as jf
 from calibration.data.tenors import tenor_label
 from jfilter.core.arrays import cast
+from jfilter.engines.chain.migration import MigrationModel
 from jfilter.observations.ratings import DEFAULT
 
 
-def event_rows(model: Any, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:
+def event_rows(model: jf.Model, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:
     """One row per event. A series without any has one row with a blank time."""
-    if getattr(model, "noise", None) is not None:
-        return signal_rows(model, key, end, paths, **design)
     events, truth = jf.simulate(model, key, end=end, paths=paths, **design)
     assert truth.at_events is not None
     listed = events.marks >= 0
@@ -34,7 +33,7 @@ def event_rows(model: Any, key: Array, end: float, paths: int, **design: Any) ->
     return pd.DataFrame({**table, "start": 0.0, "end": end, "hidden": hidden})
 
 
-def signal_rows(model: Any, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:
+def signal_rows(model: jf.Model, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:
     """One row per sample or event, and one for any value at the start."""
     data, truth = jf.simulate(model, key, end=end, paths=paths, **design)
     sampled = ~np.isnan(data.values[..., 0])
@@ -55,25 +54,25 @@ def signal_rows(model: Any, key: Array, end: float, paths: int, **design: Any) -
     return table[["id", "time", *table.columns.drop(["id", "time"])]]
 
 
-def rate_rows(model: Any, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:
+def rate_rows(model: jf.Model, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:
     """`signal_rows` with the unit in a column, since rates may be of any size."""
     table = signal_rows(model, key, end, paths, **design)
     table.insert(len(table.columns) - 1, "unit", "fraction")
     return table
 
 
-def curve_rows(model: Any, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:
+def curve_rows(
+    unit: str, model: Any, key: Array, end: float, paths: int, **design: Any
+) -> pd.DataFrame:
     """`signal_rows` with headers that give each column's maturity, basis and unit."""
     table = signal_rows(model, key, end, paths, **design)
-    scale, unit = (1e4, "bp") if isinstance(model, jf.CIRSpreads) else (100, "zero %")
-    unit = "simple %" if isinstance(model, jf.HJMLibor) else unit
     names = [name for name in table.columns if name.startswith("value")]
-    table[names] *= scale
+    table[names] *= 1e4 if unit == "bp" else 100
     headers = (f"{tenor_label(x)} {unit}" for x in model.maturities)
     return table.rename(columns=dict(zip(names, headers, strict=True)))
 
 
-def firm_rows(model: Any, key: Array, end: float, paths: int) -> pd.DataFrame:
+def firm_rows(model: jf.Model, key: Array, end: float, paths: int) -> pd.DataFrame:
     """One row per date, jump or default."""
     data, truth = jf.simulate(model, key, end=end, paths=paths)
     series, step = np.nonzero(~np.isnan(data.values).all(axis=-1) | (data.marks >= 0))
@@ -91,19 +90,23 @@ def firm_rows(model: Any, key: Array, end: float, paths: int) -> pd.DataFrame:
     return pd.DataFrame({"id": series, "time": times, **table})
 
 
-def path_rows(model: Any, key: Array, end: float, paths: int) -> pd.DataFrame:
+def path_rows(model: jf.Model, key: Array, end: float, paths: int) -> pd.DataFrame:
     """One row per sample. A compound bridge's truth is its occupation, which is given."""
     data, truth = jf.simulate(model, key, end=end, paths=paths)
     series, step = np.nonzero(~np.isnan(data.values[..., 0]))
-    names = ["value" if getattr(model, "price_rate", None) is None else "price", "occupation"]
-    values = dict(zip(names, data.values[series, step].T, strict=False))
+    values = dict(zip(("value", "occupation"), data.values[series, step].T, strict=False))
     hidden = (
         {} if "occupation" in values else {"hidden": np.atleast_3d(truth.values)[..., 0].ravel()}
     )
     return pd.DataFrame({"id": series, "time": data.times[series, step], **values, **hidden})
 
 
-def count_rows(model: Any, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:
+def bond_rows(model: jf.BrownianInformation, key: Array, end: float, paths: int) -> pd.DataFrame:
+    table = path_rows(model, key, end, paths)
+    return table if model.price_rate is None else table.rename(columns={"value": "price"})
+
+
+def count_rows(model: jf.Model, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:
     panel, truth = jf.simulate(model, key, end=end, paths=paths, **design)
     series, step, grade = np.indices(panel.obligors.shape).reshape(3, -1)
     counts = {name: getattr(panel, name).ravel().astype(int) for name in ("obligors", "defaults")}
@@ -111,12 +114,14 @@ def count_rows(model: Any, key: Array, end: float, paths: int, **design: Any) ->
     return pd.DataFrame({**place, **counts, "hidden": truth.values[series, step]})
 
 
-def rating_rows(model: Any, key: Array, end: float, paths: int) -> pd.DataFrame:
+def rating_rows(model: MigrationModel, key: Array, end: float, paths: int) -> pd.DataFrame:
     """One economy of `paths` obligors, spread evenly over the grades."""
     living = len(model.ratings) - (model.ratings[-1] == DEFAULT)
     population = np.bincount(np.arange(paths) % living, minlength=len(model.ratings))
     with jax.enable_x64(True):
-        (rows,), _ = cast(model, float).broadcast(1).sample_rows(key, 0.0, end, 1, population, None)
+        (rows,), _ = (
+            cast(model, float).broadcast(1).engine.sample_rows(key, 0.0, end, 1, population, None)
+        )
     return pd.DataFrame(dict(zip(("id", "time", "rating"), rows, strict=True))).assign(
         start=0.0, end=end
     )

@@ -1,119 +1,72 @@
-"""What all bridges share: paths from zero, and a likelihood of increments times one weight."""
+"""What all bridges share: paths from zero, and a likelihood of increments times one weight.
 
-from dataclasses import field
-from typing import Any, ClassVar, NamedTuple
+With f the free process' density of an increment, and h the prior's weight of the last sample,
+
+    likelihood = f(x_1 - x_0; t_1 - t_0) ... f(x_n - x_(n-1); t_n - t_(n-1)) h(t_n, x_n).
+"""
+
+from abc import abstractmethod
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from jfilter.core.arrays import as_floats, concrete, replace, sum_log
-from jfilter.core.model import Model
+from jfilter.core.arrays import concrete, take
+from jfilter.core.constraints import Values
+from jfilter.core.engine import Engine, Law
+from jfilter.core.parameters import Parameter
 from jfilter.core.results import Evidence, FilterResult, Residuals, failing, judge, tolerance
 from jfilter.core.status import REFINABLE, InputError, Status
 from jfilter.engines.bridge import residuals
+from jfilter.engines.bridge.levy import Bridged, Levy, Moves, Point, gaussian
+from jfilter.engines.dates import generator_from, sample_dates
+from jfilter.engines.events import Described
 from jfilter.observations.signals import Signals, Summary, refuse_samples
-from jfilter.simulation import generator_from, sample_dates
 
 _ROUNDINGS = 8  # that a term of the log-likelihood goes through
 
 
-class Point(NamedTuple):
-    """A path's latest sample. `occupation` is None where it is not given."""
+class BridgeEngine(Engine[Described, Signals, Law]):
+    """Methods without a batch of observations see one path and one row of parameters."""
 
-    time: Array
-    position: Array
-    occupation: Array | None
-
-
-class Moves(NamedTuple):
-    """One path's increments [S]. Steps without one hold harmless values."""
-
-    seen: Array
-    before: Array
-    after: Array
-    spans: Array
-
-
-def _as_maturity(value: Any) -> float:
-    maturity = as_floats(value, "maturity")
-    if maturity.ndim or not 0 < maturity < np.inf:
-        raise InputError(f"maturity must be a positive number, got {value}")
-    return float(maturity)
-
-
-class BridgeModel(Model):
-    """The methods below `Inference` see one path and one row of parameters."""
-
-    maturity: float = field(metadata={"static": True, "converter": _as_maturity}, kw_only=True)
-
-    observes: ClassVar[type[Signals]] = Signals
-    column_names: ClassVar[tuple[str, ...]] = ("value", "occupation")
-    increasing: ClassVar[bool] = False
-    has_ties: ClassVar[bool] = False  # whether it has an `activity`, and the gamma's tiny steps
     most_columns: ClassVar[int] = 1
     excess: ClassVar[Status] = Status.QUADRATURE  # what too large an error means
 
-    def log_density(self, size: Array, log_size: Array, time: Array) -> Array:
-        """Of the Lévy process' increment `size` over `time`. `log_size` is log |size|."""
-        raise NotImplementedError
+    @property
+    def maturity(self) -> float:
+        return cast(Bridged, self.model).maturity
 
-    def conclude(self, points: Point, moves: Any, upto: Array, prior: Any) -> tuple[Any, Array]:
+    @property
+    def levy(self) -> Levy:
+        return cast(Bridged, self.model).levy()
+
+    @abstractmethod
+    def conclude(
+        self, points: Point, moves: Moves | None, upto: Array, prior: Law | None
+    ) -> tuple[Any, Array]:
         """Posteriors at the M `points`, which follow the steps `upto`, and their errors [M]."""
-        raise NotImplementedError
 
-    def information(self, path: Signals, prior: Any) -> tuple[Any, Signals, Array]:
-        """The model and path behind what was observed, and the log-Jacobian between them."""
+    def information(self, path: Signals, prior: Law | None) -> tuple[Self, Signals, Array]:
+        """The engine and path behind what was observed, and the log-Jacobian between them."""
         return self, path, jnp.zeros((), path.dtype)
-
-    def brownian_volatility(self) -> Any:
-        """None unless the Lévy process is Brownian motion."""
-        return None
 
     def needs_path(self, observations: Signals) -> bool:
         """Whether the likelihood needs more than the samples' summary."""
-        return True
+        return self.levy.volatility is None
 
-    def log_increments(self, moves: Moves) -> Array:
-        if (volatility := self.brownian_volatility()) is not None:
-            squares = jnp.where(
-                moves.seen, (moves.after - moves.before) ** 2 / moves.spans, 0
-            ).sum()
-            return _gaussian(
-                moves.seen.sum(dtype=squares.dtype), squares, sum_log(moves.spans), volatility
-            )
-        size = moves.after - moves.before
-        logs = self.increment(
-            self.untied(size, moves.before) if self.has_ties else size, moves.spans
-        )
-        if self.has_ties:  # a tie is a step too small for a float: its probability, not its density
-            below = self.untied(0 * size, moves.before) / (self.activity * moves.spans)  # type: ignore[attr-defined]
-            logs += jnp.log(jnp.where(size == 0, below, 1))
-        return jnp.where(moves.seen, logs, 0).sum()
-
-    def untied(self, size: Array, position: Array) -> Array:
-        """A rise of zero as one that was too small to show beside the `position`."""
-        if not self.increasing:
-            return size
-        info = jnp.finfo(size.dtype)
-        return jnp.where(size == 0, position * info.eps / 3 + info.tiny**0.5, size)
-
-    def increment(self, size: Array, time: Array) -> Array:
-        possible = size > 0 if self.increasing else size == size
-        size = jnp.where(possible, size, 1)
-        log_size = jnp.log(jnp.where(size == 0, 1, abs(size)))
-        return jnp.where(possible, self.log_density(size, log_size, time), -jnp.inf)
-
-    def check(self, observations: Any) -> None:
-        super().check(observations)
+    def check(self, observations: Signals) -> None:
         if observations.values.shape[-1] > self.most_columns:
-            raise InputError(f"{type(self).__name__} takes at most {self.most_columns} columns")
+            raise InputError(
+                f"{type(self.model).__name__} takes at most {self.most_columns} columns"
+            )
         # Device arrays were put there for speed; the status still reports their faults.
         if isinstance(observations.values, np.ndarray) and observations.values.ndim == 3:
             if (observations.marks >= 0).any():
                 raise InputError("the data have events, which a bridge does not use")
-            seen: Any = ~np.isnan(observations.values).all(axis=-1)
+            seen = ~np.isnan(observations.values).all(axis=-1)
             for cause, wrong in self.faults(observations).items():
                 refuse_samples(observations, wrong & seen, cause)
 
@@ -129,25 +82,24 @@ class BridgeModel(Model):
             given = ~np.isnan(initial_by_step(observations)).all(axis=-1)
             refuse_samples(observations, given & ~np.isclose(start, known)[..., None], cause)
 
-    def faults(self, data: Any) -> dict[str, np.ndarray]:
+    def faults(self, data: Signals) -> dict[str, Values]:
         """Each thing that can be wrong with a sample, and where [B, S] it is."""
         values, opening = data.values[..., 0], data.times == 0
         late = f"a time at or past the maturity {self.maturity:g}"
-        faults = {late: data.times >= self.maturity, "a time before zero": data.times < 0}
+        faults: dict[str, Values] = {late: data.times >= self.maturity}
+        faults["a time before zero"] = data.times < 0
         faults["the start, where paths must be zero"] = opening & (values != 0)
-        moved = (np.nan_to_num(initial_by_step(data)) != 0).any(axis=-1) & (data.start == 0)[
-            :, None
-        ]
+        moved = np.nan_to_num(initial_by_step(data)).any(axis=-1) & (data.start == 0)[:, None]
         faults["after an `initial` value at time zero, where paths must be zero"] = moved
-        if self.increasing:
+        if self.levy.increasing:
             rise = values - np.nan_to_num(data.previous[..., 0])
             faults["a point where the path falls, but it must rise"] = rise < 0
-            if not self.has_ties:
+            if self.levy.activity is None:
                 faults["a point where the path stays, but it must rise"] = (rise == 0) & ~opening
         return faults
 
-    def caution(self, observations: Any) -> str | None:
-        if not self.has_ties:
+    def caution(self, observations: Signals) -> str | None:
+        if self.levy.activity is None:
             return None
         ties = np.sum(observations.values[..., 0] == observations.previous[..., 0])
         if not ties:
@@ -161,22 +113,24 @@ class BridgeModel(Model):
         """[B] what `faults` finds on the host, for use under `jit`."""
         return summary.opening == 0
 
-    # Inference.
-
-    def state_size(self, observations: Any) -> int:
+    def state_size(self, observations: Signals) -> int:
         return 32 if self.needs_path(observations) else 4
 
-    def evidence(self, observations: Signals) -> Evidence:
+    def log_likelihood(self, observations: Signals) -> Evidence:
         if self.needs_path(observations):
-            return super().evidence(observations)
+            return super().log_likelihood(observations)
         value, error = jax.vmap(type(self)._summarised)(self, observations.summary)
         # Only the first step is read, since the summary is there to spare a pass over the others.
         initial = observations.previous[:, 0]
         moved = ~jnp.isnan(initial) & ((initial != 0) | (observations.start != 0)[:, None])
         return self._judged(observations, jnp.where(moved.any(axis=1), -jnp.inf, value), error)
 
-    def audited(
-        self, observations: Signals, result: Evidence | FilterResult, at: Array | None, prior: Any
+    def audit(
+        self,
+        observations: Signals,
+        result: Evidence | FilterResult,
+        at: Array | None,
+        prior: Law | None,
     ) -> Evidence:
         terms = abs(result.log_likelihood) + observations.summary.samples + 1
         terms += jax.vmap(type(self).cancelled)(self)
@@ -189,20 +143,22 @@ class BridgeModel(Model):
         """The size of terms that the log-weight adds and takes away again."""
         return 0.0
 
-    def forward(self, observations: Signals, at: Array | None, prior: Any) -> FilterResult:
+    def filter(self, observations: Signals, at: Array | None, prior: Law | None) -> FilterResult:
         value, error, posterior = jax.vmap(type(self)._path)(self, observations, at, prior)
         return FilterResult(*self._judged(observations, value, error), posterior)
 
-    def backward(self, observations: Signals, at: Array) -> FilterResult:
+    def smooth(self, observations: Signals, at: Array) -> FilterResult:
         # What is hidden is the end point, so the smoother is the last filter.
-        return self.forward(
+        return self.filter(
             observations, jnp.broadcast_to(observations.end[:, None], at.shape), None
         )
 
     def residuals(self, observations: Signals) -> Residuals:
-        def one(model: BridgeModel, path: Signals) -> Residuals:
-            (model, path, _), zero = model.information(path, None), jnp.zeros((), path.dtype)
-            return residuals.of_moves(model, _moves(path, Point(zero, zero, zero)), path.times)
+        def one(engine: Self, path: Signals) -> Residuals:
+            (engine, path, _), zero = engine.information(path, None), jnp.zeros((), path.dtype)
+            return residuals.of_moves(
+                engine.levy, _moves(path, Point(zero, zero, zero)), path.times
+            )
 
         return jax.vmap(one)(self, observations)
 
@@ -217,11 +173,11 @@ class BridgeModel(Model):
             path.last_time[None], path.last[:1], path.last[1:] if len(path.last) > 1 else None
         )
         law, error = self.conclude(point, None, point.time, None)
-        value = _gaussian(*path[:3], self.brownian_volatility()) + law.log_weight[0]
+        value = gaussian(*path[:3], self.levy.volatility) + law.log_weight[0]
         return jnp.where(path.last_time < self.maturity, value, -jnp.inf), error[0]
 
     def _path(self, path: Signals, at: Array | None, prior: Any) -> tuple[Array, Array, Any]:
-        model, path, log_jacobian = self.information(path, prior)
+        engine, path, log_jacobian = self.information(path, prior)
         zero = jnp.zeros((), path.dtype)
         origin = Point(zero, zero, zero) if prior is None else prior.point
         moves = _moves(path, origin)
@@ -233,13 +189,13 @@ class BridgeModel(Model):
             upto = jnp.concatenate([jax.lax.cummax(steps)[jnp.maximum(reached, 0)], upto])
             upto = upto.at[:-1].set(jnp.where(reached < 0, -1, upto[:-1]))
 
-        def latest(column: Array, otherwise: Any) -> Array:
+        def latest(column: Array, otherwise: Parameter) -> Array:
             return jnp.where(upto < 0, otherwise, jnp.where(seen, column, 0)[upto])
 
         given = latest(path.values[:, 1], origin.occupation) if path.values.shape[1] > 1 else None
         points = Point(latest(path.times, origin.time), latest(values, origin.position), given)
-        laws, errors = model.conclude(points, moves, upto, prior)
-        value = model.log_increments(moves) + log_jacobian + laws.log_weight[-1]
+        laws, errors = engine.conclude(points, moves, upto, prior)
+        value = engine.levy.log_increments(moves) + log_jacobian + laws.log_weight[-1]
         value = jnp.where(
             (points.time[-1] < self.maturity) & _departs(path, origin), value, -jnp.inf
         )
@@ -247,23 +203,17 @@ class BridgeModel(Model):
         laws = jax.tree.map(lambda x: x[-1] if at is None else x[:-1], laws)
         return value, jax.lax.stop_gradient(errors).max(), laws
 
-    # Simulation.
-
-    def dates(self, key: Array, start: float, end: float, at: Any) -> tuple[np.ndarray, Any, Any]:
+    def dates(
+        self, key: Array, start: float, end: float, at: ArrayLike | None
+    ) -> tuple[np.ndarray, np.random.Generator, Self]:
         """The dates, a NumPy generator, and the one row of parameters that all paths share."""
         if start != 0 or not 0 < end < self.maturity:
             raise InputError(
                 f"a bridge starts at 0, and end must be before its maturity {self.maturity:g}"
             )
-        values = {name: np.asarray(x) for name, x in self.parameters().items()}
-        if any((x != x[:1]).any() for x in values.values()):
+        if any((x != x[:1]).any() for x in self.model.parameters().values()):
             raise InputError("simulate a bridge with one set of parameters at a time")
-        rng = generator_from(key)
-        return (
-            sample_dates(at, start, end),
-            rng,
-            replace(self, **{k: x[0] for k, x in values.items()}),
-        )
+        return sample_dates(at, start, end), generator_from(key), take(self, 0)
 
 
 def _moves(path: Signals, origin: Point) -> Moves:
@@ -289,8 +239,3 @@ def _departs(path: Signals, origin: Point) -> Array:
     apart = abs(initial - known) > slack * (1 + abs(known))
     apart |= ~jnp.isnan(initial) & (abs(path.start - origin.time) > slack * path.start)
     return ~apart.any()
-
-
-def _gaussian(count: Array, squares: Array, log_spans: Array, volatility: Any) -> Array:
-    variance = volatility**2
-    return -(squares / variance + log_spans + count * jnp.log(2 * np.pi * variance)) / 2

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from calibration.fitting.innovations import overall_rmse
-from calibration.fitting.result import Fit
+from calibration.results.estimate import Estimate
 from jfilter.core.constraints import Correlation
 from jfilter.core.layout import Layout, flat
-from jfilter.engines.bridge.compound import CompoundModel
+from jfilter.core.model import capability
+from jfilter.core.protocols import HasMaturities, QualifiesResiduals, grade_labels
 
 
 def columns(rows: Sequence[Sequence[Any]], left: int = 1) -> list[str]:
@@ -37,7 +37,7 @@ def paragraph(label: str, text: str) -> str:
     )
 
 
-def summarise(fit: Fit, warnings: bool = True) -> str:
+def summarise(fit: Estimate, warnings: bool = True) -> str:
     lines = [headline(fit), "", *columns(estimate_rows(fit)), "", criteria(fit), *tests(fit)]
     if fit.columns:
         lines += ["", *columns(column_rows(fit))]
@@ -46,20 +46,20 @@ def summarise(fit: Fit, warnings: bool = True) -> str:
     return "\n".join(lines)
 
 
-def headline(fit: Fit) -> str:
+def headline(fit: Estimate) -> str:
     noun = "quotes" if fit.fitted_to == "quotes" else fit.model.observes.noun
     source = f"{fit.n_observations:,} {noun} in {fit.n_series:,} series"
     return f"{type(fit.model).__name__} fitted to {source}: {fit.status}"
 
 
-def criteria(fit: Fit) -> str:
+def criteria(fit: Estimate) -> str:
     return (
         f"log-likelihood {fit.log_likelihood:.3f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}   "
         f"({fit.n_parameters} free parameters{', penalised' * fit.penalised})"
     )
 
 
-def tests(fit: Fit) -> list[str]:
+def tests(fit: Estimate) -> list[str]:
     lines = []
     if fit.ks is not None:
         verdict = "rejected" if fit.ks.pvalue < 0.05 else "not rejected"
@@ -67,17 +67,17 @@ def tests(fit: Fit) -> list[str]:
             f"goodness of fit (KS test of time-rescaled residuals): D = {fit.ks.statistic:.4f}, "
             f"p = {fit.ks.pvalue:.3g}, {verdict} at 5%"
         )
-    if fit.columns and isinstance(fit.model, CompoundModel):
-        lines.append("The residuals leave out the prior's pull, which shifts their mean a little.")
+    if fit.columns and (partial := capability(fit.model, QualifiesResiduals)):
+        lines.append(partial.residual_caveat())
     if fit.fitted_to == "quotes" and fit.residuals is not None:
         misses = ", ".join(f"{miss * 1e4:.2f}" for miss in fit.residuals)
         lines.append(f"model minus quote, in basis points: {misses}")
     return lines
 
 
-def column_rows(fit: Fit) -> list[list[str]]:
+def column_rows(fit: Estimate) -> list[list[str]]:
     """Errors by column, for yields in basis points, and tests of the forecast errors."""
-    scale, unit = (1e4, ", bp") if hasattr(fit.model, "maturities") else (1, "")
+    scale, unit = (1e4, ", bp") if isinstance(fit.model, HasMaturities) else (1, "")
     heading = ["maturity" if unit else "column", "dates", f"RMSE{unit}", "mean z", "sd z"]
     rows = [[*heading, "autocorrelation", "Ljung-Box p"]]
     for row in fit.columns or ():
@@ -88,7 +88,7 @@ def column_rows(fit: Fit) -> list[list[str]]:
     return rows if fit.model.column_names else [*rows, overall]  # theirs have different units
 
 
-def estimate_rows(fit: Fit) -> list[list[str]]:
+def estimate_rows(fit: Estimate) -> list[list[str]]:
     layout = Layout.of(fit.model)
     labels, values = layout.labels(), flat(fit.params.values())
     low, high = (flat(ends) for ends in zip(*fit.intervals().values(), strict=True))
@@ -108,14 +108,18 @@ def estimate_rows(fit: Fit) -> list[list[str]]:
     return rows
 
 
-def _graded(label: str, fit: Fit) -> str:
-    """`rates[1][2][3]` with the grades that it is about."""
+def _graded(label: str, fit: Estimate) -> str:
+    """`rates[1][2][3]` with the grades, type or maturity that it is about."""
     name, *index = label.replace("]", "").split("[")
-    grades = fit.model.grade_labels()
-    if grades and name in ("rates", "base"):
+    axes, grades = fit.model.constraints[name].axes, grade_labels(fit.model)
+    if axes[-2:] == ("grades", "grades"):
         return f"{label} {grades[int(index[-2])]} to {grades[int(index[-1])]}"
-    types = fit.data.get("labels")
-    by_type = name == "intensities" and types and fit.model.event_types() == len(types) > 1
-    by_type = by_type or (name in ("noise", "wander") and len(types or ()) > 1)
-    by_type = by_type and fit.model.shape_of(name)[-1:] == (len(types or ()),)
-    return f"{label} {types[int(index[-1])]}" if types and by_type else label
+    names = fit.data.get("labels") or ()
+    named = axes and axes[-1].lstrip("#") in ("types", "grades", "maturities")
+    fitting = named and fit.model.shape_of(name)[-1] == len(names) > 1
+    return f"{label} {names[int(index[-1])]}" if fitting else label
+
+
+def overall_rmse(rows: list[dict[str, Any]]) -> float:
+    squares, counts = zip(*((row["rmse"] ** 2, row["count"]) for row in rows), strict=True)
+    return float(np.average(squares, weights=counts) ** 0.5)

@@ -5,35 +5,37 @@ time in each regime and the expected switches and events.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jfilter.core.arrays import safe_log
+from jfilter.core.results import Evidence
 from jfilter.engines.chain.description import Chain
 from jfilter.numerics.generators import off_diagonal
 
 
-def expectation(model: Any, data: Any) -> tuple[Any, Callable[[Any], Array]]:
-    """The evidence, and the expected complete log-likelihood of another model, up to a constant."""
+def expected(
+    own: Chain, sweep: Callable[[Chain], Evidence]
+) -> tuple[Evidence, Callable[[Chain], Array]]:
+    """The evidence, and the expected complete log-likelihood of another chain, up to a constant."""
 
-    def describe(model: Any) -> Any:
-        chain = model.chain(data)
-        return chain._replace(rates=off_diagonal(chain.rates))
+    def describe(chain: Chain) -> PyTree:
+        return chain._replace(rates=off_diagonal(jnp.asarray(chain.rates)))
 
-    def total(chain: Chain) -> tuple[Array, Any]:
-        evidence = model.sweep(chain, data, None, fast=True)[0]
+    def total(chain: Chain) -> tuple[Array, Evidence]:
+        evidence = sweep(chain)
         return evidence.log_likelihood.sum(), evidence
 
-    anchor = describe(model)
+    anchor = describe(own)
     slopes, evidence = jax.grad(total, has_aux=True)(anchor)
     occupied = -slopes.killing.sum(axis=1)[..., None]
     # Expected counts multiply logarithms; expected times multiply the rates themselves.
     counts = jax.tree.map(jnp.multiply, anchor, slopes._replace(rates=slopes.rates + occupied))
 
-    def expected(other: Any) -> Array:
+    def complete(other: Chain) -> Array:
         chain = describe(other)
         gain = (slopes.killing * (chain.killing - anchor.killing)).sum()
         gain -= (occupied * (chain.rates - anchor.rates)).sum()
@@ -46,7 +48,7 @@ def expectation(model: Any, data: Any) -> tuple[Any, Callable[[Any], Array]]:
                 )
         return gain
 
-    return evidence, expected
+    return evidence, complete
 
 
 def _weighted(weights: Array, logs: Array, anchor: Array) -> Array:

@@ -2,26 +2,21 @@
 
 import dataclasses
 import json
+from collections.abc import Iterable
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from calibration.catalogue import hint
 from calibration.data.files import read_bytes
 from calibration.data.text import decode
 from jfilter import InputError, Model
 from jfilter.core.arrays import replace
-
-# Numerical choices, which are saved apart from the parameters.
-_SETTINGS = (
-    *("levels", "log_space", "substeps", "states", "reach", "nodes", "points", "steps"),
-    *("sequential", "particles", "seed", "resample_below", "least_ess", "lag"),
-    *("oversampling", "diffuse"),
-)
+from jfilter.core.parameters import settings_of
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Lists, dicts and Python scalars. JSON has no NaN or infinity, so they become null."""
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
@@ -40,13 +35,13 @@ def to_params(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
         field.name: getattr(model, field.name) for field in dataclasses.fields(model) if field.init
     }
     values = {name: plain(x) for name, x in values.items() if x is not None and not callable(x)}
-    settings = {name: values.pop(name) for name in _SETTINGS if name in values}
+    settings = {name: values.pop(name) for name in settings_of(model) if name in values}
     if not settings.get("diffuse", True):  # a job resumes only with the settings that it saved
         del settings["diffuse"]
     return values, settings
 
 
-def from_params(kind: Any, params: Any, source: str) -> Model:
+def from_params(kind: type[Model] | Model, params: object, source: str) -> Model:
     """Build a model of the class `kind`; or, given a model, one like it with these parameters."""
     if not isinstance(params, dict):
         raise InputError(f"{source}: the parameters must be a JSON object of names and values")
@@ -59,7 +54,7 @@ def from_params(kind: Any, params: Any, source: str) -> Model:
             )
     if isinstance(kind, Model):
         values = {name: np.asarray(params[name]) for name in kind.parameters()}
-        settings = {k: x for k, x in params.items() if k in _SETTINGS}
+        settings = {k: x for k, x in params.items() if k in settings_of(kind)}
         if "grid" in params:  # the fit may have refined it
             settings["grid"] = tuple(params["grid"])
         return replace(kind, **values, **settings)
@@ -70,18 +65,6 @@ def from_params(kind: Any, params: Any, source: str) -> Model:
         return kind(**params)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
-
-
-def with_sampling(model: Model, particles: int | None, seed: int | None) -> Model:
-    """The model with these settings, where given. A seed means nothing to an exact filter."""
-    if not hasattr(model, "particles"):
-        if particles is not None:
-            raise InputError(f"--particles does not apply to {type(model).__name__}")
-        return model
-    given = {"particles": particles, "seed": seed}
-    model = replace(model, **{name: x for name, x in given.items() if x is not None})
-    model.check_shapes()
-    return model
 
 
 def read_json(path: str | Path) -> dict[str, Any]:
@@ -98,3 +81,8 @@ def read_json(path: str | Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold a JSON object")
     return content
+
+
+def hint(word: str, known: Iterable[str]) -> str:
+    close = get_close_matches(word.lower(), list(known), n=1)
+    return f" (did you mean {close[0]!r}?)" if close else ""

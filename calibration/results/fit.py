@@ -1,31 +1,24 @@
-"""The result of a calibration."""
+"""`Fit` and `Fits`: estimates that can show and save themselves."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from numpy.typing import ArrayLike
 
-from jfilter import InputError, Model
+from calibration.results import page, storage
+from calibration.results.estimate import Estimate
+from calibration.results.summary import summarise
 from jfilter.core.layout import Layout, flat
-
-SOUND = ("converged", "boundary")  # statuses that reached the best likelihood
-
-
-class KSTest(NamedTuple):
-    """Kolmogorov-Smirnov test of the residuals against the unit exponential law."""
-
-    statistic: float
-    pvalue: float
+from jfilter.core.model import Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Estimate):
     """A calibrated model with its uncertainty and diagnostics.
 
     Attributes:
@@ -44,79 +37,19 @@ class Fit:
         posterior: the filter at each series' end, ready for pricing or for online updates.
         fitted_to: `history`, or `quotes` for parameters implied by market prices.
         data: what the reader reported about the file.
+        name: the model's in the registry, under which it is saved.
     """
-
-    model: Model
-    status: str
-    log_likelihood: float
-    stderr: dict[str, Any]
-    labels: list[str]
-    covariance: np.ndarray
-    n_parameters: int
-    n_series: int
-    n_observations: int
-    steps: int
-    warnings: list[str]
-    sandwich_stderr: dict[str, Any] | None = None
-    residuals: np.ndarray | None = None
-    ks: KSTest | None = None
-    posterior: Any = None
-    penalised: bool = False
-    fitted_to: str = "history"
-    data: dict[str, Any] = field(default_factory=dict)
-    columns: list[dict[str, Any]] | None = None
-
-    @property
-    def params(self) -> dict[str, Any]:
-        return {name: np.asarray(x)[()] for name, x in self.model.parameters().items()}
-
-    @property
-    def converged(self) -> bool:
-        """Whether the search reached the best likelihood, on a boundary or not."""
-        return self.status in SOUND
-
-    @property
-    def aic(self) -> float:
-        return 2 * self.n_parameters - 2 * self.log_likelihood
-
-    @property
-    def bic(self) -> float:
-        return math.log(max(self.n_observations, 1)) * self.n_parameters - 2 * self.log_likelihood
-
-    def intervals(self, level: float = 0.95, *, sandwich: bool = False) -> dict[str, tuple]:
-        """Wald intervals `(low, high)`, on the log scale for parameters that cannot change sign."""
-        stderr = self.sandwich_stderr if sandwich else self.stderr
-        if stderr is None:
-            raise InputError("sandwich errors need a pooled fit of more series than parameters")
-        z = normal_quantile(level)
-        return {
-            name: self.model.constraints[name].interval(value, z * stderr[name])
-            for name, value in self.params.items()
-        }
-
-    def table(self, level: float = 0.95) -> pd.DataFrame:
-        """One row per entry of the parameters: estimate, stderr, and an interval's low and high."""
-        low, high = (flat(ends) for ends in zip(*self.intervals(level).values(), strict=True))
-        columns = {"estimate": flat(self.params.values()), "stderr": flat(self.stderr.values())}
-        labels = Layout.of(self.model).labels()
-        return pd.DataFrame({"parameter": labels, **columns, "low": low, "high": high})
 
     def summary(self) -> str:
         """Estimates, errors, intervals, criteria and warnings, as text."""
-        from calibration.report.summary import summarise
-
         return summarise(self)
 
     def save(self, path: str | Path) -> None:
         """Write versioned JSON, atomically. `calibration.load` reads it back."""
-        from calibration.storage import save
-
-        save(self, path)
+        storage.save(storage.fit_record(self), path)
 
     def _repr_html_(self) -> str:
-        from calibration.report.page import fit_fragment
-
-        return fit_fragment(self)
+        return page.fit_fragment(self)
 
     def __repr__(self) -> str:
         name = type(self.model).__name__
@@ -158,21 +91,25 @@ class Fits(Sequence[Fit]):
 
     def save(self, path: str | Path) -> None:
         """Write versioned JSON, atomically. `calibration.load` reads it back."""
-        from calibration.storage import save
-
-        save(self, path)
+        fits = [storage.fit_record(fit) for fit in self.fits]
+        storage.save(
+            {"format": storage.FORMAT, "kind": "fits", "ids": self.ids, "fits": fits}, path
+        )
 
     def _repr_html_(self) -> str:
-        from calibration.report.page import many_fragment
-
-        return many_fragment(self)
+        return page.many_fragment(with_reasons(self))
 
     def __repr__(self) -> str:
         return f"<Fits of {len(self)} series>"
 
 
 def estimates_table(
-    layout: Layout, ids: Any, status: Any, loglik: Any, natural: np.ndarray, stderr: np.ndarray
+    layout: Layout,
+    ids: list[str],
+    status: ArrayLike,
+    loglik: ArrayLike,
+    natural: np.ndarray,
+    stderr: np.ndarray,
 ) -> pd.DataFrame:
     labels = layout.labels()
     columns = {"id": ids, "status": status, "loglik": loglik}
@@ -180,15 +117,13 @@ def estimates_table(
     return pd.DataFrame(columns | {f"{x}_stderr": e for x, e in zip(labels, stderr.T, strict=True)})
 
 
+def with_reasons(fits: Fits) -> pd.DataFrame:
+    """The table with each series' warnings, as a job has it."""
+    return fits.table().assign(reason=[" ".join(fit.warnings) for fit in fits])
+
+
 def table_summary(table: pd.DataFrame) -> str:
     counts = ", ".join(f"{n} {status}" for status, n in table["status"].value_counts().items())
     return (
         f"{len(table)} fits: {counts}\n\n{table.to_string(index=False, max_rows=20, max_cols=12)}"
     )
-
-
-def normal_quantile(level: float) -> float:
-    """Half-width, in standard errors, of a two-sided interval."""
-    if not 0 < level < 1:
-        raise InputError(f"level must be between 0 and 1, got {level}")
-    return float(ndtri((1 + level) / 2))

@@ -1,12 +1,8 @@
-"""The prices that a saved result implies, as records and as text."""
+"""A sheet of prices as text."""
 
 from typing import Any
 
-import jax
-import numpy as np
-
-import jfilter as jf
-from calibration.report.summary import columns
+from calibration.results.summary import columns
 
 _BASIS = {
     "history": (
@@ -37,35 +33,6 @@ _VISIBLE = 5e-7  # an error that changes the printed digits
 
 def basis(fitted_to: str | None) -> str:
     return _BASIS[fitted_to]
-
-
-def curve_prices(
-    curve: jf.CreditCurve,
-    times: np.ndarray,
-    discount: Any,
-    recovery: float,
-    coupon: float,
-    frequency: int,
-) -> dict[str, Any]:
-    """Arrays [B, M]. The credit spread is the zero bond's, with its recovery paid at default."""
-    zero = jf.bond_price(curve, times, discount, recovery=recovery)
-    legs = jf.cds_legs(curve, times, discount, recovery=recovery, frequency=frequency)
-    riskless = np.asarray(discount.factor(times))
-    prices = {
-        "survival": curve.survival(times),
-        "survival_error": curve.error(times),
-        "hazard": curve.hazard(times),
-        "credit_spread": -np.log(np.asarray(zero) / riskless) / times,
-        "zero_bond": zero,
-        "coupon_bond": jf.bond_price(curve, times, discount, coupon=coupon, recovery=recovery),
-        "cds_spread": legs.par_spread,
-        "cds_protection": legs.protection,
-        "cds_annuity": legs.annuity,
-    }
-    if curve.pool is not None and curve.pool[curve.grade or 0] > 1:
-        after = jf.bond_price(curve.after_default(), times, discount, recovery=recovery)
-        prices["spread_jump"] = np.log(np.asarray(zero / after)) / times
-    return jax.device_get(prices)
 
 
 def price_text(record: dict[str, Any]) -> str:

@@ -1,21 +1,21 @@
 """The E step for linear Gaussian models: smoothed moments of the states and of their shocks."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jfilter.core.arrays import take
 from jfilter.engines.kalman import diffuse
+from jfilter.engines.kalman.opening import Problem
+from jfilter.engines.kalman.recursion import Rows
+from jfilter.engines.kalman.system import System
 from jfilter.numerics import small
 
 
-def expectation(model: Any, data: Any) -> tuple[Any, Callable[[Any], Array]]:
-    """The evidence, and the expected complete log-likelihood of another model, up to a constant."""
-    problem = model.problem(data)
+def expected(problem: Problem, rows: Rows, gaps: Array) -> Callable[[System], Array]:
+    """The expected complete log-likelihood of another system, up to a constant."""
     system, values = problem.system, problem.values
-    evidence, rows, _ = model.sweep(problem)
     run = diffuse.augmented(system, rows)
     law, pull = diffuse.smoothed(run, rows)
     steps, covariance = take(system.steps, slice(1, None)), law.covariance()
@@ -29,12 +29,11 @@ def expectation(model: Any, data: Any) -> tuple[Any, Callable[[Any], Array]]:
     linked += small.outer(law.deviations[:, :-1], pull.deviations[:, 1:]).sum(axis=0)
     linked = small.product(linked, shock)
     # Running sums are states: they have no noise of their own, and no variance at the start.
-    seen, moving = ~jnp.isnan(values) & (system.variance > 0)[None], (data.gaps > 0).T
+    seen, moving = ~jnp.isnan(values) & (system.variance > 0)[None], (gaps > 0).T
     known = small.identity(system.covariance) * (system.covariance == 0)
 
-    def expected(other: Any) -> Array:
-        changed = other.problem(data)
-        new, later = changed.system, take(changed.system.steps, slice(1, None))
+    def complete(new: System) -> Array:
+        later = take(new.steps, slice(1, None))
         change = move - later.transition
         miss = pushed + small.apply(change, mean) + steps.offset - later.offset
         cross = small.product(change, linked)
@@ -47,9 +46,9 @@ def expectation(model: Any, data: Any) -> tuple[Any, Callable[[Any], Array]]:
         miss = jnp.nan_to_num(values) - new.intercept[None] - small.apply(design, law.mean)
         square = miss**2 + small.dot(small.product(design, covariance), design)
         total += jnp.where(seen, square / variance + jnp.log(variance), 0).sum()
-        return -total / 2 - other.conditioned_on(changed)[0].sum()
+        return -total / 2
 
-    return evidence, expected
+    return complete
 
 
 def _deviance(covariance: Array, square: Array) -> Array:

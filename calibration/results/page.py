@@ -5,13 +5,16 @@ import io
 import warnings
 from collections.abc import Sequence
 from importlib.resources import files
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jinja2
 import pandas as pd
 
-from calibration.fitting.result import SOUND, Fit
-from calibration.report import summary
+from calibration.results import summary
+from calibration.results.estimate import SOUND, Estimate
+
+if TYPE_CHECKING:  # slow to import, and only a report draws
+    from matplotlib.figure import Figure
 
 _MOST_FAILURES = 200
 _MEANINGS = {
@@ -27,7 +30,7 @@ class Section(NamedTuple):
     heading: str
     text: Sequence[str] = ()
     tables: Sequence[Sequence[Sequence[Any]]] = ()  # the first row of each is its header
-    figures: Sequence[tuple[str, Any]] = ()  # with their captions
+    figures: Sequence[tuple[str, "Figure"]] = ()  # with their captions
     style: str = ""
 
 
@@ -40,7 +43,7 @@ def render(title: str, sections: Sequence[Section], whole: bool = True) -> str:
     return template.render(title=title, sections=filled, whole=whole)
 
 
-def _png(figure: Any) -> str:
+def _png(figure: "Figure") -> str:
     content = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # tables and captions have the text
@@ -52,17 +55,17 @@ def warned(texts: Sequence[str]) -> Section:
     return Section("Warnings", texts, style="warning")
 
 
-def estimates(fit: Fit) -> Section:
+def estimates(fit: Estimate) -> Section:
     text = [_MEANINGS[fit.status], summary.criteria(fit)]
     return Section("Estimates", text, [summary.estimate_rows(fit)])
 
 
-def checks(fit: Fit) -> Section:
+def checks(fit: Estimate) -> Section:
     tables = [summary.column_rows(fit)] if fit.columns else []
     return Section("Residual checks", summary.tests(fit), tables)
 
 
-def fit_fragment(fit: Fit) -> str:
+def fit_fragment(fit: Estimate) -> str:
     return render(summary.headline(fit), [warned(fit.warnings), estimates(fit), checks(fit)], False)
 
 
@@ -100,14 +103,5 @@ def many(table: pd.DataFrame) -> list[Section]:
     ]
 
 
-def table_of(result: Any) -> pd.DataFrame:
-    """The rows of `Fits` or of a `Job`, with a reason for each."""
-    table = result.table()
-    return (
-        table if "reason" in table else table.assign(reason=[" ".join(x.warnings) for x in result])
-    )
-
-
-def many_fragment(result: Any) -> str:
-    table = table_of(result)
+def many_fragment(table: pd.DataFrame) -> str:
     return render(f"{len(table):,} fits", many(table), False)

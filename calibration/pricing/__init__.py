@@ -1,0 +1,1 @@
+"""Prices and curves from a result, for the command and the report alike."""

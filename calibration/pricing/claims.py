@@ -1,0 +1,120 @@
+"""Prices of risk-free bonds, and of one payment that may fall short."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+import jfilter as jf
+from calibration.data.columns import number_option
+from calibration.pricing.discounting import discounting
+from calibration.pricing.pricer import RECOVERY, Pricer, Record, Request
+from jfilter.core.model import Model, require
+from jfilter.core.protocols import HasBond, HasClaims, HasShortRate
+from jfilter.core.results import Posterior
+from jfilter.core.steps import Observations
+from jfilter.pricing import schedule
+from jfilter.pricing.term_structure import bond_prices
+
+
+class YieldPricer(Pricer):
+    def sheet(self, request: Request) -> Record:
+        times, grid = request.times, schedule.grid(request.times, 2, (), [])
+        zero, dates = bond_prices(self.model, self.posterior, times), grid.payments.any(axis=0)
+        annuity = (
+            bond_prices(self.model, self.posterior, grid.times[dates]) @ grid.payments[:, dates].T
+        )
+        values = {"zero_bond": zero, "zero_yield": _yields(zero, times)}
+        values |= {
+            "par_yield": (1 - zero) / annuity,
+            "coupon_bond": zero + request.coupon * annuity,
+        }
+        return {
+            "basis": "The model's yields are arbitrage-free, so these are market prices.",
+            "terms": f"Coupon {request.coupon:.2%} paid twice a year.",
+            "curves": self.entries(values),
+        }
+
+    def curves(self, observations: Observations | None) -> pd.DataFrame:
+        zero = bond_prices(self.model, self.posterior, self.horizons())
+        return self.rows(self.horizons(), zero_yield=_yields(zero, self.horizons()))
+
+
+class ShortRatePricer(Pricer):
+    def _bonds(self, rates: float | np.ndarray, times: np.ndarray) -> Array:
+        def one(model: Model, posterior: Posterior, rate: Array) -> Array:
+            return require(model, HasShortRate, "has no short rate").prices_from(
+                posterior, rate, jnp.asarray(times)
+            )
+
+        count = len(self.ids)
+        return jax.vmap(one)(self.model.broadcast(count), self.posterior, jnp.full(count, rates))
+
+    def sheet(self, request: Request) -> Record:
+        if request.rate is None:
+            raise jf.InputError("give today's short rate as --rate")
+        zero = self._bonds(number_option(str(request.rate), "--rate"), request.times)
+        return {"terms": f"Short rate {request.rate}.", "curves": self.entries({"zero_bond": zero})}
+
+    def curves(self, observations: Observations | None) -> pd.DataFrame:
+        if not isinstance(observations, jf.Signals):
+            raise jf.InputError("they start from the last short rate, so the report needs the data")
+        last = pd.DataFrame(observations.values[..., 0]).ffill(axis=1).to_numpy()[:, -1]
+        zero = self._bonds(last, self.horizons())
+        return self.rows(self.horizons(), zero_yield=_yields(zero, self.horizons()))
+
+
+def _yields(zero: Array, times: np.ndarray) -> np.ndarray:
+    return -np.log(np.asarray(zero)) / times
+
+
+class BondPricer(Pricer):
+    """One bond, which can default only at the model's maturity."""
+
+    def _paid(self) -> np.ndarray:
+        claim = require(self.model, HasClaims, "has no payment at maturity")
+        return np.asarray(claim.paid_in_full(self.posterior))[:, None]
+
+    def sheet(self, request: Request) -> Record:
+        discount, note = discounting(request.rate, request.curve)
+        recovery = RECOVERY if request.recovery is None else request.recovery
+        bond = require(self.model, HasBond, "has no bond").bond_price(
+            self.posterior, discount, recovery
+        )
+        entries = self.entries({"survival": self._paid(), "bond": bond[:, None]})
+        return {
+            "terms": f"{note} Recovery {recovery:.0%}.",
+            "curves": entries,
+            "maturities": [self.left()],
+        }
+
+    def curves(self, observations: Observations | None) -> pd.DataFrame:
+        return self.survival_rows(np.array([self.left()]), self._paid())
+
+
+class CashFlowPricer(BondPricer):
+    """The bond that pays a cash flow, and with a strike the options that expire at each time."""
+
+    has_options: ClassVar[bool] = True
+
+    def sheet(self, request: Request) -> Record:
+        (discount, note), state = (
+            discounting(request.rate, request.curve),
+            (self.model, self.posterior),
+        )
+        bond, strike = jf.cash_flow_price(*state, discount), request.strike
+        record: Record = {"terms": note, "bond_maturity": self.left()}
+        if strike is None:
+            return record | {
+                "curves": self.entries({"bond": bond[:, None]}),
+                "maturities": [self.left()],
+            }
+        values = {"bond": np.outer(bond, np.ones(len(request.times)))}
+        for kind in ("call", "put"):
+            expiries = float(np.max(self.posterior.time)) + request.times
+            prices = [jf.option_price(*state, strike, x, discount, kind=kind) for x in expiries]
+            values[kind] = np.stack(prices, axis=1)
+        return record | {"curves": self.entries(values)}

@@ -1,0 +1,1 @@
+"""Fits and jobs, and their forms as text, HTML and files."""

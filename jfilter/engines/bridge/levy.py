@@ -1,0 +1,108 @@
+"""How a model describes the free process behind its bridge."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jfilter.core.arrays import as_floats, sum_log
+from jfilter.core.parameters import Parameter
+from jfilter.core.status import InputError
+
+
+class Point(NamedTuple):
+    """A path's latest sample. `occupation` is None where it is not given."""
+
+    time: Array
+    position: Array
+    occupation: Array | None
+
+
+class Moves(NamedTuple):
+    """One path's increments [S]. Steps without one hold harmless values."""
+
+    seen: Array
+    before: Array
+    after: Array
+    spans: Array
+
+
+def as_maturity(value: ArrayLike) -> float:
+    maturity = as_floats(value, "maturity")
+    if maturity.ndim or not 0 < maturity < np.inf:
+        raise InputError(f"maturity must be a positive number, got {value}")
+    return float(maturity)
+
+
+class Levy(NamedTuple):
+    """A Lévy process from zero, by the law of one increment."""
+
+    # Of `size`, log |size| and time. Brownian motion may give its `volatility` alone.
+    log_density: Callable[[Array, Array, Array], Array] | None = None
+    volatility: Parameter | float | None = None
+    increasing: bool = False
+    activity: Array | None = None  # of a gamma process, whose steps can be too small for a float
+    spiked: bool = False  # whether a short step's density may be infinite at zero
+    # The same per unit of log |size|, where adding that would lose its digits.
+    log_size_density: Callable[[Array, Array, Array], Array] | None = None
+
+    def density(self, size: Array, log_size: Array, time: Array) -> Array:
+        """`log_density`, also for Brownian motion."""
+        if self.log_density is not None:
+            return self.log_density(size, log_size, time)
+        assert self.volatility is not None
+        variance = self.volatility**2 * time
+        return -(size**2 / variance + jnp.log(2 * np.pi * variance)) / 2
+
+    def size_density(self, size: Array, log_size: Array, time: Array) -> Array:
+        if self.log_size_density is not None:
+            return self.log_size_density(size, log_size, time)
+        return self.density(size, log_size, time) + log_size
+
+    def increment(self, size: Array, time: Array) -> Array:
+        possible = size > 0 if self.increasing else size == size
+        size = jnp.where(possible, size, 1)
+        log_size = jnp.log(jnp.where(size == 0, 1, abs(size)))
+        return jnp.where(possible, self.density(size, log_size, time), -jnp.inf)
+
+    def untied(self, size: Array, position: Array) -> Array:
+        """A rise of zero as one that was too small to show beside the `position`."""
+        if not self.increasing:
+            return size
+        info = jnp.finfo(size.dtype)
+        return jnp.where(size == 0, position * info.eps / 3 + info.tiny**0.5, size)
+
+    def log_increments(self, moves: Moves) -> Array:
+        if (volatility := self.volatility) is not None:
+            squares = jnp.where(
+                moves.seen, (moves.after - moves.before) ** 2 / moves.spans, 0
+            ).sum()
+            return gaussian(
+                moves.seen.sum(dtype=squares.dtype), squares, sum_log(moves.spans), volatility
+            )
+        size = moves.after - moves.before
+        logs = self.increment(
+            size if self.activity is None else self.untied(size, moves.before), moves.spans
+        )
+        if self.activity is not None:  # a tie has a probability, not a density
+            below = self.untied(0 * size, moves.before) / (self.activity * moves.spans)
+            logs += jnp.log(jnp.where(size == 0, below, 1))
+        return jnp.where(moves.seen, logs, 0).sum()
+
+
+class Bridged(Protocol):
+    """What every bridge engine asks of a model."""
+
+    @property
+    def maturity(self) -> float: ...
+    def levy(self) -> Levy: ...
+
+
+def gaussian(
+    count: Array, squares: Array, log_spans: Array, volatility: Parameter | float
+) -> Array:
+    variance = volatility**2
+    return -(squares / variance + log_spans + count * jnp.log(2 * np.pi * variance)) / 2
