@@ -39,6 +39,7 @@ lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.bench
 	$(if $(EXTRAS),$(BIN)/python -m pip install -q --no-compile -e ".[$(EXTRAS)]")

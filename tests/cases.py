@@ -1,4 +1,4 @@
-"""The models under contract. One entry enrols a model."""
+"""The models under contract: every one in the registry, by default at its example."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jfilter as jf
+from calibration.catalogue.registry import FORMS
+from calibration.results.params import from_params
 from jfilter.engines.bridge import pinned
 
 
@@ -47,35 +49,31 @@ def pinned_cauchy(rng, terminal, dates, c):
     )
 
 
-CASES = {
-    "cir": Case(jf.CoxCIR(0.6, 1.2, 0.9), design={"exposure": STEPPED}),
-    "piecewise-cir": Case(jf.PiecewiseCIR([3.0], [0.5, 1.0], [2.0, 4.0], 1.5, initial_rate=1.0)),
-    "frailty": Case(jf.GammaFrailty(2.0, 9.0), design={"exposure": jf.Pool(12)}),
+def example(name):
+    return from_params(FORMS[name].model, dict(FORMS[name].example), name)
+
+
+# Those that need a design, cheaper settings, or options that the example leaves out.
+_SPECIAL = {
+    "cir": Case(example("cir"), design={"exposure": STEPPED}),
+    "frailty": Case(example("frailty"), design={"exposure": jf.Pool(12)}),
     "markov": Case(
         jf.MarkovPoisson(SWITCH, [[0.3, 0.5], [2.0, 1.5]], coefficients=[0.4]),
         design={"exposure": STEPPED, "covariates": jf.Schedule([0, 1, 4], [0, 1, -1])},
     ),
     "infectious": Case(
-        jf.InfectiousDefaults([1.0], [0.05, 0.4], [0.4], [0.7, 0.3]),
+        example("infectious"),
         design={"exposure": jf.Pool(25)},
     ),
-    "ratings": Case(jf.MarkovRatings(SCALE, SWITCH, [BASE, 4 * BASE]), paths=120),
-    "factor-ratings": Case(
-        jf.FactorRatings(SCALE, SWITCH, BASE, [[1, 1, 1], [0.5, 4, 6]]), paths=120
-    ),
-    "counts": Case(jf.MarkovCounts(SWITCH, [[0.01, 0.05], [0.04, 0.1]]), design={"exposure": 100}),
+    "ratings": Case(example("ratings"), paths=120),
+    "factor-ratings": Case(example("factor-ratings"), paths=120),
+    "counts": Case(example("counts"), design={"exposure": 100}),
     "cir-counts": Case(
         jf.CIRCounts(0.5, 0.6, [0.05], states=24, substeps=16), design={"exposure": 30}, paths=12
     ),
-    "signal": Case(
-        jf.MarkovSignal(SWITCH, [[-1.0], [1.5]], [0.6], [0.5, 2.0]), design={"at": DATES}, paths=100
-    ),
-    "short-rate": Case(
-        jf.RegimeShortRate(SWITCH, 2.0, [0.01, 0.06], 0.02), design={"at": DATES}, paths=100
-    ),
-    "categories": Case(
-        jf.MarkovCategories(SWITCH, [[0.7, 0.2, 0.1], [0.1, 0.3, 0.6]]), design={"at": DATES}
-    ),
+    "signal": Case(example("signal"), design={"at": DATES}, paths=100),
+    "short-rate": Case(example("short-rate"), design={"at": DATES}, paths=100),
+    "categories": Case(example("categories"), design={"at": DATES}),
     "grid-cir": Case(
         jf.GridCIR([3.0], [0.5, 0.8], [1.0, 1.5], [0.9, 1.0], states=24, substeps=24),
         paths=12,
@@ -95,8 +93,8 @@ CASES = {
     ),
     "bridge": Case(jf.BrownianInformation(0.6, price_rate=0.03, **CASH), 1.2, FEW),
     "gamma-bridge": Case(jf.GammaInformation(8.0, widths=[0.2, 0.1], **CASH), 1.2, FEW, 80),
-    "stable-bridge": Case(jf.StableInformation(2.0, **CASH), 1.2, FEW),
-    "nig-bridge": Case(jf.NIGInformation(3.0, 0.5, **CASH), 1.2, FEW),
+    "stable-bridge": Case(example("stable-bridge"), 1.2, FEW),
+    "nig-bridge": Case(example("nig-bridge"), 1.2, FEW),
     "levy-bridge": Case(
         jf.LevyInformation([-1.0], cauchy, sampler=pinned_cauchy, **CASH), 1.2, FEW
     ),
@@ -112,9 +110,7 @@ CASES = {
         jf.LocalTimeCLRB(0.8, 0.3, points=128, **TERMS), 1.2, HIDDEN, fixed=("level", "threshold")
     ),
     "yields": Case(
-        jf.GaussianYields(
-            [0.5, 2, 10], [0.2, 1.5], [0.02, 0.03], 0.01, [2e-3], [[1, 0.3], [0.3, 1]], [-0.2, 0.1]
-        ),
+        example("yields"),
         design={"at": DATES},
         paths=40,
     ),
@@ -124,7 +120,7 @@ CASES = {
         paths=60,
         fixed=("design", "correlation"),
     ),
-    "bridge-factor": Case(jf.BridgeFactor(4.0, maturity=1.5), 1.2, FEW, fixed=("kappa", "sigma")),
+    "bridge-factor": Case(example("bridge-factor"), 1.2, FEW, fixed=("kappa", "sigma")),
     "multi-cir": Case(
         jf.MultiFactorCIR([0.2, 0.6], [1.0, 0.5], [0.5, 0.4], **SMOOTH),
         1.2,
@@ -240,3 +236,6 @@ CASES = {
         12,
     ),
 }
+
+
+CASES = {name: _SPECIAL.get(name) or Case(example(name), form.end) for name, form in FORMS.items()}

@@ -40,6 +40,7 @@ QUICK_TESTS = (
     "test_limits.py",
     "test_storage.py",
     "test_docs.py",
+    "test_registry.py",
     "release/test_surface.py",
 )
 

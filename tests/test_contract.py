@@ -1,9 +1,9 @@
-"""What every model promises."""
+"""What every model promises: `jfilter.contract`, and what takes calibration to check."""
 
-from functools import cached_property
+import json
+from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -15,54 +15,24 @@ from calibration.fitting.method import Method
 from calibration.fitting.objective import Part
 from calibration.fitting.search import limits_of, stepping
 from calibration.fitting.solver import objective_for
+from jfilter.contract import CHECKS, Contract
 from jfilter.core.arrays import replace
-from jfilter.core.layout import Layout
+from jfilter.core.layout import flat
 from jfilter.engines.bridge.occupation import CompoundModel
 from tests.cases import CASES
 from tests.helpers import close
+from tests.release import values
+
+PLAIN = {"check_jit", "check_one_compilation", "check_gradient", "check_batch", "check_isolation"}
+RELEASE = Path(__file__).parent / "fixtures" / "release"
 
 
-class Subject:
-    """A case with a small batch, and its likelihood as a function of unconstrained parameters."""
-
-    def __init__(self, case):
-        self.case, self.model = case, case.model
-        self.many = self.simulate(case.paths)
-        self.data = self.many[:3]
-        self.data = self.data.trimmed(self.data.lengths().max())
-        self.layout = Layout.of(self.model, case.fixed)
-        self.held = self.layout.flatten(self.model)
-        self.raw = self.layout.raw(self.held)
-        self.traces = 0
-        self.evaluate = jax.jit(self._evaluate)
-        self.value, self.gradient = self.evaluate(self.raw, self.data)
-
-    def simulate(self, paths):
-        design, key = self.case.design or {}, jax.random.key(1)
-        return jf.simulate(self.model, key, end=self.case.end, paths=paths, **design).observations
-
-    def build(self, raw):
-        held, moving = self.held.astype(raw.dtype), np.ones(len(self.raw), bool)
-        return self.layout.build(self.model, self.layout.natural(raw, held, moving))
-
-    def values(self, raw, data):
-        return jf.log_likelihood(self.build(raw), data)
-
-    @cached_property
-    def padded(self):
-        """Hessian, values and gradient on padded data: one program serves two tests."""
-
-        def slopes(raw, data):
-            values, gradient = self._evaluate(raw, data)
-            return gradient, (values, gradient)
-
-        hessian = jax.jit(jax.jacfwd(slopes, has_aux=True))
-        return hessian(self.raw, self.data.padded(self.data.steps + 9))
-
-    def _evaluate(self, raw, data):
-        self.traces += 1
-        values, pull_back = jax.vjp(lambda raw: self.values(raw, data), raw)
-        return values, pull_back(jnp.ones_like(values))[0]
+class Subject(Contract):
+    def __init__(self, name):
+        self.name, self.case = name, CASES[name]
+        model, end, design, paths, fixed = self.case
+        drawn = jf.simulate(model, jax.random.key(1), end=end, paths=paths, **design or {})
+        super().__init__(model, drawn.observations, fixed)
 
 
 @pytest.fixture(
@@ -70,7 +40,7 @@ class Subject:
     params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CASES],
 )
 def subject(request):
-    return Subject(CASES[request.param])
+    return Subject(request.param)
 
 
 def test_every_model_is_enrolled_and_has_a_name():
@@ -80,72 +50,29 @@ def test_every_model_is_enrolled_and_has_a_name():
     assert models == {form.model for form in FORMS.values()}
 
 
-def test_jit_equals_eager(subject):
-    close(jf.log_likelihood(subject.model, subject.data), subject.value, 1e-9)
-
-
-def test_one_compilation(subject):
-    subject.evaluate(subject.raw, subject.data)  # the caches may have been cleared between tests
-    before = subject.traces
-    value, _ = subject.evaluate(subject.raw + 0.01, subject.data[::-1])
-    assert subject.traces == before
-    assert np.isfinite(value).all()
+@pytest.mark.parametrize(
+    "check", [pytest.param(x, marks=() if x in PLAIN else pytest.mark.costly) for x in CHECKS]
+)
+def test_keeps(subject, check):
+    getattr(subject, check)()
 
 
 @pytest.mark.costly
-def test_vmap_over_parameters_and_series(subject):
-    raws = subject.raw + np.array([[0.0], [0.05]])
-    over_series = jax.vmap(subject.values, (None, 0))
-    values = jax.jit(jax.vmap(over_series, (0, None)))(raws, subject.data)
-    close(values, [subject.evaluate(raw, subject.data)[0] for raw in raws], 1e-9)
-
-
-def test_gradient_matches_finite_differences(subject):
-    for i, step in enumerate(1e-5 * np.eye(len(subject.raw))):
-        up, down = (subject.evaluate(subject.raw + s, subject.data)[0] for s in (step, -step))
-        close(subject.gradient[i], (up - down).sum() / 2e-5, 1e-6, 1e-6)
-
-
-@pytest.mark.costly
-def test_hessian_matches_finite_differences(subject):
-    def change(step):
-        up, down = (subject.evaluate(subject.raw + s, subject.data)[1] for s in (step, -step))
-        return up - down
-
-    # Of fourth order, since one particle's weight can bend sharply.
-    for i, step in enumerate(1e-5 * np.eye(len(subject.raw))):
-        close(subject.padded[0][i], (8 * change(step) - change(2 * step)) / 12e-5, 1e-6, 1e-6)
-
-
-@pytest.mark.costly
-def test_padding_changes_nothing(subject):
-    value, gradient = subject.padded[1]
-    close(value, subject.value, 1e-12, 1e-14)
-    close(gradient, subject.gradient, 1e-11, 1e-13)
-
-
-def test_batch_equals_single_runs(subject):
-    singles = [jf.log_likelihood(subject.model, subject.data[i])[0] for i in range(3)]
-    close(singles, subject.value, 1e-9)
-
-
-@pytest.mark.costly
-def test_float32(subject):
-    data, raw = subject.data.astype(np.float32), subject.raw.astype(np.float32)
-    with jax.numpy_dtype_promotion("strict"):
-        jax.eval_shape(jf.log_likelihood, subject.model, data)
-    value, gradient = subject.evaluate(raw, data)
-    assert value.dtype == gradient.dtype == np.float32
-    pairs = (value, subject.value), (gradient, subject.gradient)
-    print(
-        "float32 errors",
-        *(f"{(abs(x - y) / (1 + abs(y))).max():.0e}" for x, y in jax.device_get(pairs)),
-    )
-    close(value, subject.value, 1e-4, 1e-5)
-    close(gradient, subject.gradient, 1e-3, 1e-3)
-    for function in (jf.filter, jf.smooth):
-        shapes = jax.eval_shape(lambda m, d, f=function: f(m, d, at=[1.0]), subject.model, data)
-        assert {x.dtype.name for x in jax.tree.leaves(shapes)} == {"float32", "int32"}
+def test_gives_the_values_of_the_release(subject):
+    """`corrected` has the cases whose grids or random numbers changed to make errors hold."""
+    if not (recorded := RELEASE / "values" / f"{subject.name}.json").exists():
+        pytest.skip("this model is newer than the release")
+    record = json.loads(recorded.read_text())
+    if (corrected := RELEASE / "corrected" / f"{subject.name}.json").exists():
+        record |= json.loads(corrected.read_text())
+    data = values.data_from(record)
+    value, gradient = subject.evaluate(subject.raw, data)
+    found = {"log_likelihood": value, **values.state_and_prices(subject.case, data)}
+    for name, x in found.items():
+        np.testing.assert_allclose(x, np.array(record[name], float), 1e-9, 1e-9, err_msg=name)
+    slopes = flat(np.array(record["gradient"][name], float) for name in subject.layout.names)
+    _, pull_back = jax.vjp(lambda raw: subject.layout.natural(raw, subject.held), subject.raw)
+    close(gradient, pull_back(np.nan_to_num(slopes))[0], 1e-8, 1e-8)
 
 
 @pytest.mark.costly
@@ -172,17 +99,6 @@ def test_value_gradient_and_fit_step_lower_for_cuda(subject, monkeypatch):
 
 
 @pytest.mark.costly
-def test_filter_and_smoother_agree_with_the_likelihood(subject):
-    # A stop inside a gap would give a particle filter other random numbers.
-    at = [0.37 * subject.case.end * (not hasattr(subject.model, "particles")), subject.case.end]
-    filtered = jf.filter(subject.model, subject.data, at=at)
-    smoothed = jf.smooth(subject.model, subject.data, at=at)
-    close(filtered.log_likelihood, subject.value, 1e-9)
-    close(smoothed.log_likelihood, subject.value, 1e-9)
-    close(smoothed.posterior.mean[:, 1], filtered.posterior.mean[:, 1], 1e-9)
-
-
-@pytest.mark.costly
 def test_residuals_of_simulated_data_are_white(subject):
     model, data = subject.model, subject.many
     if hasattr(model, "particles"):  # a handful would add their own noise
@@ -197,17 +113,6 @@ def test_residuals_of_simulated_data_are_white(subject):
         assert len(scores) > 40
         for zero in (scores, scores**2 - 1, scores[1:] * scores[:-1]):
             assert abs(zero.mean()) < 4 * zero.std() / len(zero) ** 0.5
-
-
-def test_bad_parameters_spoil_only_their_own_series(subject):
-    model = subject.model.broadcast(3)
-    name, values = next(iter(model.parameters().items()))
-    values = np.array(values)
-    values[1] = np.nan
-    with pytest.warns(jf.FilterWarning, match="series 1: a parameter breaks its constraint"):
-        value = np.asarray(jf.log_likelihood(replace(model, **{name: values}), subject.data))
-    assert np.isnan(value[1])
-    close(value[[0, 2]], np.asarray(subject.value)[[0, 2]], 1e-9)
 
 
 @pytest.mark.costly
@@ -225,3 +130,10 @@ def test_recovers_simulated_parameters_and_saves_them(subject, tmp_path):
     assert loaded.summary() == fit.summary()
     for saved, read in zip(*(jax.tree.leaves(x.posterior) for x in (fit, loaded)), strict=True):
         close(read, saved, 0)
+
+
+def test_models_are_small_and_shallow():
+    assert len([x for x in dir(jf.Model) if x[0] != "_"]) <= 12
+    for form in FORMS.values():
+        line = [x for x in form.model.__mro__ if issubclass(x, jf.Model)]
+        assert len(line) - 1 <= 3, line

@@ -7,6 +7,7 @@ import pytest
 
 import calibration
 import jfilter as jf
+from jfilter import extend
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -26,7 +27,7 @@ def test_examples_run(page, capsys):
 
 def test_the_manual_names_every_public_name_and_only_real_tests():
     manual = "".join(x.read_text() for x in ROOT.glob("docs/*.md"))
-    public = {*jf.__all__, *calibration.__all__}
+    public = {*jf.__all__, *calibration.__all__, *extend.__all__}
     assert public <= set(re.findall(r"\w+", manual))
     tests = "".join(x.read_text() for x in ROOT.glob("tests/**/test_*.py"))
     assert set(re.findall(r"`(test_\w+)`", manual)) <= set(re.findall(r"def (test_\w+)", tests))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, wraps
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -14,9 +14,7 @@ from jfilter import InputError
 from jfilter.core.status import RowError
 from jfilter.core.steps import Observations
 
-if TYPE_CHECKING:
-    from calibration.data.table import Table
-
+Sheet = TypeVar("Sheet")
 Scatter = np.random.Generator | None  # puts events at random in their bins; None spreads them
 MAX_CELLS = 400_000_000  # series times steps, once padded
 
@@ -144,17 +142,17 @@ class Ambiguity(InputError):
     """A table that can be read in two ways, until an option says which."""
 
 
-class SeveralSheets(InputError):
+class SeveralSheets(InputError, Generic[Sheet]):
     """A workbook in which more than one sheet holds a table."""
 
-    def __init__(self, name: str, tables: dict[str, "Table"]) -> None:
+    def __init__(self, name: str, tables: dict[str, Sheet]) -> None:
         super().__init__(f"{name} has the sheets {', '.join(map(repr, tables))}; give --sheet")
         self.name, self.tables = name, tables
 
-    def first(self) -> "Table":
+    def first(self) -> Sheet:
         return next(iter(self.tables.values()))
 
-    def choose(self, read: Callable[["Table"], Result]) -> Result:
+    def choose(self, read: Callable[[Sheet], Result]) -> Result:
         """Read the one sheet that fits. One with a bad cell fits too, and is not passed over."""
         fitting: dict[str, Result | InputError] = {}
         causes = []

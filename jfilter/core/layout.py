@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfilter import InputError, Model
 from jfilter.core.arrays import replace
 from jfilter.core.constraints import Real
+from jfilter.core.model import Model
+from jfilter.core.status import InputError
 
 
 def flat(parts: Iterable[Any]) -> np.ndarray:

@@ -120,12 +120,12 @@ def require(model: Model, protocol: type[Capability], lack: str) -> Capability:
 
 def require_sizes(model: Model, **sizes: int) -> None:
     """Axes of one name must have one length: that in `sizes`, if they have it."""
-    for name, axis, size in _axes(model):
-        wanted = int(axis) if axis.isdecimal() else sizes.setdefault(axis.lstrip("#"), size)
-        if size != wanted and not (axis[0] == "#" and size == 1):
-            need = (
-                f"it needs {axis}" if axis.isdecimal() else f"there are {wanted} {axis.lstrip('#')}"
-            )
+    for name, marked, size in _axes(model):
+        if (axis := marked.lstrip("#")) != marked and size == 1:  # one value serves for all
+            continue
+        wanted = int(axis) if axis.isdecimal() else sizes.setdefault(axis, size)
+        if size != wanted:
+            need = f"it needs {axis}" if axis.isdecimal() else f"there are {wanted} {axis}"
             raise InputError(f"{name} has shape {model.shape_of(name)}, but {need}")
 
 

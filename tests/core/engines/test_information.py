@@ -63,10 +63,12 @@ def test_likelihood_and_posterior_match_the_levy_densities(name):
     model = build(widths=WIDTHS, **CASH)
     centres = CASH["payoffs"]
     prior = (
-        stats.lognorm(WIDTHS, scale=centres) if model.increasing else stats.norm(centres, WIDTHS)
+        stats.lognorm(WIDTHS, scale=centres)
+        if model.levy().increasing
+        else stats.norm(centres, WIDTHS)
     )
     density = lambda z: np.array([1, z]) * (CASH["prior"] @ prior.pdf(z)) * ratio(z)  # noqa: E731
-    low = 0.55 if model.increasing else -1.0
+    low = 0.55 if model.levy().increasing else -1.0
     total, first = integrate.quad_vec(density, low, 12, points=[0.6, 1.0, 1.8], epsabs=1e-12)[0]
     result = jf.filter(model, PATH)
     close(result.log_likelihood, [steps + np.log(total)], 1e-8)
