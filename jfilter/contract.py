@@ -177,7 +177,7 @@ class Contract:
     def check_cuda(self) -> None:
         """The likelihood and its gradient lower for a GPU, without calls to the host."""
         leaves, tree = jax.tree.flatten((self.raw, self.data))
-        flat = jax.jit(lambda *leaves: self._evaluate(*tree.unflatten(leaves)))
+        flat = jax.jit(lambda *leaves: self._evaluate(*jax.tree.unflatten(tree, leaves)))
         program = jax.export.export(flat, platforms=["cuda"])(*leaves)
         np.testing.assert_equal(program.mlir_module().count("callback"), 0)
 

@@ -65,61 +65,50 @@ Recovery = Annotated[
     float | None, Option(min=0, max=1, help="Fraction of face value; by default 0.4.")
 ]
 
-_DATA_OPTIONS: dict[str, tuple[Any, Any]] = {
-    "time": (str, _data("Column of dates or times.")),
-    "id": (str, _data("Column of series or obligors; or `columns`, if each column is a series.")),
-    "value": (str, _data("Column of ratings, values, or counts of events.")),
-    "type": (str, _data("Column of event types or grades.")),
-    "start": (str, _data("Start of the window: date, number or column.", "WHEN")),
-    "end": (str, _data("End of the window, not included.", "WHEN")),
-    "where": (list[str], _data("Keep matching rows; may be repeated.", "COL=VALUE")),
-    "resolution": (
-        str,
-        _data("auto (default), exact, day, week, month, quarter, year or a width.", "BIN"),
+_DATA_OPTIONS = {
+    "time": _data("Column of dates or times."),
+    "id": _data("Column of series or obligors; or `columns`, if each column is a series."),
+    "value": _data("Column of ratings, values, or counts of events."),
+    "type": _data("Column of event types or grades."),
+    "start": _data("Start of the window: date, number or column.", "WHEN"),
+    "end": _data("End of the window, not included.", "WHEN"),
+    "where": _data("Keep matching rows; may be repeated.", "COL=VALUE"),
+    "resolution": _data(
+        "auto (default), exact, day, week, month, quarter, year or a width.", "BIN"
     ),
-    "exposure": (str, _data("Number at risk, its column, or a table by time.", "N|COL|FILE")),
-    "exposure_time": (str, _data("Time column of the exposure table.")),
-    "exposure_value": (str, _data("Count column of the exposure table.")),
-    "pool": (int, _data("Size of a closed pool that shrinks with each event.", "N")),
-    "covariates": (str, _data("Table of covariates by time.", "FILE")),
-    "notches": (bool, Option("--notches", help="Keep A+, A and A- apart.", rich_help_panel="Data")),
-    "scale": (str, _data("Your own grades, best first.", "A,B,D")),
-    "default_grades": (str, _data("Grades that count as default, as on Moody's scale.", "Ca,C")),
-    "period": (float, _data("Length of a panel's periods.", "T")),
-    "default": (
-        str,
-        _data("Column that flags defaults; for firms also a date or table.", "COL[=VALUE]"),
-    ),
-    "accounts": (str, _data("Table of firms' accounts.", "FILE")),
-    "events": (str, _data("Table of the dates of firms' jumps.", "FILE")),
-    "basis": (
-        str,
-        _data("Of yields: par, zero, annual, semiannual, discount, simple or money.", "KIND"),
-    ),
-    "unit": (str, _data("Of rates or spreads: percent, bp or fraction.", "UNIT")),
-    "tenor_unit": (str, _data("Of maturities that are bare numbers.", "days|months|years")),
-    "maturity": (str, _data("Of all quotes in the file, or of a bridge.", "5Y|DATE")),
-    "sheet": (str, _data("Of a workbook: its name, or its number from 1.", "NAME|N")),
-    "ignore": (str, _data("Columns that do not bear on what the rows mean.", "COL,COL")),
-    "date_order": (str, _data("For dates like 01/02/2024.", "dmy|mdy")),
-    "decimal": (str, _data("Decimal mark, for numbers like 1,234.", ".|,")),
-    "encoding": (str, _data("Of text that is not Unicode, as cp1252 or gbk.", "NAME")),
+    "exposure": _data("Number at risk, its column, or a table by time.", "N|COL|FILE"),
+    "exposure_time": _data("Time column of the exposure table."),
+    "exposure_value": _data("Count column of the exposure table."),
+    "pool": _data("Size of a closed pool that shrinks with each event.", "N"),
+    "covariates": _data("Table of covariates by time.", "FILE"),
+    "notches": Option("--notches", help="Keep A+, A and A- apart.", rich_help_panel="Data"),
+    "scale": _data("Your own grades, best first.", "A,B,D"),
+    "default_grades": _data("Grades that count as default, as on Moody's scale.", "Ca,C"),
+    "period": _data("Length of a panel's periods.", "T"),
+    "default": _data("Column that flags defaults; for firms also a date or table.", "COL[=VALUE]"),
+    "accounts": _data("Table of firms' accounts.", "FILE"),
+    "events": _data("Table of the dates of firms' jumps.", "FILE"),
+    "basis": _data("Of yields: par, zero, annual, semiannual, discount, simple or money.", "KIND"),
+    "unit": _data("Of rates or spreads: percent, bp or fraction.", "UNIT"),
+    "tenor_unit": _data("Of maturities that are bare numbers.", "days|months|years"),
+    "maturity": _data("Of all quotes in the file, or of a bridge.", "5Y|DATE"),
+    "sheet": _data("Of a workbook: its name, or its number from 1.", "NAME|N"),
+    "ignore": _data("Columns that do not bear on what the rows mean.", "COL,COL"),
+    "date_order": _data("For dates like 01/02/2024.", "dmy|mdy"),
+    "decimal": _data("Decimal mark, for numbers like 1,234.", ".|,"),
+    "encoding": _data("Of text that is not Unicode, as cp1252 or gbk.", "NAME"),
 }
+_NOT_TEXT = {"where": list[str] | None, "pool": int | None, "period": float | None, "notches": bool}
 
 
 def _reads_data(command: Callable[..., None]) -> Callable[..., None]:
     """Put the data options in place of a command's `**reading`, since typer reads signatures."""
     own = signature(command)
-    options = [
-        Parameter(
-            name,
-            Parameter.KEYWORD_ONLY,
-            default=False if kind is bool else None,
-            annotation=Annotated[kind if kind is bool else kind | None, option],
-        )
-        for name, (kind, option) in _DATA_OPTIONS.items()
-    ]
-    parameters = [*list(own.parameters.values())[:-1], *options]
+    parameters = list(own.parameters.values())[:-1]
+    for name, option in _DATA_OPTIONS.items():
+        kind = _NOT_TEXT.get(name, str | None)
+        keyword = Parameter(name, Parameter.KEYWORD_ONLY, default=False if kind is bool else None)
+        parameters.append(keyword.replace(annotation=Annotated[kind, option]))
     command.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {x.name: x.annotation for x in parameters}
     return command

@@ -27,13 +27,11 @@ def main(
     no_report: bool,
     json: bool,
     float32: bool,
-    particles: int | None,
-    seed: int | None,
     **options: Any,
 ) -> bool:
     form = form_named(model)
     given, source = shared.read_model(form, params)
-    given = with_sampling(given, particles, seed)
+    given = with_sampling(given, options.pop("particles"), options.pop("seed"))
     options = shared.with_saved_meanings(options, source)
     dataset, given = shared.read_data(form, data, options, given, source)
     shared.tell(dataset.notes, json)
@@ -58,17 +56,16 @@ def main(
         for i in series
     ]
     total = result.log_likelihood.sum(dtype=np.float64)
-    record = storage.heading("filter", form.name, given) | plain(
-        {
-            "loglik": total,
-            "status": "failed" if failures else "ok",
-            "warnings": dataset.warnings + failures,
-            **storage.event_count(given, int(dataset.counts.sum())),
-            "final": final,
-            "fitted_to": source.get("fitted_to"),
-            "data": dataset.describe(series),
-        }
-    )
+    found = {
+        "loglik": total,
+        "status": "failed" if failures else "ok",
+        "warnings": dataset.warnings + failures,
+        **storage.event_count(given, int(dataset.counts.sum())),
+        "final": final,
+        "fitted_to": source.get("fitted_to"),
+        "data": dataset.describe(series),
+    }
+    record = storage.heading("filter", form.name, given) | plain(found)
     table = state_frame({"id": [dataset.name(i) for i in series], **state})
     shown = table.to_string(index=False, max_rows=20, float_format="{:.6g}".format)
     shared.show(record, f"log-likelihood {total:.6f}\n\nAt the window's end:\n{shown}", json)

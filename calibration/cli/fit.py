@@ -31,8 +31,6 @@ def main(
     params: Path | None,
     states: str | None,
     fix: list[str] | None,
-    starts: int,
-    max_steps: int,
     em: bool,
     quotes: bool,
     profile: bool,
@@ -40,11 +38,11 @@ def main(
     no_report: bool,
     json: bool,
     float32: bool,
-    polish: bool,
-    particles: int | None,
-    seed: int | None,
     **options: Any,
 ) -> bool:
+    settings = {name: options.pop(name) for name in ("starts", "max_steps", "polish")}
+    settings["optimizer"] = "em" if em else None
+    sampling = options.pop("particles"), options.pop("seed")
     form, sizes = form_named(model), _sizes(states)
     given, saved = (None, {}) if params is None else shared.read_model(form, params)
     own = given.states if isinstance(given, HasStates) else None
@@ -62,11 +60,9 @@ def main(
     firsts = {size: given or _guess(form, dataset, size, quotes) for size in sizes}
     shared.prepare_folder(out)
     with progress("fitting") as report:
-        settings = {"starts": starts, "max_steps": max_steps, "optimizer": "em" if em else None}
-        settings["polish"] = polish
         fits = {}
         for size, first in firsts.items():
-            first = with_sampling(hold(first, fix or [], given is not None), particles, seed)
+            first = with_sampling(hold(first, fix or [], given is not None), *sampling)
             fixed = [entry.partition("=")[0] for entry in fix or []]
             fits[size] = run(first, fixed=fixed, progress=report, **settings)
         comparison = Comparison(fits)

@@ -74,9 +74,8 @@ def _value_names(form: Form, data: Dataset) -> list[str]:
 def _text(record: dict[str, Any], data: Dataset) -> str:
     roles: dict[str, list[str]] = {}
     for name, role in data.columns.items():
-        roles.setdefault(role + f", in {data.units.get(name)}" * (name in data.units), []).append(
-            name
-        )
+        unit = f", in {data.units[name]}" if name in data.units else ""
+        roles.setdefault(role + unit, []).append(name)
     rows = [[role, listed(names)] for role, names in roles.items()]
     lines = ["Columns", *_indented([*rows, ["unused", listed(data.unused, 40) or "none"]]), ""]
     facts = [[name.replace("_", " "), _cell(x, ",")] for name, x in record["counts"].items()]

@@ -49,9 +49,8 @@ def read_curve(form: Form, source: str, options: dict[str, Any]) -> tuple[Quotes
     if form.model.observes is not Events or options["recovery"] == 1:
         raise InputError("--quotes needs a model of events, such as cir, and a recovery below 1")
     quotes = read_quotes(source, discount=discount, **form.accepted(read_quotes, options))
-    return quotes._replace(
-        notes=[*quotes.notes, note, f"Recovery: {quotes.recovery:.0%}."]
-    ), discount
+    notes = [*quotes.notes, note, f"Recovery: {quotes.recovery:.0%}."]
+    return quotes._replace(notes=notes), discount
 
 
 def without_discounting(options: dict[str, Any]) -> dict[str, Any]:

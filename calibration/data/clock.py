@@ -18,6 +18,7 @@ _NAMED = {"day": 1 / DAYS_A_YEAR, "week": 7 / DAYS_A_YEAR, "month": 1 / 12, "qua
 _NAMED["year"] = 1.0
 
 When = str | float | dt.date | np.datetime64 | None  # a time as an option gives it, or its column
+Span = tuple[When, When]  # --start and --end
 Time = float | np.datetime64  # once it has been read
 
 

@@ -23,11 +23,13 @@ _READING = np.dtype(
         "formats": ["datetime64[us]", "datetime64[us]", "int16", "bool", "int32", "int8"],
     }
 )
+Roles = tuple[str | None, str | None, str | None]  # --time, --id and --value
 
 
 class Times(NamedTuple):
-    """Numbers with NaN where missing, or datetime64 with NaT."""
+    """A column's times: numbers with NaN where missing, or datetime64 with NaT."""
 
+    column: str
     values: np.ndarray
     months: int = 0  # length of the period that each date names, if more than a day
     zones: np.ndarray | None = None  # offsets from UTC, if they differ
@@ -150,8 +152,8 @@ def read_times(table: Table, column: str, expect_dates: bool = False) -> Times:
         if table.epoch is None:
             raise InputError(f"{table.name} mixes workbooks that count days from 1900 and 1904")
         table.note(f"The numbers in {column!r} were read as Excel serial dates.")
-        return Times(table.epoch + (np.round(values * 86400) * 1e6).astype("timedelta64[us]"))
-    return Times(values)
+        values = table.epoch + (np.round(values * 86400) * 1e6).astype("timedelta64[us]")
+    return Times(column, values)
 
 
 def _compact(cell: str) -> cells.Stamp | None:
@@ -185,7 +187,7 @@ def _read_dates(table: Table, column: str) -> Times:
         table.notes.append(f"Two-digit years in {column!r} were read as {span}.")
     mixed = len(np.unique(found["zone"][given])) > 1
     zones = found["zone"].astype("timedelta64[s]")[codes] if mixed else None
-    return Times(found[order][codes], int(found["months"].max(initial=0)), zones)
+    return Times(column, found[order][codes], int(found["months"].max(initial=0)), zones)
 
 
 def read_ids(table: Table, column: str | None) -> tuple[np.ndarray, list[str] | None]:

@@ -1,6 +1,7 @@
 """Finds a table's quotes by maturity: in a column each, in rows, or with one maturity for all."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from calibration.data import columns, quote_kinds, splitting, tenors, upfront, wide
 from calibration.data.cells import stamp, words
+from calibration.data.columns import Roles
 from calibration.data.headers import BASES, OTHERS, Header, read_header, stem
 from calibration.data.table import Table, listed
 from jfilter import InputError
@@ -75,19 +77,14 @@ def _one_value(table: Table, asked: list[str], spreads: bool, *taken: str | None
 
 
 def by_maturity(
-    table: Table,
-    time: str | None,
-    id: str | None,
-    value: str | None,
-    maturity: float | None,
-    tenor_unit: str | None,
-    kinds: tuple[str, ...],
+    table: Table, roles: Roles, maturity: float | None, tenor_unit: str | None, kinds: Sequence[str]
 ) -> tuple[Table, str | None, Found]:
     """The table with a column for each maturity, its column of series, and those in order.
 
     `kinds` are what the model takes for quotes, beside columns that do not say what they are.
     """
     tenors.check_tenor_unit(tenor_unit)
+    time, id, value = roles
     likely = maturity is not None and not id and has_a_column_for_each_name(table, time, value)
     table, id, value = wide.lengthen(table, time, id, value, "value", likely)
     across = _across(table)
@@ -98,7 +95,7 @@ def by_maturity(
     if not asked:
         quote_kinds.check_titles(table, kinds)
     if across:
-        table, found = _widened(table, across, time, id, asked, tenor_unit, spreads)
+        table, found = _widened(table, across, (time, id, value), tenor_unit, spreads)
         asked = []
     else:
         found = {name: x for name in asked or table.unused() if (x := read_header(name)).years}
@@ -157,14 +154,10 @@ def _across(table: Table) -> str | None:
 
 
 def _widened(
-    table: Table,
-    across: str,
-    time: str | None,
-    id: str | None,
-    asked: list[str],
-    tenor_unit: str | None,
-    spreads: bool,
+    table: Table, across: str, roles: Roles, tenor_unit: str | None, spreads: bool
 ) -> tuple[Table, Found]:
+    time, id, value = roles
+    asked = _named(table, value)
     table.use("maturities", across)
     time = columns.time_column(table, time, "--time", (id, across, *asked))
     value = _one_value(table, asked, spreads, id, time)
@@ -200,7 +193,7 @@ def _check_par(table: Table, column: str) -> None:
         )
 
 
-def _of_kind(table: Table, found: Found, kinds: tuple[str, ...], asked: bool) -> Found:
+def _of_kind(table: Table, found: Found, kinds: Sequence[str], asked: bool) -> Found:
     """Without the columns that have a maturity, but are not the quotes that the model takes."""
     spreads = "spread" in kinds
     unwanted = OTHERS.keys() - kinds

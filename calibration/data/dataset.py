@@ -116,10 +116,14 @@ class Collection:
         observations, locating = self.build(series, None), partial(self.locating, series)
         return replace(self.about, observations=observations, ids=ids, locating=locating)
 
+    def knowing(self, **facts: Any) -> "Collection":
+        """With these fields of `about` replaced."""
+        return replace(self, about=replace(self.about, **facts))
+
     def worded(self) -> "Collection":
         """With notes that name options as the caller knows them."""
         notes, warnings = ([*map(worded, x)] for x in (self.about.notes, self.about.warnings))
-        return replace(self, about=replace(self.about, notes=notes, warnings=warnings))
+        return self.knowing(notes=notes, warnings=warnings)
 
     def whole(self) -> Dataset:
         series = np.arange(len(self.sizes))

@@ -8,11 +8,12 @@ import numpy as np
 
 from calibration.data import columns, flags, schedules, spells, splitting
 from calibration.data.cells import count, words
-from calibration.data.clock import Bins, When, choose_bins, is_date, show
+from calibration.data.clock import Bins, Span, When, choose_bins, is_date, show
 from calibration.data.columns import Times
 from calibration.data.dataset import Ambiguity, Collection, Scatter, reader
 from calibration.data.excerpt import Excerpt
 from calibration.data.files import Source, open_table
+from calibration.data.flags import Flag
 from calibration.data.table import Table, Where
 from calibration.data.window import Limits, Window, read_window, window_columns
 from jfilter import Events, InputError, Pool, Schedule
@@ -90,7 +91,8 @@ def read_events(
     table = open_table(source, where, ignore, sheet, decimal, date_order, encoding)
     if not len(table.cells) and (start is None or end is None or id is not None):
         raise InputError(f"{table.name} has no events: there are no rows under its header")
-    limits = window_columns(table, start, end)
+    span = start, end
+    limits = window_columns(table, span)
     id = _id_column(table, id, has_window=any(limits))
     value, type = value and table.column(value, "--value"), type and table.column(type, "--type")
     time = time and table.column(time, "--time")
@@ -110,19 +112,19 @@ def read_events(
     table.notes.append(f"Times: column {time!r}.")
     blank = table.missing(time)
     if blank.all() and not dated:
-        times = Times(np.full(len(blank), np.nan))
+        times = Times(time, np.full(len(blank), np.nan))
     series, ids = columns.read_ids(table, id)
     repeats = _repeats(table, value, blank) if value else ~blank
     table.use("counts events", value)
     if value and resolution == "auto":
-        resolution = _whole_periods(table, time, times, asked)
+        resolution = _whole_periods(table, times, asked)
 
     counted = exposure is not None or pool is not None
     names = None
-    if not value and _are_spells(table, flag, limits, spell_limits, series, blank, id):
+    if not value and _are_spells(table, flag, limits, spell_limits, series, bool(blank.any())):
         names = spells.name_codes(table, series, id is not None, times)
         unnamed = names is None and not any(spell_limits)
-        if unnamed and (counted or spells.is_one_record(table, time, times)):
+        if unnamed and (counted or spells.is_one_record(table, times)):
             table.notes.append("No column names who is at risk, so the rows are one record.")
         elif names is None:
             names = np.arange(len(series))
@@ -130,9 +132,9 @@ def read_events(
             table.notes.append("Each row is taken to be a name of its own.")
     if names is None:
         repeats = repeats & flag.marked if flag else repeats
-        rows = _listed(table, time, times, repeats, series, ids, start, end, resolution)
+        rows = _listed(table, times, repeats, series, id is not None, span, resolution)
     else:
-        found = spells.read_spells(table, time, times, names, flag, spell_limits, start, end)
+        found = spells.read_spells(table, times, names, flag, spell_limits, span)
         rows, repeats = _followed(table, found, times, series, resolution), found.struck
     marks, kinds = columns.read_types(table, type, labels, repeats > 0)
     values, repeats, window, bins, notes, warnings, alive, at_exit = rows
@@ -151,7 +153,7 @@ def read_events(
     if not (flag or value):
         flags.refuse_other_flags(table, series if id else None)
         flags.refuse_panel(table, id, values)
-        if len(values) > 5 and spells.period_of(time, times) and spells.is_regular(times):
+        if len(values) > 5 and spells.period_of(times) and spells.is_regular(times):
             warnings.append(
                 f"There is one row for each {time!r}, and each was taken for one event. If a "
                 "column counts the events, name it as --value."
@@ -202,7 +204,7 @@ def read_events(
 
 def _flag_or_count(
     table: Table, default: str | None, value: str | None, taken: tuple[str | None, ...]
-) -> tuple[flags.Flag | None, str | None]:
+) -> tuple[Flag | None, str | None]:
     """The column that says which rows are events, or the one that says how many each has."""
     if default is not None and value is not None:
         raise InputError("give --default for a flag or --value for a count, not both")
@@ -240,14 +242,14 @@ def _flag_or_count(
     return flag, None
 
 
-def _whole_periods(table: Table, time: str, times: Times, asked: bool) -> str:
+def _whole_periods(table: Table, times: Times, asked: bool) -> str:
     """The resolution for counts: those of a year came during that year, and not as it began."""
-    if times.dated or not spells.period_of(time, times):
+    if times.dated or not spells.period_of(times):
         return "auto"
     if asked:
         table.warnings.append(
-            f"All events of a row stand at its {time!r}. If they came during that period, give "
-            "--resolution 1."
+            f"All events of a row stand at its {times.column!r}. If they came during that period, "
+            "give --resolution 1."
         )
         return "auto"
     table.notes.append(_WHOLE_PERIODS)
@@ -255,7 +257,7 @@ def _whole_periods(table: Table, time: str, times: Times, asked: bool) -> str:
 
 
 def _time_column(
-    table: Table, flag: flags.Flag | None, limits: Limits, taken: tuple[str | None, ...]
+    table: Table, flag: Flag | None, limits: Limits, taken: tuple[str | None, ...]
 ) -> str:
     """Beside a flag, an event may stand at its row's exit."""
     if flag and (duration := spells.duration_column(table)):
@@ -272,18 +274,15 @@ def _time_column(
 
 
 def _are_spells(
-    table: Table,
-    flag: flags.Flag | None,
-    windows: Limits,
-    limits: Limits,
-    series: np.ndarray,
-    blank: np.ndarray,
-    id: str | None,
+    table: Table, flag: Flag | None, windows: Limits, limits: Limits, series: np.ndarray, gaps: bool
 ) -> bool:
-    """Whether rows follow names through time, and do not just list events."""
+    """Whether rows follow names through time, and do not just list events.
+
+    There are `gaps` if some rows have no time.
+    """
     if flag and (not flag.marked.all() or (all(limits) and limits[1] in table.used)):
         return True
-    if not (all(limits) or (any(limits) and blank.any())):
+    if not (all(limits) or (any(limits) and gaps)):
         return False
     plain = all(x in (None, *windows) or words(x) in ("start", "end") for x in limits)
     return not plain or any(splitting.varies(table, x, series).any() for x in limits if x)
@@ -291,13 +290,11 @@ def _are_spells(
 
 def _listed(
     table: Table,
-    time: str,
     times: Times,
     repeats: np.ndarray,
     series: np.ndarray,
-    ids: list[str] | None,
-    start: When,
-    end: When,
+    by_id: bool,
+    span: Span,
     resolution: str | float,
 ) -> _Rows:
     """Rows that list events."""
@@ -306,14 +303,14 @@ def _listed(
     if bins is None and times.zones is not None:
         values = times.utc
         table.notes.append("The times have different zones, and were converted to UTC.")
-    window = read_window(table, values, series, len(ids or [0]), start, end, bins)
+    window = read_window(table, values, series, span, bins)
     inside, notes = window.holds(values, series), [reason]
     if (outside := ~inside & ~blank).any():
         notes.append(table.dropped(outside, "outside the window"))
     # A lone row without a time is how a file lists a series that had no events.
-    lost = blank & ((np.bincount(series) > 1)[series] | (ids is None))
-    if lost.any() and not (blank.all() and any(window_columns(table, start, end))):
-        warnings.append(table.dropped(lost, f"with no time in {time!r}"))
+    lost = blank & ((np.bincount(series) > 1)[series] | (not by_id))
+    if lost.any() and not (blank.all() and any(window_columns(table, span))):
+        warnings.append(table.dropped(lost, f"with no time in {times.column!r}"))
     return _Rows(values, repeats * inside, window, bins, notes, warnings)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from calibration.data import columns, splitting
 from calibration.data.cells import count
-from calibration.data.clock import When, show
+from calibration.data.clock import Span, show
 from calibration.data.dataset import Collection, Scatter, SeriesError
 from calibration.data.table import Table, listed
 from calibration.data.window import read_window, window_columns
@@ -19,28 +19,22 @@ _VALUES = ["0", "1", "2"]
 
 
 def merge_firms(
-    table: Table,
-    id: str | None,
-    frames: list[pd.DataFrame],
-    start: When,
-    end: When,
-    types: int,
-    labels: list[str] | None,
-    watched: bool = False,
+    table: Table, id: str | None, frames: list[pd.DataFrame], span: Span, at_risk: list[float]
 ) -> Collection:
     """`frames` have an id, a time and a place, and either values "0" to "2" or an event's mark.
 
-    The last of the `types` of event is the default. Jumps are at risk only if `watched`.
+    `at_risk` is the exposure to each type of event, of which the last is the default.
     """
+    (start, end), types = span, len(at_risk)
     frames = [frames[0], *(x for x in frames[1:] if len(x))]
     if len({x["time"].dtype.kind for x in frames}) > 1:
         raise InputError("the times must all be dates, or all be numbers")
     (codes, ids), rows = columns.read_ids(table, id), pd.concat(frames, ignore_index=True)
     rows = rows.reindex(columns=["id", "time", "place", "mark", *_VALUES])
     series, when = pd.Index(ids or [""]).get_indexer(pd.Index(rows["id"])), rows["time"].to_numpy()
-    window = read_window(table, when, codes, len(ids or [0]), start, end, None)
+    window = read_window(table, when, codes, span)
     splitting.check_series(table, codes)
-    spans, given = rows.groupby(series)["time"], window_columns(table, start, end)
+    spans, given = rows.groupby(series)["time"], window_columns(table, span)
     first = spans.min().to_numpy() if start is None and not given[0] else window.start
     open_ended = end is None and not given[1]
     last = spans.max().to_numpy() if open_ended else window.end
@@ -79,7 +73,7 @@ def merge_firms(
             types=types,
             start=begins[chosen],
             end=np.maximum(ends, begins)[chosen],
-            exposure=[[float(watched), 1.0][-types:]],
+            exposure=[at_risk],
         )
         sampled = ([x[groups[i]] for i in chosen] for x in (times, values))
         return Signals.from_samples(*sampled, events=events)
@@ -103,5 +97,5 @@ def merge_firms(
             "(see --default)."
         )
     sizes = np.array([len(a) + len(b) + 1 for a, b in zip(groups, happened, strict=True)])
-    about = table.about(notes, [], ids=ids, origin=window.clock.label(), labels=labels)
+    about = table.about(notes, [], ids=ids, origin=window.clock.label())
     return Collection(about, sizes, build, locating)

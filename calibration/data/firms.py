@@ -8,7 +8,8 @@ import pandas as pd
 
 from calibration.data import columns, flags, scales, splitting, wide
 from calibration.data.cells import is_value, normalise
-from calibration.data.clock import When, boundary, is_date
+from calibration.data.clock import Span, When, boundary, is_date
+from calibration.data.columns import Roles
 from calibration.data.dataset import Collection, reader
 from calibration.data.files import Source, open_table, read_beside
 from calibration.data.firm_rows import merge_firms
@@ -66,7 +67,7 @@ def read_reports(
             may instead mark the row of a default with 1.
     """
     table = open_table(source, where, ignore, sheet, decimal, date_order, encoding)
-    table, id, time, value = _opened(table, time, id, value, start, end, default)
+    table, id, time, value = _opened(table, (time, id, value), (start, end), default)
     value = table.column(value, "--value") if value else _find(table, "assets")
     if not (value or _find(table, "logs")) and _find(table, "debt"):
         value = _find(table, "equity")
@@ -78,10 +79,10 @@ def read_reports(
     table.use("signal", _find(table, "signal"))
     values = [_log_assets(table, value), news, _numbers(table, _find(table, "signal"))]
     rows = [_rows(table, id, time, values, start, end)]
-    rows.append(_defaults(table, id, time, default, rows[0]))
+    rows.append(_defaults(table, id, default, rows[0]))
     if not len(rows[-1]) and (event := table.find("event")) in table.unused():
         table.warnings.append(f"{event!r} is not used. If it marks defaults, name it as --default.")
-    return merge_firms(table, id, rows, start, end, 1, labels)
+    return merge_firms(table, id, rows, (start, end), [1.0]).knowing(labels=labels)
 
 
 @reader
@@ -113,7 +114,7 @@ def read_accounts(
         events: a table of the jumps' dates, in place of a column `event` that marks them with 1.
     """
     table = open_table(source, where, ignore, sheet, decimal, date_order, encoding)
-    table, id, time, value = _opened(table, time, id, value, start, end, default)
+    table, id, time, value = _opened(table, (time, id, value), (start, end), default)
     price = table.column(value, "--value") if value else _find(table, "price")
     if price is None and accounts is None and not _find(table, "assets"):
         table.choose([], "the prices", _WHICH)
@@ -135,27 +136,23 @@ def read_accounts(
         beside[0].account()
     if events is not None:
         rows.append(_dates_beside(events, table, id, start, end).assign(mark=0))
-    rows.append(_defaults(table, id, time, default, rows[0]).assign(mark=1))
-    return merge_firms(table, id, rows, start, end, 2, None, bool(flag) or events is not None)
+    rows.append(_defaults(table, id, default, rows[0]).assign(mark=1))
+    watched = bool(flag) or events is not None  # else jumps are never at risk
+    return merge_firms(table, id, rows, (start, end), [float(watched), 1.0])
 
 
 def _opened(
-    table: Table,
-    time: str | None,
-    id: str | None,
-    value: str | None,
-    start: When,
-    end: When,
-    default: Source | When,
+    table: Table, roles: Roles, span: Span, default: Source | When
 ) -> tuple[Table, str | None, str, str | None]:
     """The table with a row for each firm and date, and its columns of firms, times and values."""
     if not len(table.cells):
         raise InputError(f"{table.name} has no rows under its header")
+    time, id, value = roles
     likely = not id and wide.has_tickers(table, time, value)
     table, id, value = wide.lengthen(table, time, id, value, "price", likely)
     id = splitting.series_column(table, id, "firm", "series", "ticker", "symbol")
     named = table.find(default) if isinstance(default, str) else None
-    taken = id, named, table.find("default date"), *window_columns(table, start, end)
+    taken = id, named, table.find("default date"), *window_columns(table, span)
     time = columns.time_column(table, time, "--time", (*taken, _default_flag(table)))
     table.drop(table.missing(time), f"with no time in {time!r}")
     table.use("firms", id)
@@ -272,7 +269,7 @@ def _rows(
 
 
 def _defaults(
-    table: Table, id: str | None, time: str, default: Source | When, rows: pd.DataFrame
+    table: Table, id: str | None, default: Source | When, rows: pd.DataFrame
 ) -> pd.DataFrame:
     column = table.find(default) if isinstance(default, str) else None
     if default is None:

@@ -34,11 +34,6 @@ def _worded(row: Cells) -> bool:
     return any(row[1:]) and not any(map(is_value, row))
 
 
-def _merged(left: str, name: str) -> str:
-    """Of cells that a spreadsheet has merged, only the first holds the name."""
-    return name or left
-
-
 def _two_rows(rows: list[Cells], first: int) -> tuple[int, int, Cells] | None:
     """As pandas writes two levels of columns; or a row of names, and then one of units."""
     # pandas gives the name of the times a row of its own.
@@ -54,7 +49,8 @@ def _two_rows(rows: list[Cells], first: int) -> tuple[int, int, Cells] | None:
     if any(lower[1:]) and all(_UNIT.fullmatch(x) for x in said if x) and all(upper[1:]):
         units = zip(upper[1:], said, strict=True)
         return top, first, [upper[0], *(f"{name} {unit}".strip() for name, unit in units)]
-    names = list(accumulate(upper[1:], _merged))
+    # Of cells that a spreadsheet has merged, only the first holds the name.
+    names = list(accumulate(upper[1:], lambda left, name: name or left, initial=""))[1:]
     pairs = list(zip(names, lower[1:], strict=True))
     labelled = {normalise(upper[0]), normalise(lower[0])} <= _LEVEL_NAMES
     repeats = len(set(lower[1:])) < len(pairs)

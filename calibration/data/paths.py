@@ -1,7 +1,6 @@
 """Information paths from time zero, with their occupation if the file has it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -58,12 +57,12 @@ def read_paths(
     elif start not in (None, 0, "0"):
         raise InputError("paths start at time 0, so --start is only for dates")
     names = value.split(",") if value else []
-    data = signals_from(table, time, id, names, start or 0, end, with_events=False)
+    data = signals_from(table, time, id, names, (start or 0, end), with_events=False)
     if maturity is None:
         return data
     years = _years_to(str(maturity), data.about.origin, date_order)
     notes = [*data.about.notes, f"Maturity: {years:.6g} from time zero."]
-    return replace(data, about=replace(data.about, notes=notes, terms={"maturity": years}))
+    return data.knowing(notes=notes, terms={"maturity": years})
 
 
 def _years_to(maturity: str, origin: str | None, date_order: str | None) -> float:

@@ -1,5 +1,7 @@
 """The kind of all quotes in a table, where a title or a column gives it, and not their header."""
 
+from collections.abc import Sequence
+
 from calibration.data import splitting
 from calibration.data.cells import words
 from calibration.data.dataset import Ambiguity
@@ -28,7 +30,7 @@ def _is_kind(cell: str) -> bool:
     return plain and (words(cell) == "nominal" or kind_in(cell) not in (None, "other", "average"))
 
 
-def check_titles(table: Table, wanted: tuple[str, ...]) -> None:
+def check_titles(table: Table, wanted: Sequence[str]) -> None:
     if (kind := other_kind_in(table.titles)) and kind not in wanted:
         raise Ambiguity(
             f"{table.name} says that each quote is {OTHERS[kind]}, and no yield or par spread. "

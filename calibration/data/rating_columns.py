@@ -8,6 +8,7 @@ import pandas as pd
 from calibration.data import columns, flags, scales, spells, splitting
 from calibration.data.cells import normalise, words
 from calibration.data.clock import DAY
+from calibration.data.columns import Roles
 from calibration.data.table import Table
 from calibration.data.window import Limits
 from jfilter import InputError
@@ -40,14 +41,10 @@ _REMARKING_WORDS = re.compile(
 
 
 def choose(
-    table: Table,
-    id: str | None,
-    time: str | None,
-    value: str | None,
-    limits: Limits,
-    population: str | None,
+    table: Table, roles: Roles, limits: Limits, population: str | None
 ) -> tuple[str, str, str]:
     """The columns of obligors, times and ratings."""
+    time, id, value = roles
     id, value = id and table.column(id, "--id"), value and table.column(value, "--value")
     filled = [c for c in table.columns if (table.cells[c] != "").any()]
     if not value:

@@ -50,9 +50,9 @@ def read_ratings(
     if not len(table.cells):
         raise InputError(f"{table.name} has no ratings: there are no rows under its header")
     table, id, value = wide.lengthen(table, time, id, value, "rating", False)
-    limits = window_columns(table, start, end)
+    limits = window_columns(table, (start, end))
     population = population and table.column(population, "--id")
-    id, time, value = rating_columns.choose(table, id, time, value, limits, population)
+    id, time, value = rating_columns.choose(table, (time, id, value), limits, population)
     rating_columns.keep_long_term(table)
     rating_columns.add_withdrawals(table, id, time, value)
     rating_columns.add_defaults(table, id, time, value)
@@ -79,7 +79,7 @@ def read_ratings(
     moved = (rated & (rows["grade"] != before) & (rows["grade"] != WITHDRAWN)).to_numpy()
     when = rows["time"].to_numpy()
     bins, reason, more = choose_bins(resolution, times._replace(values=when[moved]))
-    window = read_window(table, times.values, series, len(ids or [0]), start, end, bins)
+    window = read_window(table, times.values, series, (start, end), bins)
     if window.closed is not None:  # an action on a population's own last day counts
         own = series[window.holds(times.values, series) & (times.values == window.end[series])]
         window.end[own] = just_after(window.end[own])

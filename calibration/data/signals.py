@@ -8,7 +8,7 @@ import numpy as np
 
 from calibration.data import columns, flags, schedules, splitting, units, wide
 from calibration.data.cells import count, words
-from calibration.data.clock import When, is_date
+from calibration.data.clock import Span, When, is_date
 from calibration.data.dataset import Collection, Scatter, reader
 from calibration.data.excerpt import Excerpt
 from calibration.data.files import Source, open_table
@@ -46,7 +46,7 @@ def read_signals(
     table = open_table(source, where, ignore, sheet, decimal, date_order, encoding)
     table, id, value = wide.lengthen(table, time, id, value, "value", False)
     names = value.split(",") if value else []
-    return signals_from(table, time, id, names, start, end, exposure, pool, unit=unit)
+    return signals_from(table, time, id, names, (start, end), exposure, pool, unit=unit)
 
 
 @reader
@@ -73,7 +73,7 @@ def read_rates(
     table = open_table(source, where, ignore, sheet, decimal, date_order, encoding)
     table, id, value = wide.lengthen(table, time, id, value, "value", False)
     names = value.split(",") if value else []
-    return signals_from(table, time, id, names, start, end, unit=unit, rates=True)
+    return signals_from(table, time, id, names, (start, end), unit=unit, rates=True)
 
 
 def signals_from(
@@ -81,8 +81,7 @@ def signals_from(
     time: str | None,
     id: str | None,
     names: list[str],
-    start: When,
-    end: When,
+    span: Span,
     exposure: Source | float | None = None,
     pool: int | None = None,
     *,
@@ -94,7 +93,7 @@ def signals_from(
     """`values` [rows, D], if given, stand for the columns `names`."""
     if not len(table.cells):
         raise InputError(f"{table.name} has no rows under its header")
-    limits = window_columns(table, start, end)
+    limits = window_columns(table, span)
     id = splitting.series_column(table, id, "series", "path")
     names = [table.column(name, "--value") for name in names]
     size = schedules.exposure_column(table, exposure)
@@ -116,10 +115,9 @@ def signals_from(
         )
     values = values[~undated]
     table.drop(undated, f"with no time in {time!r}")
-    times = columns.read_times(table, time, expect_dates=is_date(start) or is_date(end))
-    when = times.utc
+    when = columns.read_times(table, time, expect_dates=any(map(is_date, span))).utc
     series, ids = columns.read_ids(table, id)
-    window = read_window(table, when, series, len(ids or [0]), start, end, None)
+    window = read_window(table, when, series, span)
     inside = window.holds(when, series)
     if not inside.all():
         table.notes.append(table.dropped(~inside, "outside the window"))

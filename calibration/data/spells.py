@@ -8,7 +8,7 @@ import pandas as pd
 
 from calibration.data import columns, splitting
 from calibration.data.cells import count, words
-from calibration.data.clock import Clock, Time, When, boundary, show
+from calibration.data.clock import Clock, Span, Time, When, boundary, show
 from calibration.data.columns import Times
 from calibration.data.flags import Flag, is_flag
 from calibration.data.table import Table
@@ -51,11 +51,12 @@ def duration_column(table: Table) -> str | None:
     return next((c for c in table.unused() if _DURATION.fullmatch(words(c))), None)
 
 
-def period_of(column: str, times: Times) -> str | None:
+def period_of(times: Times) -> str | None:
     """The resolution, if each time names a whole period."""
     if times.dated:
         return {1: "month", 3: "quarter"}.get(times.months)
-    return "1" if _PERIOD.fullmatch(words(column)) and not (times.values % 1 > 0).any() else None
+    named = _PERIOD.fullmatch(words(times.column))
+    return "1" if named and not (times.values % 1 > 0).any() else None
 
 
 def name_codes(table: Table, series: np.ndarray, by_id: bool, times: Times) -> np.ndarray | None:
@@ -71,9 +72,9 @@ def name_codes(table: Table, series: np.ndarray, by_id: bool, times: Times) -> n
     return pd.factorize(columns.read_ids(table, column)[0] * (series.max() + 1) + series)[0]
 
 
-def is_one_record(table: Table, column: str, times: Times) -> bool:
+def is_one_record(table: Table, times: Times) -> bool:
     """Whether rows without names follow one another in time, and are not one for each name."""
-    if _DURATION.fullmatch(words(column)) or (times.values != times.values).any():
+    if _DURATION.fullmatch(words(times.column)) or (times.values != times.values).any():
         return False
     order = pd.Index(times.values)
     if id := table.find("id"):  # it names the rows, unless it numbers them as time passes
@@ -141,32 +142,28 @@ class Spells:
 
 
 def read_spells(
-    table: Table,
-    time: str,
-    times: Times,
-    names: np.ndarray,
-    flag: Flag | None,
-    limits: Limits,
-    start: When,
-    end: When,
+    table: Table, times: Times, names: np.ndarray, flag: Flag | None, limits: Limits, span: Span
 ) -> Spells:
     """Without a `flag`, the rows that have a time are the events."""
-    when, panel = times.values, bool(np.bincount(names).max() > 1)
+    time, when = times.column, times.values
+    panel = bool(np.bincount(names).max() > 1)
     struck = when == when if flag is None else flag.marked
     opening, closing = limits
-    start = _option(table, start, "--start", opening, times)
-    end = _option(table, end, "--end", closing, times)
+    start = _option(table, span[0], "--start", opening, times)
+    end = _option(table, span[1], "--end", closing, times)
     if panel and not closing and opening and words(opening).startswith(("orig", "issue")):
         opening = None  # a panel sees a name only from its first row
     entry, exit = (_limit(table, x, times) if x else None for x in (opening, closing))
     if opening and entry is not None:
         columns.require(table, opening, entry == entry, "is missing")
         when = entry + when if _DURATION.fullmatch(words(time)) else when
-    period = None if closing else period_of(time, times)
+    period = None if closing else period_of(times)
     when = when if exit is None else np.where(when == when, when, exit)
     columns.require(table, time, ~struck | (when == when), "is missing, but the row has an event")
-    if exit is None:
-        exit = _period_end(when, times.months) if period else when
+    if exit is None and period and times.months:
+        exit = (when.astype("datetime64[M]") + times.months).astype(when.dtype)
+    elif exit is None:
+        exit = when + 1 if period else when
     if (still := exit != exit).any():
         last = _assumed_end(table, end, when, exit, entry)
         for column in cap_columns(table):
@@ -227,10 +224,6 @@ def _limit(table: Table, column: str, times: Times) -> np.ndarray:
             "another --time, or name the column in --ignore"
         )
     return found.values
-
-
-def _period_end(times: np.ndarray, months: int) -> np.ndarray:
-    return (times.astype("datetime64[M]") + months).astype(times.dtype) if months else times + 1
 
 
 def _assumed_start(table: Table, start: Time | None, times: np.ndarray) -> Time:

@@ -21,6 +21,7 @@ _WORDS = {
 _AMOUNT = re.compile(r"(?<![\w.])\d+([.,]\d+)? ?(%|bps?\b|percent\b|basis points\b)", re.I)
 
 Guess = Callable[[Table, np.ndarray], str]
+Units = Mapping[str, str | None]  # by column
 
 
 def named_in(*texts: str) -> str | None:
@@ -42,11 +43,7 @@ def _of_table(table: Table) -> tuple[str | None, str]:
 
 
 def read_fractions(
-    table: Table,
-    names: list[str],
-    unit: str | None,
-    guess: Guess,
-    known: Mapping[str, str | None] | None = None,
+    table: Table, names: list[str], unit: str | None, guess: Guess, known: Units | None = None
 ) -> np.ndarray:
     """[rows, columns] as fractions. `known` has the units that follow from series' names."""
     if unit not in (None, *SCALES):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration.data import columns
-from calibration.data.clock import Bins, Clock, Time, When, boundary, is_date, show
+from calibration.data.clock import Bins, Clock, Span, Time, When, boundary, is_date, show
 from calibration.data.table import Table
 from jfilter import InputError
 
@@ -31,25 +31,21 @@ class Window:
         return inside
 
 
-def window_columns(table: Table, start: When, end: When) -> Limits:
+def window_columns(table: Table, span: Span) -> Limits:
     """Columns that hold each series' own start and end: those named, or `start` and `end`."""
-    names = (default if x is None else str(x) for x, default in ((start, "start"), (end, "end")))
+    start, end = span
+    names = "start" if start is None else str(start), "end" if end is None else str(end)
     first, last = (None if is_date(name) else table.find(name) for name in names)
     return first, last
 
 
 def read_window(
-    table: Table,
-    times: np.ndarray,
-    series: np.ndarray,
-    count: int,
-    start: When,
-    end: When,
-    bins: Bins | None,
+    table: Table, times: np.ndarray, series: np.ndarray, span: Span, bins: Bins | None = None
 ) -> Window:
     """`times` may hold missing values. An end that is not given is the last time's, and said so."""
     dated, known = times.dtype.kind == "M", times[times == times]
-    sources = window_columns(table, start, end)
+    (start, end), sources = span, window_columns(table, span)
+    count = series.max(initial=0) + 1
 
     def limit(value: When, column: str | None, option: str) -> np.ndarray | None:
         if column is not None:

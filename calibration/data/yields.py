@@ -1,7 +1,6 @@
 """Histories of curves: yields or CDS spreads by date and maturity, as `Signals`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -62,7 +61,7 @@ def read_yields(
         raise InputError(f"--basis must be one of {', '.join(BASES)}; got {basis!r}")
     table = open_table(source, where, ignore, sheet, decimal, date_order, encoding)
     years, kinds = one_maturity(maturity, tenor_unit), ("forward",) * simple
-    table, id, found = by_maturity(table, time, id, value, years, tenor_unit, kinds)
+    table, id, found = by_maturity(table, (time, id, value), years, tenor_unit, kinds)
     known = {name: x.unit for name, x in found.items()}
     values = units.read_fractions(table, list(found), unit, units.of_rates, known)
     usual = basis_in(table.titles) or ("simple" if simple else "par")
@@ -79,8 +78,7 @@ def read_yields(
             columns.require(table, name, ~np.isinf(column), problem)
         values = np.expm1(values * times) / times[None] if simple else values
     names, values, labels = _select(table, found, values, maturities)
-    data = signals_from(table, time, id, names, start, end, values=values)
-    return replace(data, about=replace(data.about, labels=labels))
+    return signals_from(table, time, id, names, (start, end), values=values).knowing(labels=labels)
 
 
 @reader
@@ -113,7 +111,7 @@ def read_spreads(
     """
     table = open_table(source, where, ignore, sheet, decimal, date_order, encoding)
     recovery, years = read_recovery(table, recovery), one_maturity(maturity, tenor_unit)
-    table, id, found = by_maturity(table, time, id, value, years, tenor_unit, ("spread",))
+    table, id, found = by_maturity(table, (time, id, value), years, tenor_unit, ("spread",))
     values = units.read_fractions(table, list(found), unit, units.of_spreads)
     if (free := (values <= 0).any(axis=1)).any():
         table.warnings.append(
@@ -121,9 +119,8 @@ def read_spreads(
             f"{table.place(int(free.argmax()))}). If that stands for no quote, leave it blank."
         )
     names, values, labels = _select(table, found, values, maturities)
-    data = signals_from(table, time, id, names, start, end, exposure, pool, values=values)
-    terms = {} if recovery is None else {"recovery": recovery}
-    return replace(data, about=replace(data.about, labels=labels, terms=terms))
+    data = signals_from(table, time, id, names, (start, end), exposure, pool, values=values)
+    return data.knowing(labels=labels, terms={} if recovery is None else {"recovery": recovery})
 
 
 def _select(

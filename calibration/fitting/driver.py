@@ -1,16 +1,15 @@
 """`fit`: maximum likelihood for any model."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Literal, overload
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, TypeAlias, overload
 
 import jax
 import numpy as np
-from jax import Array
 from jax.typing import DTypeLike
 
 import jfilter as jf
 from calibration.data.dataset import Dataset, as_dataset
-from calibration.fitting.method import Method, Optimizer
+from calibration.fitting.method import Method, Optimizer, Term
 from calibration.fitting.residuals import diagnosed
 from calibration.fitting.search import Progress, Setting
 from calibration.fitting.solver import solve
@@ -18,31 +17,27 @@ from calibration.results.fit import Fit, Fits
 from jfilter.core.steps import Observations
 from jfilter.inference import check
 
+Data: TypeAlias = Dataset | Observations
+
 
 @overload
 def fit(
-    model: jf.Model,
-    data: Dataset | Observations,
-    *,
-    per_series: Literal[False] = ...,
-    **options: Any,
+    model: jf.Model, data: Data, *, per_series: Literal[False] = ..., **options: Any
 ) -> Fit: ...
 @overload
-def fit(
-    model: jf.Model, data: Dataset | Observations, *, per_series: Literal[True], **options: Any
-) -> Fits: ...
+def fit(model: jf.Model, data: Data, *, per_series: Literal[True], **options: Any) -> Fits: ...
 
 
 def fit(  # type: ignore[misc]
     model: jf.Model,
-    data: Dataset | Observations,
+    data: Data,
     *,
     per_series: bool = False,
     fixed: str | Iterable[str] = (),
     starts: int = 4,
     optimizer: Optimizer = None,
-    priors: Mapping[str, Callable[[Any], Array]] | None = None,
-    penalty: Callable[[Any], Array] | None = None,
+    priors: Mapping[str, Term] | None = None,
+    penalty: Term | None = None,
     max_steps: int = 1000,
     dtype: DTypeLike = np.float64,
     polish: bool = False,
@@ -78,9 +73,8 @@ def fit(  # type: ignore[misc]
         fits = maximise(model, data, per_series, method, setting)
         if diagnose:
             setting.say("residuals")
-            fits = diagnosed(
-                fits, data, _members(data, per_series), np.float64 if polish else dtype
-            )
+            members = _members(data, per_series)
+            fits = diagnosed(fits, data, members, np.float64 if polish else dtype)
     return Fits(fits, [data.name(i) for i in range(len(fits))]) if per_series else fits[0]
 
 

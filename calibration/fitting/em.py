@@ -10,7 +10,7 @@ import optax
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from calibration.fitting.loop import Limits, Phase, State
+from calibration.fitting.loop import Limits, Phase, State, first
 from calibration.fitting.objective import Objective, Value
 from jfilter import InputError, Model
 from jfilter.core.protocols import SupportsEM
@@ -48,18 +48,14 @@ def advance(
             finite = jnp.isfinite(value.loss + value.gradient.sum())
             settled = jnp.abs(value.gradient).max() <= _SLACK * limits.gradient
             steps = state.steps + (state.length > 0)
-            cases = {
-                Phase.NEEDS_LEVELS: value.error > target(raw.dtype),
-                Phase.SETTLED: settled,
-                Phase.OUT_OF_STEPS: steps >= limits.steps,
-            }
+            phase = first(
+                (value.error > target(raw.dtype), Phase.NEEDS_LEVELS),
+                (settled, Phase.SETTLED),
+                (steps >= limits.steps, Phase.OUT_OF_STEPS),
+            )
+            direction, whole = better - raw, jnp.ones_like(state.length)
             moved = state._replace(
-                raw=raw,
-                value=value,
-                direction=better - raw,
-                length=jnp.ones_like(state.length),
-                steps=steps,
-                phase=jnp.select(list(cases.values()), [jnp.int32(x) for x in cases], jnp.int32(0)),
+                raw=raw, value=value, direction=direction, length=whole, steps=steps, phase=phase
             )
             stuck = jnp.where(state.length > 0, jnp.int32(Phase.STALLED), jnp.int32(Phase.FAILED))
             return optax.tree.where(finite, moved, state._replace(phase=stuck)), done + 1
@@ -92,10 +88,8 @@ def _step(objective: Objective, raw: Array) -> tuple[Value, Array]:
     def improve(carry: PyTree) -> PyTree:
         x, memory, _, count = carry
         value, slope = jax.value_and_grad(surrogate)(x)
-        update, memory = solver.update(
-            slope, memory, x, value=value, grad=slope, value_fn=surrogate
-        )
-        return x + update, memory, optax.tree.get(memory, "grad"), count + 1
+        step, memory = solver.update(slope, memory, x, value=value, grad=slope, value_fn=surrogate)
+        return x + step, memory, optax.tree.get(memory, "grad"), count + 1
 
     gradient = jax.grad(surrogate)(raw)
     enough = 1e-3 * jnp.abs(gradient).max()

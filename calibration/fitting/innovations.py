@@ -37,12 +37,9 @@ def residuals_of(model: Model, observations: Observations) -> Residuals | None:
 
 def column_names(model: Model, labels: list[str] | None, count: int) -> list[str]:
     """A reader's `labels` can be those of event types or of news instead."""
-    unnamed = [
-        f"{x:g}" for x in (model.maturities if isinstance(model, HasMaturities) else range(count))
-    ]
-    return list(
-        model.column_names[:count] or (labels if labels and len(labels) == count else unnamed)
-    )
+    numbers = model.maturities if isinstance(model, HasMaturities) else range(count)
+    names = labels if labels and len(labels) == count else [f"{x:g}" for x in numbers]
+    return list(model.column_names[:count] or names)
 
 
 def by_column(residuals: Residuals, names: list[str]) -> list[dict[str, Any]]:
@@ -56,15 +53,14 @@ def by_column(residuals: Residuals, names: list[str]) -> list[dict[str, Any]]:
         centred, lags = scores - scores.mean(), np.arange(1, min(_LAGS, count - 1) + 1)
         linked = np.array([centred[k:] @ centred[:-k] for k in lags]) / (centred @ centred or 1)
         statistic = count * (count + 2) * np.sum(linked**2 / (count - lags))
-        rows.append(
-            {
-                "column": str(name),
-                "count": count,
-                "rmse": float(np.sqrt(np.mean(errors[..., i][seen].astype(float) ** 2))),
-                "mean": float(scores.mean()),
-                "sd": float(scores.std()),
-                "autocorrelation": float(linked[0]) if len(lags) else None,
-                "ljung_box_p": float(chdtrc(len(lags), statistic)) if len(lags) else None,
-            }
-        )
+        row = {
+            "column": str(name),
+            "count": count,
+            "rmse": float(np.sqrt(np.mean(errors[..., i][seen].astype(float) ** 2))),
+            "mean": float(scores.mean()),
+            "sd": float(scores.std()),
+            "autocorrelation": float(linked[0]) if len(lags) else None,
+            "ljung_box_p": float(chdtrc(len(lags), statistic)) if len(lags) else None,
+        }
+        rows.append(row)
     return rows

@@ -36,10 +36,8 @@ class JointFilter(NamedTuple):
     def table(self) -> pd.DataFrame:
         """A row for each series, time and parameter, with its mean, sd and 5% and 95% points."""
         law, frames = self.result.posterior, []
-        place = {
-            "id": np.repeat(self.ids, law.time.size // len(self.ids)),
-            "time": law.time.ravel(),
-        }
+        ids = np.repeat(self.ids, law.time.size // len(self.ids))
+        place = {"id": ids, "time": law.time.ravel()}
         for label, draws in self.draws.items():
             with jax.enable_x64(True):
                 one = jf.StateProbabilities(law.time, law.probabilities, jnp.asarray(draws))
@@ -85,7 +83,8 @@ def filter_parameters(
         layout.flatten(model),
         layout.raw(layout.flatten(model)),
         widths[layout.index],
-        _Frozen(replace(model, **dict.fromkeys(layout.names)), layout),
+        replace(model, **dict.fromkeys(layout.names)),
+        layout,
         smoothing,
         **{name: getattr(model, name) for name in settings_of(ParticleModel)},
     )
@@ -101,28 +100,24 @@ def filter_parameters(
     return JointFilter(replace(result, posterior=posterior), draws, ids)
 
 
-class _Frozen(NamedTuple):
-    template: jf.Model  # without its parameters
-    layout: Layout
-
-
 class _Learner(ParticleModel):
     """A model whose state has the unconstrained free parameters at its end."""
 
     held: Float[Parameter, "*B entries"] = parameter(Real())
     centre: Float[Parameter, "*B free"] = parameter(Real())
     widths: Float[Parameter, "*B free"] = parameter(Real())
-    inner: _Frozen = dataclasses.field(metadata={"static": True})
+    template: jf.Model = dataclasses.field(metadata={"static": True})  # without its parameters
+    layout: Layout = dataclasses.field(metadata={"static": True})
     smoothing: float = eqx.field(default=0.1, static=True)
 
     def check(self, observations: object) -> None:
         """The inner model has done so."""
 
     def dynamics(self) -> Dynamics:
-        (template, layout), count = self.inner, len(self.centre)
+        count = len(self.centre)
 
         def given(raw: Array) -> Any:
-            return layout.build(template, layout.natural(raw, self.held)).dynamics()
+            return self.layout.build(self.template, self.layout.natural(raw, self.held)).dynamics()
 
         def own(name: str) -> Any:
             def function(state: Array, *more: PyTree) -> Any:
@@ -147,11 +142,13 @@ class _Learner(ParticleModel):
             raw = states[-count:]
             centre = raw.mean(axis=1, keepdims=True)
             root = small.root(jnp.atleast_2d(jnp.cov(raw))[..., None])
-            noise = small.apply(
-                small.transposed(root), normals(key, count, raw.shape[1], raw.dtype)
-            )
+            draws = normals(key, count, raw.shape[1], raw.dtype)
+            noise = small.apply(small.transposed(root), draws)
             kept = (1 - self.smoothing**2) ** 0.5
             return states.at[-count:].set(centre + kept * (raw - centre) + self.smoothing * noise)
+
+        def mean(state: Array, step: Step) -> Array:
+            return given(state[-count:]).readings.mean(state[:-count], step)
 
         typical = given(self.centre)
         return typical._replace(
@@ -161,10 +158,7 @@ class _Learner(ParticleModel):
             headline=own("headline"),
             rates=own("rates"),
             shock=typical.shock and (lambda x, *more: x.at[:-count].set(own("shock")(x, *more))),
-            readings=typical.readings
-            and typical.readings._replace(
-                mean=lambda x, step: given(x[-count:]).readings.mean(x[:-count], step)
-            ),
+            readings=typical.readings and typical.readings._replace(mean=mean),
             log_density=(typical.log_density or typical.readings) and log_density,
             refresh=refresh,
             static=count,

@@ -8,7 +8,7 @@ makes the others wait, finished problems cost nothing, and the likelihood is com
 from collections.abc import Callable
 from enum import IntEnum
 from functools import cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from calibration.fitting.objective import Objective, Value
 from jfilter.core.arrays import take
 from jfilter.core.parameters import Parameter
 from jfilter.core.results import target
+
+UpdateRule: TypeAlias = optax.GradientTransformation
 
 _LONGEST_STEP = 2.0  # in the logarithm of a parameter
 _RUNAWAY = 18.0  # the same, from the start
@@ -75,7 +77,7 @@ class Limits(NamedTuple):
 
 
 @partial(jax.jit, static_argnames="optimizer")
-def begin(raw: Array, optimizer: optax.GradientTransformation) -> State:
+def begin(raw: Array, optimizer: UpdateRule) -> State:
     def one(raw: Array) -> State:
         zero, still, none = jnp.zeros_like(raw[0]), jnp.zeros_like(raw), jnp.int32(0)
         value = Value(zero + jnp.inf, still, zero)
@@ -88,13 +90,14 @@ def begin(raw: Array, optimizer: optax.GradientTransformation) -> State:
 
 
 def advance(
-    objective: Objective,
-    state: State,
-    limits: Limits,
-    passes: Array,
-    optimizer: optax.GradientTransformation,
+    objective: Objective, state: State, limits: Limits, passes: Array, optimizer: UpdateRule
 ) -> State:
-    return repeat(partial(_try, optimizer), objective, state, limits, passes)
+    def attempt(objective: Objective, active: Array, limits: Limits, state: State) -> State:
+        trial = state.raw + state.length[:, None] * state.direction
+        update, value = partial(_update, objective, optimizer), objective.value(trial, active)
+        return jax.vmap(update)(jnp.arange(len(trial)), state, trial, value, limits)
+
+    return repeat(attempt, objective, state, limits, passes)
 
 
 def repeat(
@@ -113,21 +116,9 @@ def repeat(
     return lax.while_loop(unfinished, one_pass, (state, jnp.zeros_like(passes)))[0]
 
 
-def _try(
-    optimizer: optax.GradientTransformation,
-    objective: Objective,
-    active: Array,
-    limits: Limits,
-    state: State,
-) -> State:
-    trial = state.raw + state.length[:, None] * state.direction
-    update, value = partial(_update, objective, optimizer), objective.value(trial, active)
-    return jax.vmap(update)(jnp.arange(len(trial)), state, trial, value, limits)
-
-
 def _update(
     objective: Objective,
-    optimizer: optax.GradientTransformation,
+    optimizer: UpdateRule,
     problem: Array,
     state: State,
     trial: Array,
@@ -144,10 +135,9 @@ def _update(
     # Wolfe's conditions. Once the loss is down to rounding, the slope alone shows progress.
     before, after = state.value.gradient @ state.direction, value.gradient @ state.direction
     change = value.loss - state.value.loss
-    lower = (change <= 1e-4 * state.length * before) | (
-        (change <= limits.noise) & (after <= -0.8 * before)
-    )
-    lower = finite & (lower | (not searching))
+    sufficient = change <= 1e-4 * state.length * before
+    flattened = (change <= limits.noise) & (after <= -0.8 * before)
+    lower = finite & (sufficient | flattened | (not searching))
     far_enough = (after >= 0.9 * before) | state.overshot | (not searching)
     far_enough |= state.length >= 0.99 * longest(state.direction)
     accept = finite & (fresh | (lower & far_enough))
@@ -166,13 +156,9 @@ def _update(
     # A step without positive curvature would spoil the quasi-Newton matrix.
     restart = fresh | (searching & (after <= before))
     memory = optax.tree.where(restart, optimizer.init(trial), state.optimizer)
-    direction, memory = optax.with_extra_args_support(optimizer).update(
-        value.gradient,
-        memory,
-        trial,
-        value=value.loss,
-        grad=value.gradient,
-        value_fn=partial(_loss, objective, problem),
+    rule, loss = optax.with_extra_args_support(optimizer), partial(_loss, objective, problem)
+    direction, memory = rule.update(
+        value.gradient, memory, trial, value=value.loss, grad=value.gradient, value_fn=loss
     )
     length = jnp.minimum(1, longest(direction)) if searching else jnp.ones_like(state.length)
     steps = state.steps + (~fresh).astype(jnp.int32)

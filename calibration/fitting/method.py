@@ -19,14 +19,15 @@ from jfilter.core.results import Evidence
 from jfilter.core.steps import Observations
 
 Optimizer: TypeAlias = optax.GradientTransformation | str | None
+Term: TypeAlias = Callable[[Any], Array]  # of the loss: a function of the model, or of a parameter
 
 
 @dataclass(frozen=True)
 class Penalty:
     """A penalty and log-priors as one term of the loss. Equal ones share a compiled program."""
 
-    penalty: Callable[[Any], Array] | None
-    priors: tuple[tuple[str, Callable[[Any], Array]], ...]
+    penalty: Term | None
+    priors: tuple[tuple[str, Term], ...]
 
     def __call__(self, model: jf.Model) -> Any:
         total = 0.0 if self.penalty is None else self.penalty(model)
@@ -40,8 +41,8 @@ class Method:
     fixed: str | Iterable[str] = ()
     starts: int = 4
     optimizer: Optimizer = None
-    priors: Mapping[str, Callable[[Any], Array]] | None = None
-    penalty: Callable[[Any], Array] | None = None
+    priors: Mapping[str, Term] | None = None
+    penalty: Term | None = None
     max_steps: int = 1000
     dtype: DTypeLike = np.float64
     polish: bool = False

@@ -159,11 +159,11 @@ class Objective(eqx.Module):
             lanes = [index.reshape(-1) for index in jnp.indices(part.members.shape)]
             found = map_blocks(block, self._at_most(part, len(lanes[0])), *lanes)
             found = jax.tree.map(lambda x: x.reshape(part.members.shape), found)
-            return (
-                found if self.axis is None else lax.all_gather(found, self.axis, axis=1, tiled=True)
-            )
+            if self.axis is None:
+                return found
+            return lax.all_gather(found, self.axis, axis=1, tiled=True)
 
-        return jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), *map(of_part, self.parts))
+        return _joined([of_part(part) for part in self.parts])
 
     def curvature(self, raw: Array, active: Array) -> Curvature:
         """Zero but for the `active` problems."""
@@ -182,13 +182,9 @@ class Objective(eqx.Module):
     def curvature_at(self, raw: Array) -> Curvature:
         natural = self.natural(raw)
         jacobian = jax.vmap(jax.jacfwd(self.layout.natural))(raw, self.held, self.moving)
-        evidence, scores, bends = zip(
-            *(self._derivatives(part, natural, jacobian) for part in self.parts), strict=True
-        )
-        evidence, scores = (
-            jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), *each)
-            for each in (evidence, scores)
-        )
+        by_part = [self._derivatives(part, natural, jacobian) for part in self.parts]
+        evidence, scores = _joined([x[:2] for x in by_part])
+        bends = sum(x[2] for x in by_part)
 
         def penalty_terms(x: Array, directions: Array) -> tuple[Array, Array]:
             along = lambda step: self.cost(x + directions @ step)  # noqa: E731
@@ -196,7 +192,7 @@ class Objective(eqx.Module):
             return jax.grad(along)(zero), jax.hessian(along)(zero)
 
         slope, bend = jax.vmap(penalty_terms)(natural, jacobian)
-        gradient, information = slope - jnp.sum(scores, axis=1), bend[..., None] - sum(bends)
+        gradient, information = slope - jnp.sum(scores, axis=1), bend[..., None] - bends
         spread = information[..., -1]
         information = information[..., 0]
         if self.is_noisy():  # the estimate varies as the gradient does, Monte Carlo error and all
@@ -231,9 +227,8 @@ class Objective(eqx.Module):
         return *each, bends
 
     def _hessian_row(self, natural: Array, basis: Array, along: Array, data: Observations) -> Any:
-        score, bend, evidence = jax.jvp(
-            lambda x: self._score(x, data), (natural,), (along,), has_aux=True
-        )
+        score_at = partial(self._score, data=data)
+        score, bend, evidence = jax.jvp(score_at, (natural,), (along,), has_aux=True)
         bend = jnp.einsum("lp,lpf->lf", bend, basis, precision="highest")
         return evidence, (score * along).sum(axis=1), bend
 
@@ -257,11 +252,8 @@ class Objective(eqx.Module):
     def _score(self, natural: Array, data: Observations) -> tuple[Array, Evidence]:
         def total(x: Array) -> tuple[Array, Evidence]:
             model = self.layout.build(self.template, x)
-            evidence = (
-                self.likelihood(model, data)
-                if self.likelihood
-                else model.engine.log_likelihood(data)
-            )
+            custom = self.likelihood
+            evidence = custom(model, data) if custom else model.engine.log_likelihood(data)
             return evidence.log_likelihood.sum(), evidence
 
         return jax.grad(total, has_aux=True)(natural)
@@ -270,6 +262,11 @@ class Objective(eqx.Module):
         if self.penalty is None:
             return jnp.zeros_like(natural[0])
         return jnp.sum(self.penalty(self.layout.build(self.template, natural)), dtype=natural.dtype)
+
+
+def _joined(by_part: list[PyTree]) -> PyTree:
+    """The parts' series side by side, on the second axis."""
+    return jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), *by_part)
 
 
 def damped(matrix: Array, columns: Array, logarithmic: np.ndarray) -> Array:

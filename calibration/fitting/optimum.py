@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from calibration.fitting.loop import Phase
-from calibration.fitting.method import Method
 from calibration.fitting.objective import Objective
-from calibration.fitting.search import Outcome, Setting, best_runs, search
-from calibration.fitting.timing import memory_of
-from jfilter.core.arrays import replace, trailing
+from calibration.fitting.search import Outcome, Task, best_runs, search
+from calibration.fitting.starts import scouting_points
+from calibration.fitting.timing import memory_of, usual_gaps
+from jfilter.core.arrays import replace, take, trailing
 from jfilter.core.engine import Resolution
 from jfilter.core.results import Evidence
 from jfilter.inference import unresolved
@@ -20,39 +20,38 @@ from jfilter.inference import unresolved
 _HIGHER = 0.01  # in log-likelihood, for a peak to count as another one
 
 
-class Scouted(NamedTuple):
+class Best(NamedTuple):
+    """Each problem's best run so far."""
+
+    runs: Objective  # all of them
+    objective: Objective  # the best alone
     outcome: Outcome
-    taken: np.ndarray  # [N] the run that each problem moved to, or -1
-    warnings: list[list[str]]
+    starts: np.ndarray  # [N, P] where it began
+    ran_away: np.ndarray  # [N] whether any run did
+    other_peaks: list[list[str]]  # warnings
 
 
-def scouted(
-    runs: Objective,
-    best: Outcome,
-    points: np.ndarray,
-    gaps: np.ndarray,
-    method: Method,
-    setting: Setting,
-) -> Scouted:
-    """Search again from `points` [N, K, P], where a rare and brief regime explains the extremes.
+def scouted(task: Task, best: Best) -> Best:
+    """Search again from any scouts: points where a rare and brief regime explains the extremes.
 
-    A higher peak is taken if its regimes outlast half of the usual gap [N] between dates. A
-    briefer one is about single outliers, which the model cannot time, so it is only named.
+    A higher peak is taken if its regimes outlast half of the usual gap between dates. A briefer
+    one is about single outliers, which the model cannot time, so it is only named.
     """
-    count, layout = len(points), runs.layout
-    width = len(runs.held) // count  # as many runs as before, to reuse the compiled search
+    if (points := scouting_points(task)) is None:
+        return best
+    points, gaps = take((points, usual_gaps(task.guide, task.per_series)), task.problems)
+    count, layout = len(points), task.layout
+    width = len(best.runs.held) // count  # as many runs as before, to reuse the compiled search
     place = np.tile(np.arange(width), count)
     raw = layout.raw(points[np.arange(count).repeat(width), place % points.shape[1]])
-    runs, unsaved = replace(runs, template=best.templates[-1]), changed(setting, keeper=None)
-    found = search(
-        runs, raw, method.optimizer, method.max_steps, unsaved, (), place < points.shape[1]
-    )
+    runs = replace(best.runs, template=best.outcome.templates[-1])
+    unsaved = changed(task.setting, keeper=None)
+    found = search(runs, raw, task.method, unsaved, only=place < points.shape[1])
     chosen = best_runs(found.state, count)
     found, natural = found.rows(chosen), np.asarray(runs.natural(found.state.raw))[chosen]
 
-    gain = np.where(
-        found.state.phase == Phase.FAILED, 0, best.state.value.loss - found.state.value.loss
-    )
+    gain = best.outcome.state.value.loss - found.state.value.loss
+    gain = np.where(found.state.phase == Phase.FAILED, 0, gain)
     better = np.zeros(count, bool)
     warnings: list[list[str]] = [[] for _ in range(count)]
     for i in np.flatnonzero(gain > _HIGHER):
@@ -70,7 +69,9 @@ def scouted(
                 f"Another peak of the log-likelihood, {height:.2f}, is higher by {gain[i]:.2f}. "
                 f"It lies at {there}, and was not taken, since {why}."
             )
-    return Scouted(_merged(best, found, better), np.where(better, chosen % width, -1), warnings)
+    scout = points[np.arange(count), np.where(better, chosen % width, -1)]
+    starts, found = _where(better, scout, best.starts), _merged(best.outcome, found, better)
+    return best._replace(outcome=found, starts=starts, other_peaks=warnings)
 
 
 def _described(values: dict[str, Any]) -> str:
@@ -81,7 +82,7 @@ def _described(values: dict[str, Any]) -> str:
 
 
 def resolved(
-    runs: Objective, best: Outcome, goal: np.ndarray, method: Method, setting: Setting
+    task: Task, runs: Objective, best: Outcome, goal: np.ndarray
 ) -> tuple[Outcome, Evidence]:
     """Refine, and search on, until each series' error at the optimum is within its `goal` [N, G].
 
@@ -90,6 +91,7 @@ def resolved(
     pending = ~np.isin(best.state.phase, [Phase.RUNAWAY, Phase.DROPPED, Phase.FAILED])
     audit = Evidence._make(np.zeros(goal.shape, kind) for kind in (float, float, np.int32))
     template, found, first = best.templates[-1], best, True
+    setting = changed(task.setting, keeper=None)
     while pending.any():
         setting.say("checking the error")
         runs = replace(runs, template=template)
@@ -106,22 +108,16 @@ def resolved(
         if not causes or finer is template:
             break
         found = resumed(
-            replace(runs, template=finer), found, method, changed(setting, keeper=None), pending
+            task._replace(setting=setting), replace(runs, template=finer), found, pending
         )
         template = found.templates[-1]
     return best, audit
 
 
-def resumed(
-    runs: Objective,
-    earlier: Outcome,
-    method: Method,
-    setting: Setting,
-    only: np.ndarray | None = None,
-) -> Outcome:
-    """Search on from where an earlier search ended, and count its steps too."""
-    found = search(runs, earlier.state.raw, method.optimizer, method.max_steps, setting, (), only)
-    return found._replace(state=found.state._replace(steps=found.state.steps + earlier.state.steps))
+def resumed(task: Task, runs: Objective, last: Outcome, only: np.ndarray | None = None) -> Outcome:
+    """Search on from where the last search ended, and count its steps too."""
+    found = search(runs, last.state.raw, task.method, task.setting, only=only)
+    return found._replace(state=found.state._replace(steps=found.state.steps + last.state.steps))
 
 
 def _where(chosen: np.ndarray, new: PyTree, old: PyTree) -> PyTree:

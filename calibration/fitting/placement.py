@@ -55,14 +55,10 @@ class Placement:
         )
 
     def run(
-        self,
-        function: Callable[..., Any],
-        objective: Objective,
-        *arguments: PyTree,
-        **static: object,
+        self, function: Callable[..., Any], objective: Objective, *rows: PyTree, **static: object
     ) -> Any:
-        """`function(objective, ...)`, compiled. Arguments are scalars, or rows by problem."""
-        return compiled(_placed, 3)(self, function, tuple(static.items()), objective, *arguments)
+        """`function(objective, *rows)`, compiled. Each holds rows by problem, or scalars."""
+        return compiled(_placed, 3)(self, function, tuple(static.items()), objective, *rows)
 
     def agreed(self, choice: bool) -> bool:
         """The first host's choice, since all must make the same calls."""

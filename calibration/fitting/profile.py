@@ -61,12 +61,13 @@ def profile_interval(
             nonlocal objective
             held = np.tile(estimate, (2, 1))
             held[:, entry] = rule.shifted(centre, sides * distance)
-            state, templates, _ = search(replace(objective, held=held), raw, None, 1000, setting)
+            state, templates, _ = search(replace(objective, held=held), raw, Method(), setting)
             objective = replace(objective, template=templates[-1])
-            _check(state.phase, name, held[:, entry])
-            return np.sqrt(
-                np.maximum(2 * (state.value.loss + fit.log_likelihood), 0)
-            ) - z, state.raw
+            if (stuck := ~np.isin(state.phase, [Phase.SETTLED, Phase.STALLED])).any():
+                place = f"{name} = {held[stuck.argmax(), entry]:g}"
+                raise InputError(f"the other parameters could not be refitted at {place}")
+            deviance = np.maximum(2 * (state.value.loss + fit.log_likelihood), 0)
+            return np.sqrt(deviance) - z, state.raw
 
         if (excess(np.zeros(2))[0] + z).max() > 0.05:
             raise InputError("these are not the data that the model was fitted to")
@@ -91,9 +92,3 @@ def profile_interval(
             raise InputError(f"the profile of {name} jumps between local maxima; no interval found")
     low, high = rule.shifted(centre, sides * np.where(unbounded, np.inf, distance))
     return float(low), float(high)
-
-
-def _check(phases: np.ndarray, name: str, values: np.ndarray) -> None:
-    for phase, value in zip(phases, values, strict=True):
-        if phase not in (Phase.SETTLED, Phase.STALLED):
-            raise InputError(f"the other parameters could not be refitted at {name} = {value:g}")

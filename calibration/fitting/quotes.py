@@ -138,10 +138,8 @@ def fit_cds(
             "its grid or sampling; give it more states or particles."
         )
     terms = {"maturities": times.tolist(), "spreads": quoted.tolist(), "recovery": float(recovery)}
-    terms |= {
-        "frequency": frequency,
-        "discount": {"maturities": list(curve.maturities), "rates": list(rates)},
-    }
+    zero_curve = {"maturities": list(curve.maturities), "rates": list(rates)}
+    terms |= {"frequency": frequency, "discount": zero_curve}
     return replace(
         fit,
         fitted_to="quotes",

@@ -12,13 +12,15 @@ from jaxtyping import PyTree
 
 from calibration.fitting import em, loop, scoring
 from calibration.fitting.loop import Phase, State
-from calibration.fitting.method import Optimizer
-from calibration.fitting.objective import Objective
+from calibration.fitting.method import Method, Optimizer
+from calibration.fitting.objective import Objective, Part
 from calibration.fitting.placement import Placement
 from jfilter import Model
 from jfilter.core.arrays import replace, take
 from jfilter.core.engine import Resolution
+from jfilter.core.layout import Layout
 from jfilter.core.results import target, tolerance
+from jfilter.core.steps import Observations
 
 Progress = Callable[[str], None]
 Screen = tuple[int, Callable[[Any], np.ndarray]]  # passes, and which runs of a `State` then go on
@@ -45,6 +47,20 @@ class Setting:
     def say(self, text: str) -> None:
         if self.progress is not None:
             self.progress(text)
+
+
+class Task(NamedTuple):
+    """What is to be fitted, how and where."""
+
+    model: Model
+    layout: Layout
+    given: np.ndarray  # [problems, P] the model's own values
+    problems: np.ndarray  # [N] the one at each place of the filled batch
+    parts: list[Part]
+    guide: Observations  # which starting values come from
+    per_series: bool
+    method: Method
+    setting: Setting
 
 
 def limits_of(objective: Objective, max_steps: int) -> loop.Limits:
@@ -81,8 +97,7 @@ class Outcome(NamedTuple):
 def search(
     objective: Objective,
     raw: np.ndarray,
-    optimizer: Optimizer,
-    max_steps: int,
+    method: Method,
     setting: Setting,
     screens: Sequence[Screen] = (),
     only: np.ndarray | None = None,
@@ -91,8 +106,8 @@ def search(
 
     The `screens` come first: each runs a few passes, and drops the runs that it does not keep.
     """
-    dtype, limits = objective.held.dtype, limits_of(objective, max_steps)
-    advance, optimizer = stepping(objective, optimizer)
+    dtype, limits = objective.held.dtype, limits_of(objective, method.max_steps)
+    advance, optimizer = stepping(objective, method.optimizer)
     longest = objective.parts[0].observations
     state: PyTree = jax.device_get(loop.begin(raw.astype(dtype), optimizer))
     refinements = 0
@@ -136,9 +151,8 @@ def search(
         finer = templates[-1].engine.rescaled(Resolution.FINER, longest)
         if not coarse.any() or finer is templates[-1]:
             state = _with_phase(state, state.phase == Phase.NEEDS_LEVELS, Phase.SETTLED)
-            state = _with_phase(
-                state, coarse & (state.value.error > tolerance(dtype)), Phase.FAILED
-            )
+            failed = coarse & (state.value.error > tolerance(dtype))
+            state = _with_phase(state, failed, Phase.FAILED)
             return Outcome(state._replace(optimizer=None), templates, level)
         level[coarse] = len(templates)
         templates.append(finer)

@@ -26,31 +26,16 @@ class Comparison(NamedTuple):
 
     def rows(self) -> list[dict[str, Any]]:
         return [
-            {
-                "states": n,
-                "status": x.status,
-                "loglik": x.log_likelihood,
-                "aic": x.aic,
-                "bic": x.bic,
-            }
+            dict(states=n, status=x.status, loglik=x.log_likelihood, aic=x.aic, bic=x.bic)
             for n, x in self.fits.items()
         ]
 
     def summary(self) -> str:
-        rows = [
-            [
-                n,
-                x.status,
-                x.n_parameters,
-                f"{x.log_likelihood:.3f}",
-                f"{x.bic:.2f}",
-                "best" * (x is self.best),
-            ]
-            for n, x in self.fits.items()
-        ]
-        return "\n".join(
-            columns([["states", "status", "parameters", "loglik", "BIC", ""], *rows], 2)
-        )
+        rows: list[list[object]] = [["states", "status", "parameters", "loglik", "BIC", ""]]
+        for n, x in self.fits.items():
+            scores = f"{x.log_likelihood:.3f}", f"{x.bic:.2f}"
+            rows.append([n, x.status, x.n_parameters, *scores, "best" * (x is self.best)])
+        return "\n".join(columns(rows, 2))
 
 
 def compare_states(

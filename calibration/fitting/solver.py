@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace as changed
 from functools import reduce
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +15,8 @@ from calibration.fitting import optimum
 from calibration.fitting.loop import Phase
 from calibration.fitting.method import Method
 from calibration.fitting.objective import Curvature, Objective, Part
-from calibration.fitting.search import Outcome, Setting, best_runs, search
-from calibration.fitting.starts import scouting_points, starting_points
+from calibration.fitting.search import Outcome, Setting, Task, best_runs, search
+from calibration.fitting.starts import starting_points
 from calibration.fitting.timing import at_risk, timing_warnings
 from calibration.fitting.verdict import Verdicts, conclude
 from jfilter.core.arrays import cast, replace, take
@@ -29,29 +28,6 @@ from jfilter.core.results import Evidence
 from jfilter.core.steps import Observations
 
 _MANY = 256  # series, from which a first search at a rough truncation pays for its compilation
-
-
-class _Task(NamedTuple):
-    model: jf.Model
-    layout: Layout
-    given: np.ndarray  # [problems, P] the model's own values
-    problems: np.ndarray  # [N] the one at each place of the filled batch
-    parts: list[Part]
-    guide: Observations
-    per_series: bool
-    method: Method
-    setting: Setting
-
-
-class _Best(NamedTuple):
-    """Each problem's best run so far."""
-
-    runs: Objective  # all of them
-    objective: Objective  # the best alone
-    outcome: Outcome
-    starts: np.ndarray  # [N, P] where it began
-    ran_away: np.ndarray  # [N] whether any run did
-    other_peaks: list[list[str]]  # warnings
 
 
 def solve(
@@ -81,9 +57,9 @@ def solve(
     problems = np.maximum(np.cumsum(used) - 1, 0)
     given = layout.flatten(model.broadcast(count))
     guide = fullest.observations if guide is None else guide
-    task = _Task(model, layout, given, problems, parts, guide, per_series, method, setting)
+    task = Task(model, layout, given, problems, parts, guide, per_series, method, setting)
 
-    best = _scouted(task, _best_of_starts(task))
+    best = optimum.scouted(task, _best_of_starts(task))
     runs, found = best.objective, best.outcome
     if isinstance(model, HasUsualForm):
         found = found._replace(state=found.state._replace(raw=_canonical(runs, found.state.raw)))
@@ -91,11 +67,10 @@ def solve(
         exact = changed(method, dtype=np.float64, polish=False)
         runs = objective_for(found.templates[0], parts, given[problems], layout, exact)
         runs = setting.placement.put(runs)
-        found = optimum.resumed(runs, found, method, setting)
+        found = optimum.resumed(task, runs, found)
     audit = None
     if method.likelihood is None and capability(model, Audits) is not None:
-        goal = _goals(model, parts, runs.held.dtype)
-        found, audit = optimum.resolved(runs, found, goal, method, setting)
+        found, audit = optimum.resolved(task, runs, found, _goals(model, parts, runs.held.dtype))
 
     points = _curvatures(task, runs, found, used, audit)
     state, starts, ran_away = take((found.state, best.starts, best.ran_away), used)
@@ -108,75 +83,46 @@ def solve(
     return verdicts
 
 
-def _best_of_starts(task: _Task) -> _Best:
+def _best_of_starts(task: Task) -> optimum.Best:
     model, layout, method, count = task.model, task.layout, task.method, len(task.problems)
-    starts, screens = starting_points(
-        model, task.guide, layout, task.given, task.per_series, method
-    )
+    starts, screens = starting_points(task)
     width, starts = starts.shape[1], starts[task.problems].reshape(-1, layout.size)
     # Without an audit the search sees its whole error, and so can refine from a rough beginning.
     if count >= _MANY and not capability(model, Audits):
         model = model.engine.rescaled(Resolution.COARSER, task.parts[0].observations)
     objective = objective_for(model, task.parts, task.given[task.problems], layout, method)
     runs = task.setting.placement.put(objective.choose(np.arange(count).repeat(width)))
-    found = search(
-        runs, layout.raw(starts), method.optimizer, method.max_steps, task.setting, screens
-    )
+    found = search(runs, layout.raw(starts), method, task.setting, screens)
     best = best_runs(found.state, count)
     ran_away = (found.state.phase.reshape(-1, width) == Phase.RUNAWAY).any(axis=1)
-    return _Best(runs, runs.choose(best), found.rows(best), starts[best], ran_away, [[]] * count)
-
-
-def _scouted(task: _Task, best: _Best) -> _Best:
-    """After a second search from the model's scouts, if it has any."""
-    scouts = scouting_points(
-        task.model, task.guide, task.layout, task.given, task.per_series, task.method
-    )
-    if scouts is None:
-        return best
-    scouts, gaps = take((scouts, _usual_gaps(task.guide, task.per_series)), task.problems)
-    found, taken, peaks = optimum.scouted(
-        best.runs, best.outcome, scouts, gaps, task.method, task.setting
-    )
-    starts = np.where(taken[:, None] < 0, best.starts, scouts[np.arange(len(taken)), taken])
-    return best._replace(outcome=found, starts=starts, other_peaks=peaks)
+    outcome, peaks = found.rows(best), [list[str]()] * count
+    return optimum.Best(runs, runs.choose(best), outcome, starts[best], ran_away, peaks)
 
 
 def _curvatures(
-    task: _Task, runs: Objective, found: Outcome, used: np.ndarray, audit: Evidence | None
+    task: Task, runs: Objective, found: Outcome, used: np.ndarray, audit: Evidence | None
 ) -> Curvature:
     """The derivatives at each real problem's estimate, at the resolution that it ended with."""
     task.setting.say("standard errors")
 
     def at_level(level: int) -> Curvature:
-        problems, active = (
-            replace(runs, template=found.templates[level]),
-            used & (found.level == level),
-        )
-        return jax.device_get(
-            task.setting.placement.run(Objective.curvature, problems, found.state.raw, active)
-        )
+        problems = replace(runs, template=found.templates[level])
+        active = used & (found.level == level)
+        points = task.setting.placement.run(Objective.curvature, problems, found.state.raw, active)
+        return jax.device_get(points)
 
-    points = jax.tree.map(
-        lambda *x: reduce(np.add, x), *map(at_level, np.unique(found.level[used]))
-    )
+    by_level = map(at_level, np.unique(found.level[used]))
+    points = jax.tree.map(lambda *x: reduce(np.add, x), *by_level)
     if audit is not None:
         status = np.where(points.evidence.status == 0, audit.status, points.evidence.status)
-        points = points._replace(
-            evidence=points.evidence._replace(error=audit.error, status=status)
-        )
+        evidence = points.evidence._replace(error=audit.error, status=status)
+        points = points._replace(evidence=evidence)
     points = take(points, used)
     if task.per_series:
         return points
     real = np.concatenate([part.members[0] for part in task.parts]) >= 0
     evidence, scores = take((points.evidence, points.scores), (slice(None), real))
     return points._replace(evidence=evidence, scores=scores)
-
-
-def _usual_gaps(observations: Observations, per_series: bool) -> np.ndarray:
-    """[problems] the mean time between observations."""
-    spans, counts = np.sum(observations.gaps, axis=1), observations.lengths()
-    return spans / counts if per_series else np.array([spans.sum() / counts.sum()])
 
 
 def _goals(model: jf.Model, parts: Sequence[Part], dtype: DTypeLike) -> np.ndarray:
@@ -189,13 +135,11 @@ def objective_for(
     model: jf.Model, parts: Sequence[Part], held: np.ndarray, layout: Layout, method: Method
 ) -> Objective:
     """One problem for each row of `held`, with its data still on the host."""
-    counts = sum(
-        np.append(data.counts, 0)[members].sum(axis=1, dtype=np.int32) for data, members in parts
-    )
+    by_series = (np.append(data.counts, 0)[members] for data, members in parts)
+    counts = sum(x.sum(axis=1, dtype=np.int32) for x in by_series)
     held, parts = cast(jax.device_get((held, parts)), method.dtype)
-    template = layout.build(
-        model.engine.rescaled(Resolution.INITIAL, parts[0].observations), held[0]
-    )
+    model = model.engine.rescaled(Resolution.INITIAL, parts[0].observations)
+    template = layout.build(model, held[0])
     moving, terms = np.ones((len(held), len(layout.free)), bool), (method.term, method.likelihood)
     return Objective(template, tuple(parts), held, moving, counts, layout, *terms)
 

@@ -1,20 +1,15 @@
 """Where searches begin: the given values, the model's suggestions, and the peaks of its survey."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
 
 from calibration.fitting.loop import Phase
-from calibration.fitting.method import Method
-from calibration.fitting.search import Screen
-from jfilter import Model
+from calibration.fitting.search import Screen, Task
 from jfilter.core.arrays import replace
-from jfilter.core.layout import Layout
 from jfilter.core.model import capability
 from jfilter.core.protocols import HasScouts, HasSurvey, starts_of
-from jfilter.core.steps import Observations
 
 _MOST_PEAKS = 4
 # How far below the best a peak may lie, and any other point, which may hide one.
@@ -23,22 +18,15 @@ _BESIDE = 0.6  # in the logarithm of every parameter; at 1, a few better maxima 
 _PASSES = 3, 2, 2, 2, 2, 3  # passes between looks for runs that have met
 
 
-def starting_points(
-    model: Model,
-    data: Observations,
-    layout: Layout,
-    given: np.ndarray,
-    per_series: bool,
-    method: Method,
-) -> tuple[np.ndarray, list[Screen]]:
+def starting_points(task: Task) -> tuple[np.ndarray, list[Screen]]:
     """Points [problems, runs, P], and the screens that pick among them."""
+    model, method, pooled = task.model, task.method, not task.per_series
     count = method.starts - method.from_model
     source = capability(model, HasSurvey) if count > 0 and not method.likelihood else None
-    line = source.survey(data, not per_series) if source else []
+    line = source.survey(task.guide, pooled) if source else []
     peaks = min(count, _MOST_PEAKS) if line else 0
-    suggestions = starts_of(model, data, not per_series, count - peaks)
-    rows = [given] * method.from_model
-    rows += [_placed(values, model, layout, given) for values in suggestions + line]
+    suggestions = starts_of(model, task.guide, pooled, count - peaks)
+    rows = [task.given] * method.from_model + [_placed(task, x) for x in suggestions + line]
 
     def promising(state: PyTree) -> np.ndarray:
         values = -state.value.loss.reshape(-1, len(rows))
@@ -48,25 +36,20 @@ def starting_points(
 
     distinct = partial(_distinct, len(rows))
     screens: list[Screen] = [(1, promising), *((n, distinct) for n in _PASSES)] if line else []
-    return np.stack(rows or [given], axis=1), screens
+    return np.stack(rows or [task.given], axis=1), screens
 
 
-def scouting_points(
-    model: Model,
-    data: Observations,
-    layout: Layout,
-    given: np.ndarray,
-    per_series: bool,
-    method: Method,
-) -> np.ndarray | None:
+def scouting_points(task: Task) -> np.ndarray | None:
     """Points [problems, runs, P] for a second search, if the model suggests any."""
+    model, method = task.model, task.method
     source = capability(model, HasScouts) if method.starts > 1 and not method.likelihood else None
-    scouts = source.scouts(data, not per_series)[: method.starts] if source else []
-    return np.stack([_placed(x, model, layout, given) for x in scouts], axis=1) if scouts else None
+    scouts = source.scouts(task.guide, not task.per_series)[: method.starts] if source else []
+    return np.stack([_placed(task, x) for x in scouts], axis=1) if scouts else None
 
 
-def _placed(values: dict[str, Any], model: Model, layout: Layout, given: np.ndarray) -> np.ndarray:
+def _placed(task: Task, values: dict[str, np.ndarray]) -> np.ndarray:
     """The `given` points, with suggested values for the entries that are free."""
+    model, layout, given = task.model, task.layout, task.given
     values = {name: value for name, value in values.items() if name in layout.names}
     suggested = layout.flatten(replace(model, **values).broadcast(len(given)))[:, layout.index]
     # A suggested rate of zero is for a transition never seen, but this one is free to move.

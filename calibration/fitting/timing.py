@@ -6,6 +6,7 @@ from calibration.data.dataset import Dataset
 from jfilter import Model
 from jfilter.core.model import capability
 from jfilter.core.protocols import HasMemory
+from jfilter.core.steps import Observations
 
 _FEW_BINS = 3
 
@@ -43,6 +44,12 @@ def timing_warnings(model: Model, data: Dataset, series: np.ndarray, ran_away: b
         f"{', and a search ran away in that direction' if ran_away else ''}. Give the width that "
         "the times were rounded to as --resolution."
     ]
+
+
+def usual_gaps(observations: Observations, per_series: bool) -> np.ndarray:
+    """[problems] the mean time between observations."""
+    spans, counts = np.sum(observations.gaps, axis=1), observations.lengths()
+    return spans / counts if per_series else np.array([spans.sum() / counts.sum()])
 
 
 def memory_of(model: Model) -> float | None:

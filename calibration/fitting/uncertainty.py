@@ -35,9 +35,8 @@ def assess(
     diagonal = np.diagonal(information, axis1=1, axis2=2)[:, None]
     scale = np.where(logarithmic | (diagonal <= 0), 1.0, np.abs(diagonal) + 1e-300) ** -0.5
     values, vectors = np.linalg.eigh((information + information.mT) / 2 * scale * scale.mT)
-    jacobian, gradient, scores = (
-        x * scale @ vectors for x in (jacobian, gradient[:, None], scores)
-    )
+    jacobian, scores = jacobian * scale @ vectors, scores * scale @ vectors
+    gradient = gradient[:, None] * scale @ vectors
     firm = values[:, None] > _FLAT
     inverse = firm / np.where(firm, values[:, None], 1)
     length, loading = (np.linalg.norm(x, axis=2) for x in (jacobian, jacobian * ~firm))

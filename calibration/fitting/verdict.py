@@ -95,10 +95,8 @@ def conclude(
     sound = ~np.isin(state.phase, [Phase.FAILED, Phase.RUNAWAY])  # no maximum, so no errors
     for values in derivatives:
         sound &= np.isfinite(values).reshape(len(sound), -1).all(axis=1)
-    found = assess(
-        layout.logarithmic(),
-        *(np.where(trailing(sound, x.ndim), x, 0).astype(np.float64) for x in derivatives),
-    )
+    usable = (np.where(trailing(sound, x.ndim), x, 0).astype(np.float64) for x in derivatives)
+    found = assess(layout.logarithmic(), *usable)
     found = found._replace(
         sandwich=found.sandwich if sound.all() else None,
         undetermined=np.where(sound[:, None], found.undetermined, estimated),
@@ -163,35 +161,27 @@ def _relabelling(layout: Layout, template: Model, natural: np.ndarray) -> np.nda
 
 
 def _flat_directions(
-    layout: Layout,
-    template: Model,
-    natural: np.ndarray,
-    undetermined: np.ndarray,
-    drift: np.ndarray,
+    layout: Layout, template: Model, natural: np.ndarray, flat: np.ndarray, drift: np.ndarray
 ) -> tuple[str, list[str]]:
     """Name what the data leave open. A rate of zero is a proper estimate, and no boundary."""
-    if not undetermined.any():
+    if not flat.any():
         return "converged", []
     labels, rules = np.array(layout.labels()), layout.rules()
-    scaled = undetermined & np.array([rule.logarithmic for rule in rules])
+    scaled = flat & np.array([rule.logarithmic for rule in rules])
     falling, rising = scaled & (drift < -_DRIFT), scaled & (drift > _DRIFT)
     zero = falling & np.array([rule.zero_allowed for rule in rules])
     # Entries that only follow from others, such as a generator's diagonal, need no mention.
-    undetermined = undetermined & layout.entrywise(
-        lambda rule, x: rule.movable(x) & ~rule.saturated(x), natural
-    )
+    own = layout.entrywise(lambda rule, x: rule.movable(x) & ~rule.saturated(x), natural)
+    flat = flat & own
     groups = {
         "Estimated as zero, so without a standard error: {}.": zero,
         "At the boundary, since the likelihood is best in the limit of zero: {}.": falling & ~zero,
         "At the boundary, since the likelihood is best in the limit of infinity: {}.": rising,
         "Not determined by these data, since the likelihood is flat: {}.": ~falling & ~rising,
     }
-    warnings = [
-        text.format(_list(labels[chosen & undetermined]))
-        for text, chosen in groups.items()
-        if (chosen & undetermined).any()
-    ]
-    open_names = {label.split("[")[0] for label in labels[undetermined & ~zero]}
+    found = {text: labels[chosen & flat] for text, chosen in groups.items()}
+    warnings = [text.format(_list(names)) for text, names in found.items() if len(names)]
+    open_names = {label.split("[")[0] for label in labels[flat & ~zero]}
     if not open_names:
         return "converged", warnings
     explained = capability(layout.build(template, natural), ExplainsBoundary)

@@ -28,7 +28,6 @@ from calibration.jobs import hosts, manifest, separate
 from calibration.jobs import pooled as pooling
 from calibration.jobs.folder import Folder
 from calibration.jobs.intake import Intake, first_guess, natural_order, take_in
-from calibration.jobs.memory import release
 from calibration.jobs.work import Work
 from calibration.keywords import words_errors
 from calibration.report.document import Report
@@ -38,6 +37,8 @@ from calibration.results.params import to_params
 from jfilter.core.layout import Layout
 from jfilter.core.protocols import HasStates
 from jfilter.core.steps import Observations
+
+Record = dict[str, Any]
 
 
 @words_errors
@@ -108,7 +109,7 @@ def batch(
     machines = hosts.together(lambda: manifest.machine(chosen))
     with jax.enable_x64(True), jax.default_device(chosen[0]), ExitStack() as stack:
         work: Work
-        record: dict[str, Any] = {}
+        record: Record = {}
 
         def prepare() -> str:
             nonlocal work, record
@@ -116,7 +117,7 @@ def batch(
                 stack.enter_context(folder.locked())
             say("reading")
             intake = take_in(form, given, data, folder.path, options)
-            release()
+            hardware.release_memory()
             first = _first_model(form, given, intake, states)
             first = with_terms(first, intake.collection.about)
             first = hold(first, entries, given is not None)
@@ -126,7 +127,7 @@ def batch(
             used = to_params(first)[1].get("seed", seed or 0)
             same = manifest.identity(first, method, intake, used, options | extra)
             same["options"] |= {"fixed": entries} if entries else {}
-            record = _open(work, same, machines, manifest.source_name(data))
+            record = _open(work, same, machines, data)
             return _digest(same)
 
         if len(set(hosts.together(prepare))) > 1:
@@ -160,9 +161,7 @@ def _first_model(
     return given
 
 
-def _open(
-    work: Work, identity: dict[str, Any], machines: list[Any], source: str | None
-) -> dict[str, Any]:
+def _open(work: Work, identity: Record, machines: list[Record], data: object) -> Record:
     """The manifest, which the first process checks against any earlier one, and writes."""
     if not hosts.leads():
         return {}
@@ -171,6 +170,7 @@ def _open(
     run = {"versions": machines[0]["versions"], "devices": found}
     before = [x for x in earlier.get("runs", []) if x != run]
     record = {"format": storage.FORMAT, "kind": "batch", "status": "running", **identity, **run}
+    source = Path(data).name if isinstance(data, str | Path) else None
     record |= {"runs": [*before, run], "source": source, "warnings": about.warnings}
     record["data"] = about.describe([]) | {"ids": None}
     work.folder.tidy()
@@ -187,7 +187,7 @@ def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
-def _finish(work: Work, record: dict[str, Any]) -> None:
+def _finish(work: Work, record: Record) -> None:
     refused = work.intake.refused
     rows = pd.concat([*work.folder.rows(), *[work.failed(refused)] * bool(refused)])
     rows = rows.drop_duplicates("id").set_index("id")

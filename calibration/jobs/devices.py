@@ -1,16 +1,21 @@
-"""Which devices a job runs on. A GPU that is asked for and missing is an error."""
+"""A job's devices and their memory. A GPU that is asked for and missing is an error."""
 
+import ctypes
 import os
 import re
+import sys
 from contextlib import suppress
 from typing import Any
 
 import jax
+import pyarrow as pa
 
 from calibration.tuning import ask_for_native_loops
 from jfilter import InputError
 
 _CPU_MEMORY = 2**31
+# Only glibc has it. It keeps a heap for each thread, and seldom shrinks one unasked.
+_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 INSTALL_GPU = (
     'For an NVIDIA GPU, install its driver and then `pip install "jfilter[cuda]"` (in a clone, '
     '".[cuda]"); check CUDA_VISIBLE_DEVICES and JAX_PLATFORMS too.'
@@ -74,3 +79,10 @@ def out_of_memory(error: BaseException) -> bool:
     exhausted = "resource_exhausted" in text or "out of memory" in text
     from_xla = isinstance(error, RuntimeError | ValueError)
     return isinstance(error, MemoryError) or (from_xla and exhausted)
+
+
+def release_memory() -> None:
+    """Hand back what is freed, since reading, compiling and fitting do not reuse one another's."""
+    pa.default_memory_pool().release_unused()
+    if _TRIM is not None:
+        _TRIM(ctypes.c_size_t(0))

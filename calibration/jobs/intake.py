@@ -5,6 +5,7 @@ import inspect
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +21,8 @@ from calibration.keywords import worded
 from jfilter.core.status import RowError
 from jfilter.core.steps import Observations
 
-_TABLES = (
-    "exposure",
-    "covariates",
-    "accounts",
-    "events",
-    "default",
-)  # options that may be tables, and so part of the input
+# Options that may be tables, and so part of the input.
+_TABLES = ("exposure", "covariates", "accounts", "events", "default")
 _PIECE_SERIES, _PIECE_STEPS = 1024, 2**20
 
 
@@ -84,32 +80,23 @@ def take_in(
     options = dict(options)
     reading = options.get("encoding"), options.pop("sheet", None)
     found, digest = open_source(data, options.get("id"), out, *reading)
-
-    def read(table: Table) -> Intake:
-        return _from_table(form, model, table, out, options, {"data": digest})
-
-    return found.choose(read) if isinstance(found, SeveralSheets) else read(found)
+    read = partial(_from_table, form, model, out, options)
+    intake = found.choose(read) if isinstance(found, SeveralSheets) else read(found)
+    intake.digests = {"data": digest} | intake.digests
+    return intake
 
 
 def _from_table(
-    form: Form,
-    model: jf.Model | None,
-    table: Table,
-    out: Path,
-    options: dict[str, Any],
-    digests: dict[str, str],
+    form: Form, model: jf.Model | None, out: Path, options: dict[str, Any], table: Table
 ) -> Intake:
     table.decimal, table.date_order = options.get("decimal"), options.get("date_order")
-    options = dict(options)
+    options, digests = dict(options), {}
     if "windows" not in options:  # else they may name its columns
         table.keep(options.pop("where", None))
         table.ignore(options.pop("ignore", None))
     table, options = form.lengthened(table, options)
-    key = (
-        table.column(options["id"], "--id")
-        if "id" in options
-        else table.find("id", "series", "firm")
-    )
+    id = options.get("id")
+    key = table.find("id", "series", "firm") if id is None else table.column(id, "--id")
     if key is None:
         raise jf.InputError(
             "name the column of series with --id; or a folder's files, with --id file; or make "

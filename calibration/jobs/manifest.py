@@ -3,7 +3,6 @@
 import hashlib
 import platform
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -85,7 +84,3 @@ def machine(chosen: tuple[Any, ...]) -> dict[str, Any]:
         "versions": {"python": platform.python_version(), **versions},
         "devices": [devices.describe(device) for device in chosen[:64]],
     }
-
-
-def source_name(data: object) -> str | None:
-    return Path(data).name if isinstance(data, str | Path) else None

@@ -26,10 +26,8 @@ def run(work: Work) -> None:
     keeper = Checkpoint(folder.path, hosts.leads())
     setting = Setting(work.progress, Placement(tuple(everywhere), pooled=True), keeper)
     while left := [i for i in intake.order if intake.ids[i] not in folder.done]:
-        found = [
-            intake.sound(bucket.series, work.model)
-            for bucket in plan.buckets(np.array(left), intake.collection.sizes)
-        ]
+        buckets = plan.buckets(np.array(left), intake.collection.sizes)
+        found = [intake.sound(bucket.series, work.model) for bucket in buckets]
         faults = {name: why for _, each in found for name, why in each.items()}
         batches = [data for data, _ in found if data is not None]
         if not sum(data.counts.sum() for data in batches):

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections import deque
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
 from datetime import timedelta
 from typing import NamedTuple
@@ -16,7 +16,6 @@ from calibration.fitting.placement import Placement
 from calibration.fitting.search import Setting
 from calibration.fitting.solver import solve
 from calibration.jobs import devices, plan
-from calibration.jobs.memory import release
 from calibration.jobs.work import Work
 
 _POLL_SECONDS = 0.5
@@ -53,11 +52,7 @@ def run(work: Work) -> None:
 
 
 def _work_through(
-    work: Work,
-    queue: deque[plan.Bucket],
-    sizes: dict[int, int],
-    pool: ThreadPoolExecutor,
-    meter: "_Meter",
+    work: Work, queue: deque[plan.Bucket], sizes: dict[int, int], pool: Executor, meter: "_Meter"
 ) -> None:
     """Only this thread writes, and in order. Once memory has run out, chunks go one at a time."""
     running: deque[tuple[_Chunk, Future[pd.DataFrame | None]]] = deque()
@@ -81,7 +76,7 @@ def _work_through(
             reason = "out of memory, even alone; run the job again with more"
             work.folder.commit(work.failed({work.intake.ids[chunk.series[0]]: reason}), retry=True)
         meter.advance(chunk)
-        release()
+        devices.release_memory()
 
 
 def _chunk_size(work: Work, bucket: plan.Bucket, wanted: int) -> int:

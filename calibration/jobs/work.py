@@ -30,18 +30,11 @@ class Work:
     def fitted(self, ids: list[str], counts: np.ndarray, verdicts: Verdicts) -> pd.DataFrame:
         """One row per series. In a pooled fit, all have the one problem's estimates."""
         problem = np.arange(len(ids)) % len(verdicts.status)
-        table = estimates_table(
-            verdicts.layout,
-            ids,
-            np.array(verdicts.status)[problem],
-            verdicts.log_likelihoods.ravel(),
-            verdicts.natural[problem],
-            verdicts.stderr()[problem],
-        )
-        reasons = np.array([" ".join(texts) for texts in verdicts.warnings], dtype=object)
-        return table.assign(
-            observations=counts, steps=verdicts.steps[problem], reason=reasons[problem]
-        )
+        status, loglik = np.array(verdicts.status)[problem], verdicts.log_likelihoods.ravel()
+        natural, stderr = verdicts.natural[problem], verdicts.stderr()[problem]
+        table = estimates_table(verdicts.layout, ids, status, loglik, natural, stderr)
+        reasons = np.array([" ".join(texts) for texts in verdicts.warnings], dtype=object)[problem]
+        return table.assign(observations=counts, steps=verdicts.steps[problem], reason=reasons)
 
     def failed(self, reasons: dict[str, str]) -> pd.DataFrame:
         layout = Layout.of(self.model)

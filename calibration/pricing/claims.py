@@ -24,14 +24,11 @@ class YieldPricer(Pricer):
     def sheet(self, request: Request) -> Record:
         times, grid = request.times, schedule.grid(request.times, 2, (), [])
         zero, dates = bond_prices(self.model, self.posterior, times), grid.payments.any(axis=0)
-        annuity = (
-            bond_prices(self.model, self.posterior, grid.times[dates]) @ grid.payments[:, dates].T
-        )
+        factors = bond_prices(self.model, self.posterior, grid.times[dates])
+        annuity = factors @ grid.payments[:, dates].T
         values = {"zero_bond": zero, "zero_yield": _yields(zero, times)}
-        values |= {
-            "par_yield": (1 - zero) / annuity,
-            "coupon_bond": zero + request.coupon * annuity,
-        }
+        values["par_yield"] = (1 - zero) / annuity
+        values["coupon_bond"] = zero + request.coupon * annuity
         return {
             "basis": "The model's yields are arbitrage-free, so these are market prices.",
             "terms": f"Coupon {request.coupon:.2%} paid twice a year.",
@@ -46,9 +43,8 @@ class YieldPricer(Pricer):
 class ShortRatePricer(Pricer):
     def _bonds(self, rates: float | np.ndarray, times: np.ndarray) -> Array:
         def one(model: Model, posterior: Posterior, rate: Array) -> Array:
-            return require(model, HasShortRate, "has no short rate").prices_from(
-                posterior, rate, jnp.asarray(times)
-            )
+            short = require(model, HasShortRate, "has no short rate")
+            return short.prices_from(posterior, rate, jnp.asarray(times))
 
         count = len(self.ids)
         return jax.vmap(one)(self.model.broadcast(count), self.posterior, jnp.full(count, rates))
@@ -81,15 +77,11 @@ class BondPricer(Pricer):
     def sheet(self, request: Request) -> Record:
         discount, note = discounting(request.rate, request.curve)
         recovery = RECOVERY if request.recovery is None else request.recovery
-        bond = require(self.model, HasBond, "has no bond").bond_price(
-            self.posterior, discount, recovery
-        )
+        issuer = require(self.model, HasBond, "has no bond")
+        bond = issuer.bond_price(self.posterior, discount, recovery)
         entries = self.entries({"survival": self._paid(), "bond": bond[:, None]})
-        return {
-            "terms": f"{note} Recovery {recovery:.0%}.",
-            "curves": entries,
-            "maturities": [self.left()],
-        }
+        terms = f"{note} Recovery {recovery:.0%}."
+        return {"terms": terms, "curves": entries, "maturities": [self.left()]}
 
     def curves(self, observations: Observations | None) -> pd.DataFrame:
         return self.survival_rows(np.array([self.left()]), self._paid())
@@ -101,17 +93,13 @@ class CashFlowPricer(BondPricer):
     has_options: ClassVar[bool] = True
 
     def sheet(self, request: Request) -> Record:
-        (discount, note), state = (
-            discounting(request.rate, request.curve),
-            (self.model, self.posterior),
-        )
+        discount, note = discounting(request.rate, request.curve)
+        state = self.model, self.posterior
         bond, strike = jf.cash_flow_price(*state, discount), request.strike
         record: Record = {"terms": note, "bond_maturity": self.left()}
         if strike is None:
-            return record | {
-                "curves": self.entries({"bond": bond[:, None]}),
-                "maturities": [self.left()],
-            }
+            entries = self.entries({"bond": bond[:, None]})
+            return record | {"curves": entries, "maturities": [self.left()]}
         values = {"bond": np.outer(bond, np.ones(len(request.times)))}
         for kind in ("call", "put"):
             expiries = float(np.max(self.posterior.time)) + request.times

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +15,12 @@ from calibration.data.table import listed
 from calibration.keywords import words_errors
 from calibration.pricing.discounting import discounting
 from calibration.pricing.pricer import RECOVERY, SHARES, Pricer, Record, Request
-from calibration.pricing.text import basis
+from calibration.pricing.text import BASIS
 from calibration.results.params import plain
 from jfilter.core.arrays import replace, take
 from jfilter.core.layout import Layout
 from jfilter.core.model import capability
 from jfilter.core.protocols import HasRatings, HasSwaps, Samples, grade_labels, is_contagious
-from jfilter.core.results import Posterior
 from jfilter.core.steps import Observations
 from jfilter.engines.chain.migration import NO_DEFAULT
 from jfilter.observations.ratings import DEFAULT
@@ -31,6 +30,15 @@ _WHOLE_POPULATION = (
     "Default is almost certain. If the fit had no --exposure, its intensity is that of the whole "
     "population; give --exposure as one over the number of names."
 )
+
+
+class _Terms(NamedTuple):
+    """What the bonds and swaps of one sheet share."""
+
+    times: np.ndarray
+    discount: jf.DiscountCurve
+    recovery: float
+    coupon: float
 
 
 class CreditPricer(Pricer):
@@ -60,42 +68,40 @@ class CreditPricer(Pricer):
         return {"recovery": recovery, "discount": flat, "frequency": frequency}
 
     def sheet(self, request: Request) -> Record:
-        state, quoted, grades = (
-            (self.model, self.posterior),
-            self._quoted(),
-            self._grades(request.grade),
-        )
-        times, coupon, entries = request.times, request.coupon, []
-        recovery = (
-            quoted.get("recovery", RECOVERY) if request.recovery is None else request.recovery
-        )
+        state, times = (self.model, self.posterior), request.times
+        quoted, grades = self._quoted(), self._grades(request.grade)
+        usual = quoted.get("recovery", RECOVERY)
+        recovery = usual if request.recovery is None else request.recovery
         discount, note = discounting(request.rate, request.curve, quoted.get("discount"))
-        rated = (
-            _rating_bonds(*state, times, discount, request.coupons, recovery)
-            if request.coupons
-            else None
-        )
+        terms = _Terms(times, discount, recovery, request.coupon)
+        rated = self._rating_bonds(terms, request.coupons) if request.coupons else None
+        pool, entries = request.pool, []
         for label, index in grades:
-            curve = jf.CreditCurve(
-                *state, grade=index, exposure=request.exposure, pool=request.pool
-            )
-            values = _curve_prices(
-                curve, times, discount, recovery, coupon, quoted.get("frequency", 4)
-            )
+            curve = jf.CreditCurve(*state, grade=index, exposure=request.exposure, pool=pool)
+            values = _curve_prices(curve, terms, quoted.get("frequency", 4))
             if rated is not None:
                 values["rating_bond"] = rated[..., index]
             if request.sensitivities:
-                values["sensitivities"] = _sensitivities(curve, times, discount, recovery, coupon)
-            if request.pool:
-                values["pool"] = _pools(
-                    curve, request.pool, times.max(), request.tranches, recovery
-                )
+                values["sensitivities"] = _sensitivities(curve, terms)
+            if pool:
+                values["pool"] = _pools(curve, pool, times.max(), request.tranches, recovery)
             entries += self.entries(values, label)
-        terms = f"{note} Recovery {recovery:.0%}, coupon {coupon:.2%} paid twice a year."
-        record = {"terms": terms, "curves": entries, "warnings": self._warnings(entries, times)}
+        note += f" Recovery {recovery:.0%}, coupon {request.coupon:.2%} paid twice a year."
+        record = {"terms": note, "curves": entries, "warnings": self._warnings(entries, times)}
         if grade_labels(self.model):
             record["transition_matrices"] = plain(jf.transition_matrix(*state, times))
-        return record | ({"basis": basis("quotes")} if isinstance(self.model, HasSwaps) else {})
+        return record | ({"basis": BASIS["quotes"]} if isinstance(self.model, HasSwaps) else {})
+
+    def _rating_bonds(self, terms: _Terms, coupons: list[float]) -> Array:
+        """[B, M, R] for a coupon in each living grade, and the recovery paid at maturity."""
+        failed = np.array(grade_labels(self.model)) == DEFAULT
+        if len(coupons) != np.sum(~failed):
+            raise jf.InputError(
+                "--coupons needs a model of ratings, and a value for each but default"
+            )
+        paid = {"coupons": np.append(coupons, [0] * failed.sum())}
+        paid["principals"] = np.where(failed, terms.recovery, 1)
+        return jf.rating_bond_price(self.model, self.posterior, terms.times, terms.discount, **paid)
 
     def _warnings(self, entries: list[Record], times: np.ndarray) -> list[str]:
         gone = sorted({x["id"] for x in entries if x["survival"][0] == 0})
@@ -108,11 +114,8 @@ class CreditPricer(Pricer):
     def curves(self, observations: Observations | None) -> pd.DataFrame:
         if not is_contagious(self.model):
             return pd.concat(self._tables(None), ignore_index=True)
-        pools = (
-            np.asarray(observations.exposure)[:, -1]
-            if isinstance(observations, jf.Events)
-            else None
-        )
+        events = observations if isinstance(observations, jf.Events) else None
+        pools = None if events is None else np.asarray(events.exposure)[:, -1]
         if pools is None or (pools % 1).any():
             raise jf.InputError(
                 "they need the data, with a whole number of names as their exposure"
@@ -120,9 +123,8 @@ class CreditPricer(Pricer):
         state = self.model.broadcast(len(self.ids)), self.posterior
         tables: list[pd.DataFrame] = []
         for i, pool in enumerate(pools.astype(int)):
-            tables += CreditPricer(
-                *take(state, slice(i, i + 1)), [self.ids[i]], self.about
-            )._tables(pool)
+            one = CreditPricer(*take(state, slice(i, i + 1)), [self.ids[i]], self.about)
+            tables += one._tables(pool)
         if not tables:
             raise jf.InputError("no name is left in the pool")
         return pd.concat(tables, ignore_index=True)
@@ -131,10 +133,8 @@ class CreditPricer(Pricer):
         for label, index in self._grades(None):
             if pool is not None and not pool[index or 0]:
                 continue
-            curve, horizons = (
-                jf.CreditCurve(self.model, self.posterior, grade=index, pool=pool),
-                self.horizons(),
-            )
+            curve = jf.CreditCurve(self.model, self.posterior, grade=index, pool=pool)
+            horizons = self.horizons()
             alive = np.asarray(curve.survival(horizons))
             if 0 < (best := np.nan_to_num(alive).max(axis=0)[0]) < 0.8:
                 # A whole population's first default comes within weeks.
@@ -143,15 +143,9 @@ class CreditPricer(Pricer):
             yield self.survival_rows(horizons, alive, label)
 
 
-def _curve_prices(
-    curve: jf.CreditCurve,
-    times: np.ndarray,
-    discount: jf.DiscountCurve,
-    recovery: float,
-    coupon: float,
-    frequency: int,
-) -> dict[str, Any]:
+def _curve_prices(curve: jf.CreditCurve, terms: _Terms, frequency: int) -> dict[str, Any]:
     """Arrays [B, M]. The credit spread is the zero bond's, with its recovery paid at default."""
+    times, discount, recovery, coupon = terms
     zero = jf.bond_price(curve, times, discount, recovery=recovery)
     legs = jf.cds_legs(curve, times, discount, recovery=recovery, frequency=frequency)
     riskless = np.asarray(discount.factor(times))
@@ -172,41 +166,15 @@ def _curve_prices(
     return jax.device_get(prices)
 
 
-def _rating_bonds(
-    model: jf.Model,
-    posterior: Posterior,
-    times: np.ndarray,
-    discount: jf.DiscountCurve,
-    coupons: list[float],
-    recovery: float,
-) -> Any:
-    """[B, M, R] for a coupon in each living grade, and the recovery paid at maturity."""
-    failed = np.array(grade_labels(model)) == DEFAULT
-    if len(coupons) != np.sum(~failed):
-        raise jf.InputError("--coupons needs a model of ratings, and a value for each but default")
-    terms = {
-        "coupons": np.append(coupons, [0] * failed.sum()),
-        "principals": np.where(failed, recovery, 1),
-    }
-    return jf.rating_bond_price(model, posterior, times, discount, **terms)
-
-
-def _sensitivities(
-    curve: jf.CreditCurve,
-    times: np.ndarray,
-    discount: jf.DiscountCurve,
-    recovery: float,
-    coupon: float,
-) -> list[dict[str, Any]]:
+def _sensitivities(curve: jf.CreditCurve, terms: _Terms) -> list[dict[str, Any]]:
     """For each series, slopes [M] of two prices in the rate and parameters, the posterior held."""
+    times, discount, recovery, coupon = terms
     layout = Layout.of(curve.model)
     natural = layout.flatten(curve.model)
 
     def prices(shift: Array) -> dict[str, Any]:
-        moved = replace(
-            curve,
-            model=layout.build(curve.model, jnp.asarray(natural).at[layout.index].add(shift[1:])),
-        )
+        values = jnp.asarray(natural).at[layout.index].add(shift[1:])
+        moved = replace(curve, model=layout.build(curve.model, values))
         shifted = replace(discount, rates=discount.rates + shift[0])
         return {
             "coupon_bond": jf.bond_price(moved, times, shifted, coupon=coupon, recovery=recovery),
@@ -232,10 +200,8 @@ def _pools(
         curve.model, curve.posterior, names, horizon, grade=curve.grade, key=jax.random.key(0)
     )
     simulated = capability(curve.model, Samples) is not None or grade_labels(curve.model)
-    losses = {
-        f"{100 * a:g}-{100 * b:g}%": jf.tranche_loss(law, a, b, recovery)
-        for a, b in pairwise(tranches)
-    }
+    bands = {f"{100 * a:g}-{100 * b:g}%": (a, b) for a, b in pairwise(tranches)}
+    losses = {name: jf.tranche_loss(law, a, b, recovery) for name, (a, b) in bands.items()}
     return [
         {
             "names": names,

@@ -17,7 +17,7 @@ from calibration.keywords import worded, words_errors
 from calibration.pricing.claims import BondPricer, CashFlowPricer, ShortRatePricer, YieldPricer
 from calibration.pricing.credit import CreditPricer
 from calibration.pricing.pricer import Pricer, Record, Request
-from calibration.pricing.text import basis, price_text
+from calibration.pricing.text import BASIS, price_text
 from calibration.results import storage
 from calibration.results.estimate import SOUND
 from calibration.results.fit import Fit
@@ -119,9 +119,8 @@ def price(
         times = _times(maturities, pricer.left(), strike)
         amounts, points = _numbers(coupons, "--coupons"), _numbers(tranches, "--tranches")
         bond = recovery, coupon, amounts, sensitivities
-        sheet = pricer.sheet(
-            Request(times, rate, curve, *bond, grade, exposure, pool, strike, points)
-        )
+        request = Request(times, rate, curve, *bond, grade, exposure, pool, strike, points)
+        sheet = pricer.sheet(request)
     usable = saved.status in (*SOUND, "ok")
     warnings = [f"The saved result has the status {saved.status!r}."] * (not usable)
     warnings += [_ONE_BOND] * (pricer.has_options and strike is None and maturities is not None)
@@ -129,7 +128,7 @@ def price(
         "status": "ok" if usable else "failed",
         "warnings": warnings + sheet.pop("warnings", []),
         "fitted_to": saved.fitted_to,
-        "basis": basis(saved.fitted_to),
+        "basis": BASIS[saved.fitted_to],
         "source": f"From the saved {saved.kind}, as of time {np.max(saved.posterior.time):g}.",
         "maturities": times.tolist(),
     }

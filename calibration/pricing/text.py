@@ -4,7 +4,7 @@ from typing import Any
 
 from calibration.results.summary import columns
 
-_BASIS = {
+BASIS = {
     "history": (
         "The parameters were fitted to history. These prices hold no risk premium, so they are "
         "not market prices."
@@ -31,10 +31,6 @@ _MOST_TABLES = 25
 _VISIBLE = 5e-7  # an error that changes the printed digits
 
 
-def basis(fitted_to: str | None) -> str:
-    return _BASIS[fitted_to]
-
-
 def price_text(record: dict[str, Any]) -> str:
     lines = [record["source"], record["basis"], record["terms"]]
     for curve in record["curves"][:_MOST_TABLES]:
@@ -50,31 +46,26 @@ def price_text(record: dict[str, Any]) -> str:
         if options:
             price = _cell(curve["bond"][0], *_SHOWN["bond"][1:])
             lines.append(f"bond that matures in {record['bond_maturity']:g}: {price}")
-        lines += columns(
-            [["expiry" if options else "maturity", *(_SHOWN[key][0] for key in keys)], *rows]
-        )
+        heading = ["expiry" if options else "maturity", *(_SHOWN[key][0] for key in keys)]
+        lines += columns([heading, *rows])
         if (error := max((x or 0 for x in curve.get("survival_error", [])), default=0)) > _VISIBLE:
             lines.append(f"survival may be off by {error:.1g}, from the model's grid or sampling")
         for price, slopes in curve.get("sensitivities", {}).items():
             rows = [[name, *(_cell(x, 1, ".4g") for x in row)] for name, row in slopes.items()]
             lines += columns([[f"d {price} / d", *(f"{x:g}" for x in record["maturities"])], *rows])
         if pool := curve.get("pool"):
-            losses = ", ".join(
-                f"{name}: {_cell(x, 1, '.2%')}" for name, x in pool["tranche_losses"].items()
-            )
+            losses = (f"{name}: {_cell(x, 1, '.2%')}" for name, x in pool["tranche_losses"].items())
             lines.append(
                 f"pool of {pool['names']} over {pool['horizon']:g}: "
                 f"{_cell(pool['expected_defaults'], 1, '.3f')} defaults expected; "
-                f"tranche losses {losses}"
+                f"tranche losses {', '.join(losses)}"
             )
     if len(record["curves"]) > _MOST_TABLES:
         lines.append(f"\n{len(record['curves']) - _MOST_TABLES} more curves: see --json or --out.")
     if "transition_matrices" in record:
         labels, matrix = record["params"]["ratings"], record["transition_matrices"][0][0]
-        rows = [
-            [name, *(_cell(x, 1, ".4f") for x in row)]
-            for name, row in zip(labels, matrix, strict=True)
-        ]
+        by_grade = zip(labels, matrix, strict=True)
+        rows = [[name, *(_cell(x, 1, ".4f") for x in row)] for name, row in by_grade]
         lines += ["", f"transition matrix over {record['maturities'][0]:g}"]
         lines += columns([["", *labels], *rows])
     return "\n".join(lines)

@@ -14,6 +14,7 @@ from calibration.data.dataset import Dataset, as_dataset
 from calibration.data.writing import write_atomically, write_table
 from calibration.pricing.prices import pricer_for
 from calibration.report import sections, states
+from calibration.report.states import States
 from calibration.results import page, summary
 from calibration.results.fit import Fit, Fits, with_reasons
 from calibration.results.job import Job
@@ -93,7 +94,7 @@ class Report:
         return f"{len(self._result.table()):,} fits of {name}"
 
     @cached_property
-    def _filtered(self) -> tuple[np.ndarray, dict[str, np.ndarray], list[str]]:
+    def _filtered(self) -> tuple[np.ndarray, States, list[str]]:
         """Times, the state at them, and notes."""
         data = cast(Dataset, self._data)
         at = states.even_times(self._model, data.observations, self._points)
@@ -101,7 +102,7 @@ class Report:
             return at, *states.trajectory(self._model, data, at, False)
 
     @cached_property
-    def _paths(self) -> tuple[np.ndarray, dict[str, np.ndarray], list[str]]:
+    def _paths(self) -> tuple[np.ndarray, States, list[str]]:
         (at, state, notes), data = self._filtered, cast(Dataset, self._data)
         with jax.enable_x64(True):
             smoothed, more = states.trajectory(self._model, data, at, True)
@@ -110,9 +111,8 @@ class Report:
     def _curves_of(self, most: int | None) -> pd.DataFrame:
         data, posterior = self._data, self._fit.posterior if self._fit else None
         about = data.describe([]) if data else self._fit.data if self._fit else {}
-        ids, observations = (
-            (data.ids, data.observations[:most]) if data else (about.get("ids"), None)
-        )
+        ids = data.ids if data else about.get("ids")
+        observations = data.observations[:most] if data else None
         with jax.enable_x64(True):
             if posterior is not None:
                 model, posterior = self._model, take(posterior, slice(most))

@@ -1,6 +1,6 @@
 """Plots. They use no global state of matplotlib, and never read users' text as a formula."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 import jfilter as jf
 from calibration.data.clock import dates_from
 from calibration.data.dataset import Dataset
-from calibration.report.states import SMOOTHED
+from calibration.report.states import SMOOTHED, States
 
 MOST_LINES, MOST_PANELS = 12, 12
 _BINS, _LABEL = 100, 40
@@ -21,21 +21,13 @@ _UNITS = {"survival": (1, ""), "spread": (1e4, ", bp"), "zero_yield": (100, ", %
 
 
 def history(
-    data: Dataset,
-    series: int,
-    at: np.ndarray,
-    state: dict[str, np.ndarray],
-    columns: tuple[str, ...] = (),
+    data: Dataset, series: int, at: np.ndarray, state: States, columns: tuple[str, ...] = ()
 ) -> Figure:
     """One series' data, above each part of its state."""
     names = [x for x in state if not x.startswith(SMOOTHED) and not x.endswith(("_sd", "05", "95"))]
     figure, axes = _panels(1 + len(names), 1, 2.1, sharex=True)
-
-    def axis_of(times: np.ndarray) -> np.ndarray:
-        return times if data.origin is None else dates_from(data.origin, np.asarray(times))
-
-    _data(axes[0], data, series, axis_of, columns)
-    times = axis_of(at[series])
+    _data(axes[0], data, series, columns)
+    times = _dated(data, at[series])
     for axis, name in zip(axes[1:], names, strict=True):
         get = {k: x[series].reshape(len(times), -1) for k, x in state.items()}
         parts, lines = get[name].shape[1], []
@@ -57,25 +49,24 @@ def history(
     return figure
 
 
-def _data(
-    axis: Axes,
-    data: Dataset,
-    series: int,
-    axis_of: Callable[[np.ndarray], np.ndarray],
-    columns: tuple[str, ...],
-) -> None:
+def _dated(data: Dataset, times: np.ndarray) -> np.ndarray:
+    return times if data.origin is None else dates_from(data.origin, np.asarray(times))
+
+
+def _data(axis: Axes, data: Dataset, series: int, columns: tuple[str, ...]) -> None:
     one = data.observations[series]
     times = np.asarray(one.times[0], float)
     if isinstance(one, jf.Counts):
         values, label = one.defaults[0] / np.where(one.obligors[0], one.obligors[0], np.nan), "rate"
     elif isinstance(one, jf.Signals):
         values, label = one.values[0], "data"
-        events = axis_of(times[one.marks[0] >= 0])
+        events = _dated(data, times[one.marks[0] >= 0])
         axis.plot(events, [0.04] * len(events), "k|", transform=axis.get_xaxis_transform())
     else:
         window = float(one.start[0]), float(one.end[0])
         counts, edges = np.histogram(times[one.marks[0] >= 0], _BINS, window)
-        axis.fill_between(axis_of(edges), np.append(counts, 0), step="post", color="0.45", lw=0)
+        heights = np.append(counts, 0)
+        axis.fill_between(_dated(data, edges), heights, step="post", color="0.45", lw=0)
         unit = " years" * (data.origin is not None)
         axis.set_ylabel(f"events in\n{edges[1] - edges[0]:.2g}{unit}")
         return
@@ -84,7 +75,7 @@ def _data(
     for column in values.T[used[:MOST_LINES]]:
         seen = ~np.isnan(column)
         style = ".-" if seen.sum() < _BINS else "-"
-        lines += axis.plot(axis_of(times[seen]), column[seen], style, linewidth=0.7, markersize=4)
+        lines += axis.plot(_dated(data, times[seen]), column[seen], style, lw=0.7, markersize=4)
     axis.set_ylabel(columns[used[0]] if columns and len(used) == 1 else label)
     _legend(axis, lines, [labels[i] if labels else f"column {i}" for i in used])
 

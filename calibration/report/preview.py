@@ -45,16 +45,12 @@ def first_rows(data: Dataset, most: int, names: list[str]) -> list[dict[str, Any
             break
         share = -(-room // max(min(len(chosen), 3) - place, 1))
         for step in np.flatnonzero(_seen(steps, i))[:share].tolist():
-            time = _time(steps, i, step)
+            # A period is shown by its beginning, as in its file.
+            length = steps.spans[i, step] if isinstance(steps, jf.Counts) else 0
+            time = float(steps.times[i, step] - length)
             date = {} if data.origin is None else {"date": _date(data, time)}
             rows.append({"id": data.name(i), **date, "time": time} | _cells(data, i, step, names))
     return rows
-
-
-def _time(steps: jf.Counts | jf.Events | jf.RatingHistories, series: int, step: int) -> float:
-    """A period is shown by its beginning, as in its file."""
-    length = steps.spans[series, step] if isinstance(steps, jf.Counts) else 0
-    return float(steps.times[series, step] - length)
 
 
 def _date(data: Dataset, time: float) -> str:

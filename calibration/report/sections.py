@@ -7,7 +7,7 @@ import pandas as pd
 
 import jfilter as jf
 from calibration.data.dataset import Dataset
-from calibration.pricing.text import basis
+from calibration.pricing.text import BASIS
 from calibration.report import figures, states
 from calibration.results import page, summary
 from calibration.results.fit import Fit
@@ -90,5 +90,5 @@ def outlook(model: jf.Model, table: pd.DataFrame, fitted_to: str | None) -> Sect
     quoted = isinstance(model, HasSwaps)
     caption = _CURVES if takes_exposure(model) and not quoted else _ONE_NAME
     caption = _AT_MATURITY if table["horizon"].nunique() == 1 else caption
-    note = basis("quotes" if fitted_to and quoted else fitted_to)
+    note = BASIS["quotes" if fitted_to and quoted else fitted_to]
     return Section("Curves", [note], figures=[(caption, figures.curves(table))])

@@ -20,6 +20,7 @@ from jfilter.core.steps import Observations
 FILE, SMOOTHED = "states.csv", "smoothed_"
 _ROWS, _FEWEST, _MOST = 20_000, 11, 501
 _CELLS = 10_000_000  # of posteriors held at once
+States = dict[str, np.ndarray]  # by name, [B, M] or [B, M, K]
 
 
 def state_frame(columns: dict[str, Any]) -> pd.DataFrame:
@@ -34,13 +35,11 @@ def state_frame(columns: dict[str, Any]) -> pd.DataFrame:
 
 def trajectory(
     model: jf.Model, data: Dataset, at: np.ndarray, smoothed: bool
-) -> tuple[dict[str, np.ndarray], list[str]]:
+) -> tuple[States, list[str]]:
     """Arrays [B, M] or [B, M, K] at the times `at` [B, M], and notes on what is left blank."""
     observations, form = data.observations, form_of(model)
-    count, size = (
-        len(observations),
-        model.engine.rescaled(Resolution.INITIAL, observations).engine.state_size(observations),
-    )
+    count = len(observations)
+    size = model.engine.rescaled(Resolution.INITIAL, observations).engine.state_size(observations)
     width = int(np.clip(_CELLS // (at.shape[1] * size), 1, count))
     rows, parts, codes = model.broadcast(count), [], []
     for first in range(0, count, width):
@@ -62,9 +61,7 @@ def trajectory(
     return dict(zip(state, columns, strict=True)), notes
 
 
-def even_times(
-    model: jf.Model, observations: Observations, points: int | None = None
-) -> np.ndarray:
+def even_times(model: jf.Model, observations: Observations, points: int | None) -> np.ndarray:
     """[B, M] over each series' window."""
     points = points or int(np.clip(_ROWS // len(observations), _FEWEST, _MOST))
     if capability(model, Samples) and isinstance(observations, jf.Signals):
@@ -75,13 +72,10 @@ def even_times(
     return np.linspace(observations.start, observations.end, points, axis=1)
 
 
-def state_table(data: Dataset, at: np.ndarray, state: dict[str, np.ndarray]) -> pd.DataFrame:
-    columns: dict[str, Any] = {
-        "id": np.repeat([data.name(i) for i in range(len(at))], at.shape[1]),
-        "time": at.ravel(),
-    }
+def state_table(data: Dataset, at: np.ndarray, state: States) -> pd.DataFrame:
+    ids = np.repeat([data.name(i) for i in range(len(at))], at.shape[1])
+    columns: dict[str, Any] = {"id": ids, "time": at.ravel()}
     if data.origin is not None:
         columns["date"] = dates_from(data.origin, at.ravel()).astype("datetime64[D]").astype(str)
-    return state_frame(
-        columns | {k: np.reshape(x, (at.size, *x.shape[2:])) for k, x in state.items()}
-    )
+    columns |= {name: np.reshape(x, (at.size, *x.shape[2:])) for name, x in state.items()}
+    return state_frame(columns)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from calibration.results import page, storage
 from calibration.results.estimate import Estimate
-from calibration.results.summary import summarise
+from calibration.results.summary import headline, summarise
 from jfilter.core.layout import Layout, flat
 from jfilter.core.model import Model
 
@@ -49,7 +49,8 @@ class Fit(Estimate):
         storage.save(storage.fit_record(self), path)
 
     def _repr_html_(self) -> str:
-        return page.fit_fragment(self)
+        sections = [page.warned(self.warnings), page.estimates(self), page.checks(self)]
+        return page.render(headline(self), sections, whole=False)
 
     def __repr__(self) -> str:
         name = type(self.model).__name__
@@ -77,14 +78,9 @@ class Fits(Sequence[Fit]):
     def table(self) -> pd.DataFrame:
         """One row per series: id, status, loglik, the parameters, then their standard errors."""
         layout = Layout.of(self.fits[0].model)
-        return estimates_table(
-            layout,
-            self.ids,
-            [fit.status for fit in self.fits],
-            [fit.log_likelihood for fit in self.fits],
-            layout.flatten(self.model),
-            np.array([flat(fit.stderr.values()) for fit in self.fits]),
-        )
+        status, loglik = [fit.status for fit in self], [fit.log_likelihood for fit in self]
+        stderr = np.array([flat(fit.stderr.values()) for fit in self])
+        return estimates_table(layout, self.ids, status, loglik, layout.flatten(self.model), stderr)
 
     def summary(self) -> str:
         return table_summary(self.table())
@@ -92,9 +88,8 @@ class Fits(Sequence[Fit]):
     def save(self, path: str | Path) -> None:
         """Write versioned JSON, atomically. `calibration.load` reads it back."""
         fits = [storage.fit_record(fit) for fit in self.fits]
-        storage.save(
-            {"format": storage.FORMAT, "kind": "fits", "ids": self.ids, "fits": fits}, path
-        )
+        record = {"format": storage.FORMAT, "kind": "fits", "ids": self.ids, "fits": fits}
+        storage.save(record, path)
 
     def _repr_html_(self) -> str:
         return page.many_fragment(with_reasons(self))
@@ -124,6 +119,5 @@ def with_reasons(fits: Fits) -> pd.DataFrame:
 
 def table_summary(table: pd.DataFrame) -> str:
     counts = ", ".join(f"{n} {status}" for status, n in table["status"].value_counts().items())
-    return (
-        f"{len(table)} fits: {counts}\n\n{table.to_string(index=False, max_rows=20, max_cols=12)}"
-    )
+    shown = table.to_string(index=False, max_rows=20, max_cols=12)
+    return f"{len(table)} fits: {counts}\n\n{shown}"

@@ -65,10 +65,6 @@ def checks(fit: Estimate) -> Section:
     return Section("Residual checks", summary.tests(fit), tables)
 
 
-def fit_fragment(fit: Estimate) -> str:
-    return render(summary.headline(fit), [warned(fit.warnings), estimates(fit), checks(fit)], False)
-
-
 def sound_estimates(table: pd.DataFrame) -> pd.DataFrame:
     """The parameters' columns of a table of fits, where the search ended well."""
     names = [x for x in table.columns if f"{x}_stderr" in table]
@@ -87,19 +83,12 @@ def many(table: pd.DataFrame) -> list[Section]:
     spread = [["parameter", "5%", "25%", "median", "75%", "95%"], *quantiles]
     reasons = failed[["id", "status", "reason"]].head(_MOST_FAILURES).to_numpy().tolist()
     cut = [f"The first {len(reasons)} of {len(failed):,}; the results have them all."]
+    over = f"Over the {len(sound):,} series that reached their best likelihood."
+    failures = [[["series", "status", "reason"], *reasons]] * bool(reasons)
     return [
         Section("Status", tables=[[["status", "series", "meaning"], *counts]], style="prose"),
-        Section(
-            "Estimates",
-            [f"Over the {len(sound):,} series that reached their best likelihood."],
-            [spread] * bool(quantiles),
-        ),
-        Section(
-            "Failures",
-            cut * (len(failed) > len(reasons)),
-            [[["series", "status", "reason"], *reasons]] * bool(reasons),
-            style="prose",
-        ),
+        Section("Estimates", [over], [spread] * bool(quantiles)),
+        Section("Failures", cut * (len(failed) > len(reasons)), failures, style="prose"),
     ]
 
 

@@ -31,9 +31,7 @@ def plain(value: object) -> Any:
 
 def to_params(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
     """The model's `params` and its numerical `settings`. Functions cannot be saved."""
-    values = {
-        field.name: getattr(model, field.name) for field in dataclasses.fields(model) if field.init
-    }
+    values = {x.name: getattr(model, x.name) for x in dataclasses.fields(model) if x.init}
     values = {name: plain(x) for name, x in values.items() if x is not None and not callable(x)}
     settings = {name: values.pop(name) for name in settings_of(model) if name in values}
     if not settings.get("diffuse", True):  # a job resumes only with the settings that it saved

@@ -53,9 +53,7 @@ def fit_record(fit: Estimate, whole: bool = True) -> dict[str, Any]:
         "loglik": fit.log_likelihood,
         "stderr": fit.stderr,
         "sandwich_stderr": fit.sandwich_stderr,
-        "intervals": {
-            name: dict(zip(("low", "high"), x, strict=True)) for name, x in fit.intervals().items()
-        },
+        "intervals": {name: {"low": x[0], "high": x[1]} for name, x in fit.intervals().items()},
         "aic": fit.aic,
         "bic": fit.bic,
         "ks": fit.ks and fit.ks._asdict(),

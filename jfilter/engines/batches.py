@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
 from jfilter.core.arrays import cast, trailing
@@ -18,6 +17,9 @@ from jfilter.core.results import Evidence, FilterResult, LikeliestPath, Posterio
 from jfilter.core.status import Status
 from jfilter.core.steps import Observations
 from jfilter.numerics.blocks import map_blocks
+from jfilter.numerics.tangents import perturbed
+
+Result = Evidence | FilterResult  # of one pass over the data, as an audit takes it
 
 # Floats carried through one step, and floats stored over all steps, per block.
 _CPU_LIMITS = 2**12, 2**24
@@ -32,7 +34,7 @@ def block_width(model: Model, observations: Observations, count: int) -> int:
     return min(count, 1 << (width.bit_length() - 1))
 
 
-def checked(model: Model, evidence: Evidence | FilterResult | LikeliestPath) -> Evidence:
+def checked(model: Model, evidence: Result | LikeliestPath) -> Evidence:
     """The evidence with the parameters' validity in its status, and NaN for any failure."""
     status = jnp.where(model.valid(), evidence.status, int(Status.INVALID_PARAMETERS))
     value = jnp.where(status == 0, evidence.log_likelihood, jnp.nan)
@@ -42,7 +44,7 @@ def checked(model: Model, evidence: Evidence | FilterResult | LikeliestPath) -> 
 def audited(
     model: Model,
     observations: Observations,
-    result: Evidence | FilterResult,
+    result: Result,
     at: Array | None = None,
     prior: Posterior | None = None,
 ) -> Evidence:
@@ -74,11 +76,7 @@ def _batch_evidence_jvp(
     structure: PyTree
     leaves, structure = jax.tree.flatten(primals)
     directions = structure.flatten_up_to(tangents)
-    moving = [
-        i
-        for i, direction in enumerate(directions)
-        if not isinstance(direction, SymbolicZero) and direction.dtype != jax.dtypes.float0
-    ]
+    moving = perturbed(directions)
 
     def block(*parts: Array) -> tuple[list[Array], Evidence]:
         def total(values: list[Array]) -> tuple[Array, Evidence]:
@@ -117,12 +115,11 @@ def _poison(change: Array, failed: Array) -> Array:
     A derivative that involves a failed series is then NaN, and all others are untouched.
     `custom_linear_solve` is JAX's public way to declare such a map linear.
     """
-    return lax.custom_linear_solve(
-        lambda x: x,
-        change,
-        lambda _, x: jnp.where(failed & (x != 0), jnp.nan, x),
-        symmetric=True,
-    )
+
+    def solve(_: object, x: Array) -> Array:
+        return jnp.where(failed & (x != 0), jnp.nan, x)
+
+    return lax.custom_linear_solve(lambda x: x, change, solve, symmetric=True)
 
 
 def each(

@@ -1,5 +1,6 @@
 """What the engines of events share: checks, pools of names, and simulation event by event."""
 
+from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import jax
@@ -69,10 +70,8 @@ class EventEngine(Engine[Described, Data, Law]):
             raise InputError(f"the model has {types} grades, the data {observations.grades}")
         if isinstance(observations, Events):
             self._check_covariates(observations.covariates)
-            if observations.types != types:
-                raise InputError(
-                    f"the model has {types} event types, the data {observations.types}"
-                )
+            if (given := observations.types) != types:
+                raise InputError(f"the model has {types} event types, the data {given}")
 
     def _check_covariates(self, values: Array | np.ndarray | None) -> None:
         given, count = 0 if values is None else values.shape[-1], self.model.size_of("covariates")
@@ -116,10 +115,8 @@ class EventEngine(Engine[Described, Data, Law]):
         times, marks, states = (
             [row[seen] for row, seen in zip(values, is_event, strict=True)] for values in drawn
         )
-        terms: dict[str, Any] = {"types": self.model.event_types(), "covariates": covariates}
-        events = Events.from_times(
-            times, start=start, end=end, exposure=exposure, marks=marks, **terms
-        )
+        window = partial(Events.from_times, start=start, end=end, types=self.model.event_types())
+        events = window(times, exposure=exposure, marks=marks, covariates=covariates)
         at_events = stack_steps([row.astype(float) for row in states], np.nan)
         return Simulation(events, HiddenPath(at, drawn.states_at(at), at_events))
 
@@ -154,10 +151,14 @@ class EventEngine(Engine[Described, Data, Law]):
                     f"the simulation needs more than {MAX_STEPS // max(paths, 16):,} steps a path; "
                     "use fewer paths, a shorter window or lower rates"
                 )
-            carry, chunk = _draw_chunk(self, random.fold_in(key, len(chunks)), carry, *plan)
+            carry, chunk = _draw_chunk(self, random.fold_in(key, len(chunks)), carry, plan)
             chunks.append(jax.device_get(chunk))
         times, marks, states = (np.concatenate(x, axis=1) for x in zip(*chunks, strict=True))
         return Draws(times, marks, self.revealed(states))
+
+
+# The stops; the exposure and any covariates before each; and one for a closed pool, or else zero.
+_Plan = tuple[Array, Array, Array | None, Array]
 
 
 class _Carry(NamedTuple):
@@ -177,16 +178,10 @@ def _draw_initial(model: Model, keys: Array, times: Array) -> Array:
 
 
 @jax.jit
-def _draw_chunk(
-    engine: EventEngine[Any, Any, Any],
-    key: Array,
-    carry: _Carry,
-    stops: Array,
-    exposure: Array,
-    covariates: Array | None,
-    closed: Array,
-) -> tuple[_Carry, Any]:
-    def path(engine: EventEngine[Any, Any, Any], key: Array, carry: _Carry) -> tuple[_Carry, Any]:
+def _draw_chunk(engine: EventEngine, key: Array, carry: _Carry, plan: _Plan) -> tuple[_Carry, Any]:
+    stops, exposure, covariates, closed = plan
+
+    def path(engine: EventEngine, key: Array, carry: _Carry) -> tuple[_Carry, Any]:
         def step(now: _Carry, key: Array) -> tuple[_Carry, Any]:
             i = jnp.minimum(now.stop, len(stops) - 1)
             horizon = stops[i] - now.time

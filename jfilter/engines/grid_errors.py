@@ -6,9 +6,10 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array
 
-from jfilter.core.results import Evidence, FilterResult
+from jfilter.core.results import Evidence
 from jfilter.core.status import Status
 from jfilter.core.steps import Observations
+from jfilter.engines.batches import Result
 
 _EXACT = 50  # ordinary observations that cost a grid as much as one that reveals its state
 
@@ -38,10 +39,7 @@ def from_halvings(changes: Sequence[Array]) -> Array:
 
 
 def judged(
-    result: Evidence | FilterResult,
-    error: Array,
-    observations: Observations,
-    exact: Array | int = 0,
+    result: Result, error: Array, observations: Observations, exact: Array | int = 0
 ) -> Evidence:
     """The result's evidence with a grid's error added. One that is not known is infinite."""
     error = result.error + jnp.where(jnp.isnan(error), jnp.inf, error)

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jfilter.core.arrays import Pair
+
 State = TypeVar("State")
 
 
@@ -34,3 +36,14 @@ def repeat(
     if bound <= 64:
         return over(step, jnp.arange(bound, dtype=jnp.int32), state)
     return over(lambda first, x: over(step, first + offsets, x), offsets * width, state)
+
+
+def bisect(is_below: Callable[[Array], Array], ends: Pair, rounds: int) -> Pair:
+    """The ends of a bracket after `rounds` halvings around where `is_below` turns false."""
+
+    def halve(_: int, ends: Pair) -> Pair:
+        middle = (ends[0] + ends[1]) / 2
+        below = is_below(middle)
+        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+
+    return lax.fori_loop(0, rounds, halve, ends)

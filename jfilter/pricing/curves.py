@@ -12,19 +12,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jfilter.core import protocols
 from jfilter.core.arrays import as_floats, cast, concrete, replace
 from jfilter.core.checks import fraction, not_negative
 from jfilter.core.model import Model, capability, require
 from jfilter.core.parameters import Parameter
-from jfilter.core.protocols import (
-    HasIntensity,
-    HasKinks,
-    HasSurvival,
-    HasSurvivalError,
-    Obligor,
-    grade_labels,
-    is_contagious,
-)
+from jfilter.core.protocols import Obligor, grade_labels, is_contagious
 from jfilter.core.results import Posterior
 from jfilter.core.status import InputError
 from jfilter.engines.batches import each
@@ -36,13 +29,13 @@ from jfilter.pricing.schedule import Kinks
 
 
 class Curve(eqx.Module):
-    """Whatever has a survival function."""
+    """Whatever has a survival function, and so can be priced by `bond_price` and `cds_legs`."""
 
     def survival(self, horizons: ArrayLike) -> Array:
         raise NotImplementedError
 
     def precision(self) -> DTypeLike:
-        raise NotImplementedError
+        return jnp.result_type(*jax.tree.leaves(self))
 
     def panel_ends(self) -> Kinks:
         """Horizons at which the curve is not smooth, or None if they are hidden by `jit`."""
@@ -68,19 +61,19 @@ class Curve(eqx.Module):
 
 def kinks_of(model: Model, posterior: Posterior) -> Kinks:
     changes = Periods.of(model).changes
-    if not changes and capability(model, HasKinks) is None:
+    if not changes and capability(model, protocols.HasKinks) is None:
         return ()
     known = jax.tree.map(concrete, (model, posterior))
     if len(jax.tree.leaves(known)) < len(jax.tree.leaves((model, posterior))):
         return None
-    if kinked := capability(known[0], HasKinks):
+    if kinked := capability(known[0], protocols.HasKinks):
         return kinked.kinks(known[1]).tolist()
     return np.subtract.outer(changes, np.unique(known[1].time)).ravel().tolist()
 
 
 def takes_exposure(model: Model) -> bool:
     """Whether default has an intensity that an exposure can multiply."""
-    shared = capability(model, HasIntensity) is not None
+    shared = capability(model, protocols.HasIntensity) is not None
     return shared and not is_contagious(model) and not grade_labels(model)
 
 
@@ -158,7 +151,7 @@ class CreditCurve(Curve):
             raise InputError("the pool has no other name of that grade to default")
 
         def one(model: Model, law: Posterior) -> Posterior:
-            return require(model, HasIntensity, ALONE).after_default(law, other)
+            return require(model, protocols.HasIntensity, ALONE).after_default(law, other)
 
         posterior = each(one, self.model, self.posterior)
         return replace(self, posterior=posterior, pool=pool)
@@ -179,10 +172,10 @@ def _along(curve: CreditCurve, horizons: Array, error: bool) -> Array:
     obligor = Obligor(exposure, curve.grade, curve.pool if contagious else None)
 
     def one(model: Model, law: Posterior) -> Array:
-        survival = require(model, HasSurvival, NO_DEFAULTS).survival
+        survival = require(model, protocols.HasSurvival, NO_DEFAULTS).survival
         if not error:
             return survival(law, horizons, obligor)
-        inexact = capability(model, HasSurvivalError)
+        inexact = capability(model, protocols.HasSurvivalError)
         return inexact.survival_error(law, horizons, obligor) if inexact else 0 * horizons
 
     return each(one, curve.model, curve.posterior, alone=contagious)

@@ -8,7 +8,6 @@ from dataclasses import field
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -114,14 +113,7 @@ def _discounted_hit(
     return jnp.where(real, closed, last + rate * time * sooner)
 
 
-class KnownFirm(Curve):
-    """A curve that needs no filter. `bond_price` and `cds_legs` take it like a `CreditCurve`."""
-
-    def precision(self) -> np.dtype:
-        return jnp.result_type(*jax.tree.leaves(self))
-
-
-class BlackCox(KnownFirm):
+class BlackCox(Curve):
     """A firm whose `assets` are known, and that defaults when they first reach the `barrier`.
 
     With `breaks`, the times from now at which they change, `barrier`, `drift` and `volatility` may

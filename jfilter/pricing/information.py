@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.core.arrays import as_floats, concrete, larger, trailing
+from jfilter.core.arrays import Arrays, Pair, as_floats, concrete, larger, trailing
 from jfilter.core.engine import Resolution
 from jfilter.core.model import Model, require
 from jfilter.core.parameters import Parameter
@@ -58,12 +58,9 @@ def option_price(
             f"expiry must be after the posterior's time, and before {engine.maturity:g}"
         )
     strikes, discount = as_floats(strikes, "strikes"), as_discount(discount)
-    puts = resolved(
-        lambda rule: _puts(*rule, posterior, strikes.reshape(-1), float(expiry), discount),
-        _rules(engine.matching(posterior)),
-        _TARGET,
-        _TOLERANCE,
-    )
+    terms = posterior, strikes.reshape(-1), float(expiry), discount
+    rules = _rules(engine.matching(posterior))
+    puts = resolved(lambda rule: _puts(*rule, *terms), rules, _TARGET, _TOLERANCE)
     until = trailing(discount.factor(expiry) / discount.factor(posterior.time), puts.ndim)
     prices = until * puts
     if kind == "call":
@@ -92,11 +89,11 @@ def _puts(
     strikes: Array,
     expiry: Array,
     discount: DiscountCurve,
-) -> tuple[Array, Array]:
+) -> Pair:
     dtype = posterior.time.dtype
     factor = (discount.factor(model.maturity) / discount.factor(expiry)).astype(dtype)
 
-    def one(model: InformationModel, law: CashFlowLaw) -> tuple[Array, Array]:
+    def one(model: InformationModel, law: CashFlowLaw) -> Pair:
         terms = law, strikes.astype(dtype) / factor, jnp.asarray(expiry, dtype)
         if (exact := model.engine.closed_put(*terms)) is not None:
             return factor * exact, jnp.zeros_like(exact)
@@ -109,7 +106,7 @@ def _puts(
 
 def _integrated_put(
     model: InformationModel, law: CashFlowLaw, strikes: Array, expiry: Array, nodes: int
-) -> tuple[Array, Array]:
+) -> Pair:
     """Puts and their relative errors, by an integral over the increment until the expiry.
 
     Its density can spike at zero and at each payoff, with most of its mass at distances that
@@ -152,9 +149,8 @@ def _integrated_put(
             found, error = model.engine.law_at(expiry, law.position + size)
             return found.log_weight, found.mean, error
 
-        log_weights, means, errors = (
-            x.reshape(size.shape) for x in lax.map(later, size.ravel(), batch_size=64)
-        )
+        found = lax.map(later, size.ravel(), batch_size=64)
+        log_weights, means, errors = (x.reshape(size.shape) for x in found)
         masses = step * jnp.exp(first + (log_offset - log_size) + log_weights - law.log_weight)
         masses, means = (jnp.where(jnp.isfinite(masses * means), x, 0) for x in (masses, means))
         values, inherited = masses * means, (masses * errors).sum()
@@ -167,31 +163,25 @@ def _integrated_put(
     return puts, lax.stop_gradient(errors + abs(masses.sum() - 1) + inherited)
 
 
-def _rule(levy: Levy, marks: Array, nodes: int) -> tuple[Array, Array, Array, Array]:
+def _rule(levy: Levy, marks: Array, nodes: int) -> Arrays:
     """Double-exponential rules between the marks and beyond them.
 
     Returns each node's nearer mark, direction, log-offset, and weight per unit of that: [R, nodes].
     """
     reach = _SPIKED_REACH if levy.spiked else _REACH
     grid = np.linspace(-reach, reach, nodes)[None]
-    inner, slope = (
-        (np.pi * x).astype(marks.dtype)
-        for x in (np.sinh(grid), np.cosh(grid) * 2 * reach / (nodes - 1))
-    )
+    inner = (np.pi * np.sinh(grid)).astype(marks.dtype)
+    slope = (np.pi * (np.cosh(grid) * 2 * reach / (nodes - 1))).astype(marks.dtype)
     width, lower = jnp.diff(marks)[:, None], inner < 0
-    pieces = [
-        (
-            jnp.where(lower, marks[:-1, None], marks[1:, None]),
-            np.where(lower, 1, -1).astype(marks.dtype),
-            jnp.log(jnp.where(width > 0, width, 1)) + jax.nn.log_sigmoid(-abs(inner)),
-            jnp.where(width > 0, slope * jax.nn.sigmoid(abs(inner)), 0),
-        )
-    ]
+    between = (
+        jnp.where(lower, marks[:-1, None], marks[1:, None]),
+        np.where(lower, 1, -1).astype(marks.dtype),
+        jnp.log(jnp.where(width > 0, width, 1)) + jax.nn.log_sigmoid(-abs(inner)),
+        jnp.where(width > 0, slope * jax.nn.sigmoid(abs(inner)), 0),
+    )
     log_far = jnp.log(marks[-1] - marks[0] + 1e-3) + np.minimum(inner, 20)
-    for end, direction in ((marks[-1], 1), (marks[0], -1))[: 1 if levy.increasing else 2]:
-        pieces.append(
-            (end, np.full_like(inner, direction), log_far, jnp.where(inner < 20, slope, 0))
-        )
-    columns = zip(*(jnp.broadcast_arrays(*piece) for piece in pieces), strict=True)
-    mark, sign, log_offset, step = map(jnp.concatenate, columns)
-    return mark, sign, log_offset, step
+    far_step = jnp.where(inner < 20, slope, 0)
+    ends = ((marks[-1], 1), (marks[0], -1))[: 1 if levy.increasing else 2]
+    beyond = [(end, np.full_like(inner, direction), log_far, far_step) for end, direction in ends]
+    columns = zip(*(jnp.broadcast_arrays(*piece) for piece in [between, *beyond]), strict=True)
+    return tuple(map(jnp.concatenate, columns))

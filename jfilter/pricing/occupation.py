@@ -5,8 +5,9 @@ model's `steps` double until a price changes by less than 0.2% of the payments. 
 changes by 2% is NaN.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jfilter.core.arrays import as_floats, larger, replace
+from jfilter.core.arrays import Pair, as_floats, larger, replace
 from jfilter.core.checks import not_negative
 from jfilter.core.model import Model, require
 from jfilter.core.parameters import Parameter
@@ -28,7 +29,7 @@ from jfilter.pricing.instruments import paid_at_default
 from jfilter.pricing.refining import resolved
 
 Payment = Callable[[Array], Array] | float
-Pricer = Callable[[BandModel, OccupationLaw], tuple[Array, Array]]  # prices, and their size
+Pricer = Callable[[BandModel, OccupationLaw], Pair]  # prices, and their size
 
 _TARGET, _TOLERANCE = 2e-3, 2e-2
 
@@ -49,24 +50,15 @@ def corridor_price(
     engine = _engine(model)
     strike = not_negative(strike, "strike")
     terms = strike.reshape(-1), as_discount(discount), digital
-    values = resolved(
-        lambda model: _corridor(model, posterior, *terms),
-        _doubled(engine, posterior),
-        _TARGET,
-        _TOLERANCE,
-    )
+    values = _refined(lambda model: _corridor(model, posterior, *terms), engine, posterior)
     return values.reshape(posterior.time.shape + strike.shape)
 
 
 @partial(jax.jit, static_argnums=4)
 def _corridor(
-    model: BandModel,
-    posterior: OccupationLaw,
-    strikes: Array,
-    discount: DiscountCurve,
-    digital: bool,
-) -> tuple[Array, Array]:
-    def one(model: BandModel, law: OccupationLaw) -> tuple[Array, Array]:
+    model: BandModel, laws: OccupationLaw, strikes: Array, rates: DiscountCurve, digital: bool
+) -> Pair:
+    def one(model: BandModel, law: OccupationLaw) -> Pair:
         cells, left = model.engine.further_gain(law), model.maturity - law.observed
 
         def value(strike: Array) -> Array:
@@ -74,20 +66,21 @@ def _corridor(
             excess = (cells.edges[1:] + larger(cells.edges[:-1], strike)) / 2 - strike
             return cells.masses @ (share if digital else share * excess / left)
 
-        factor = discount.factor(left).astype(left.dtype)
+        factor = rates.factor(left).astype(left.dtype)
         return factor * jax.vmap(value)(strikes.astype(left.dtype)), factor
 
-    return each(partial(_compared, one), model, posterior)
+    return each(partial(_compared, one), model, laws)
 
 
-def _doubled(engine: BandEngine, posterior: OccupationLaw) -> Iterator[BandModel]:
-    model = replace(engine, model=engine.matching(posterior)).model
-    yield model
-    while 2 * model.steps <= MOST_SWEPT:
-        yield (model := replace(model, steps=2 * model.steps))
+def _refined(price: Callable[[BandModel], Pair], engine: BandEngine, law: OccupationLaw) -> Array:
+    """The prices once they settle, as the steps double from those of the posterior."""
+    models = [cast(BandModel, engine.matching(law))]
+    while 2 * models[-1].steps <= MOST_SWEPT:
+        models.append(replace(models[-1], steps=2 * models[-1].steps))
+    return resolved(price, models, _TARGET, _TOLERANCE)
 
 
-def _compared(price: Pricer, model: BandModel, law: OccupationLaw) -> tuple[Array, Array]:
+def _compared(price: Pricer, model: BandModel, law: OccupationLaw) -> Pair:
     """Prices, and their change at half the resolution as a share of the payments."""
     prices, size = price(model, law)
     change = abs(prices - price(model.engine.halved().model, law)[0]) / jnp.where(size > 0, size, 1)
@@ -127,7 +120,7 @@ def claim_price(
 
     at_default = paid_at_default(recovery_at)
 
-    def mean_payments(model: BandModel, law: OccupationLaw, when: Array) -> tuple[Array, Array]:
+    def mean_payments(model: BandModel, law: OccupationLaw, when: Array) -> Pair:
         """Without default, and with one at each time; beside each, the mean of its size."""
         if not callable(promised) and not callable(recovery):
             return jnp.array([promised, abs(promised)]), jnp.array([[recovery, abs(recovery)]])
@@ -143,13 +136,12 @@ def claim_price(
         means = jax.vmap(_law, (0, None))(flows.defaults, usual) @ recovered
         return final, jax.vmap(jnp.interp, (None, None, 1), 1)(when, flows.times, means)
 
-    def one(model: BandModel, law: OccupationLaw) -> tuple[Array, Array]:
+    def one(model: BandModel, law: OccupationLaw) -> Pair:
         left, ahead = model.maturity - law.observed, (times - law.observed).astype(law.time.dtype)
         edges, middles = (left * x for x in fractions(2 * model.steps, left.dtype))
         horizons = jnp.concatenate([edges[2:-1], larger(jnp.asarray(ahead), 0)])
-        curve, now = model.engine.curve(
-            replace(law, time=law.observed), model.engine.past_of(law), horizons
-        )
+        latest = replace(law, time=law.observed)
+        curve, now = model.engine.curve(latest, model.engine.past_of(law), horizons)
         alive, living = jnp.split(curve, [len(middles)])
         final, recovered = mean_payments(model, law, middles)
         factors = rates.factor(middles if at_default else left + 0 * middles)
@@ -161,12 +153,7 @@ def claim_price(
         value = jnp.where(gone, 0, value).astype(left.dtype)
         return value[0], value[1] + abs(rates.factor(left) * (final[1] + recovered[-1, 1]))
 
-    return resolved(
-        lambda model: each(partial(_compared, one), model, posterior),
-        _doubled(engine, posterior),
-        _TARGET,
-        _TOLERANCE,
-    )
+    return _refined(lambda x: each(partial(_compared, one), x, posterior), engine, posterior)
 
 
 def _law(masses: Array, otherwise: Array) -> Array:

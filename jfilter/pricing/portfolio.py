@@ -61,9 +61,8 @@ def _exact(model: Model, posterior: Posterior, horizon: Array, sizes: tuple[int,
     totals = np.indices([size + 1 for size in sizes]).sum(axis=0)
 
     def one(model: Model, posterior: Posterior) -> Array:
-        pooled = require(
-            model, HasDefaultLaw, ALONE if capability(model, HasSurvival) else NO_DEFAULTS
-        )
+        lack = ALONE if capability(model, HasSurvival) else NO_DEFAULTS
+        pooled = require(model, HasDefaultLaw, lack)
         law = pooled.default_law(posterior, horizon.astype(posterior.time.dtype), sizes)
         return jnp.zeros(sum(sizes) + 1, law.dtype).at[totals].add(law)
 

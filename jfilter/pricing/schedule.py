@@ -38,9 +38,8 @@ def grid(maturities: ArrayLike, frequency: int, knots: Sequence[float], kinks: K
     if not isinstance(frequency, int | np.integer) or not 1 <= frequency <= 12:
         raise InputError(f"frequency must be from 1 to 12 payments a year, got {frequency}")
     ends = given.astype(np.float64).ravel()
-    dates = [
-        np.round(x - np.arange(np.ceil(x * frequency - 1e-6))[::-1] / frequency, 12) for x in ends
-    ]
+    periods = (np.arange(np.ceil(x * frequency - 1e-6))[::-1] for x in ends)
+    dates = [np.round(x - back / frequency, 12) for x, back in zip(ends, periods, strict=True)]
     kinks = None if kinks is None else [x for x in kinks if x < ends.max()]
     if kinks is None or len(kinks) > _MOST_KINKS:
         extra = np.append(np.linspace(0, ends.max(), 65), (kinks or [])[:_MOST_PANELS])

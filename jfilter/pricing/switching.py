@@ -16,12 +16,12 @@ from jfilter.core.parameters import Parameter
 from jfilter.core.status import InputError
 from jfilter.numerics import nodes
 from jfilter.numerics.generators import generator_of
-from jfilter.pricing.firms import KnownFirm
+from jfilter.pricing.curves import Curve
 
 _DEGREE, _MOST_RATIO = 64, 12
 
 
-class SwitchingFirm(KnownFirm):
+class SwitchingFirm(Curve):
     """`BlackCox` whose `drift` and `volatility` [K] follow a Markov chain with this `generator`.
 
     Accounts gave the `assets` and the `regime`, counted from 0, a time `delay` ago. Only survival
@@ -66,9 +66,8 @@ def _survival(firm: SwitchingFirm, times: Array) -> Array:
     chebyshev, size = np.polynomial.chebyshev, len(firm.drift)
     points = chebyshev.chebpts2(_DEGREE + 1)
     to_series = np.linalg.inv(chebyshev.chebvander(points, _DEGREE))
-    first, second = (
-        (2**m * chebyshev.chebval(points, chebyshev.chebder(to_series, m)).T)[1:-1] for m in (1, 2)
-    )
+    derivatives = {m: chebyshev.chebval(points, chebyshev.chebder(to_series, m)) for m in (1, 2)}
+    first, second = ((2**m * values.T)[1:-1] for m, values in derivatives.items())
     variance = firm.volatility**2
     drift, distance = firm.drift - variance / 2, jnp.log(firm.assets / firm.barrier)
 

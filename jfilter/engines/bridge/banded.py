@@ -77,11 +77,10 @@ class BandModel(CompoundModel):
             raise InputError(
                 f"band must be [low, high], with null for an open side; got {self.band}"
             )
+        elif (known := concrete(self.band)) is None:
+            closed = [True, True]
         else:
-            known = concrete(self.band)
-            closed = (
-                [True] * 2 if known is None else np.isfinite(known).reshape(-1, 2).all(0).tolist()
-            )
+            closed = np.isfinite(known).reshape(-1, 2).all(0).tolist()
         object.__setattr__(self, "closed", tuple(closed))
         super().__post_init__()
 
@@ -150,9 +149,8 @@ class BandModel(CompoundModel):
     def draw_weights(self, positions: np.ndarray, occupations: np.ndarray) -> np.ndarray:
         if self.weight is None:
             return super().draw_weights(positions, occupations)
-        return np.asarray(
-            jax.vmap(self.weight, (0, 0, None))(positions, occupations, self.coefficients)
-        )
+        weigh = jax.vmap(self.weight, (0, 0, None))
+        return np.asarray(weigh(positions, occupations, self.coefficients))
 
 
 class BandEngine(CompoundEngine):
@@ -163,9 +161,8 @@ class BandEngine(CompoundEngine):
         if data.values.shape[-1] > 1:
             gained = data.values[..., 1] - data.previous[..., 1]
             slack = _SLACK * self.maturity
-            excess = (data.values[..., 1] > data.times + slack) | (
-                gained > data.spans[..., 1] + slack
-            )
+            excess = data.values[..., 1] > data.times + slack
+            excess = excess | (gained > data.spans[..., 1] + slack)
             faults["a point where the occupation exceeds the elapsed time"] = excess
         return faults
 
@@ -201,24 +198,23 @@ class BandEngine(CompoundEngine):
 
     def kinks(self, posterior: OccupationLaw) -> np.ndarray:
         """With the occupation given, default cannot come before the rest of it has passed."""
-        shortest = (
-            self.model.threshold - posterior.occupation - (posterior.time - posterior.observed)
-        )
-        given = posterior.lattice.shape[-1] == 1
-        return np.unique(np.asarray(shortest)[np.asarray(shortest) > 0]) if given else np.zeros(0)
+        if posterior.lattice.shape[-1] > 1:
+            return np.zeros(0)
+        unseen = posterior.time - posterior.observed
+        shortest = np.asarray(self.model.threshold - posterior.occupation - unseen)
+        return np.unique(shortest[shortest > 0])
 
     # A general joint law, and payments that depend on the position.
 
     def _weights(self, grid: lattice.Lattice, past: Array, left: Array) -> tuple[Array, Array]:
         """The weight of each end point [n + 1, N], and the share [n + 1] that is default."""
-        counts = jnp.arange(self.model.steps + 1, dtype=left.dtype)
-        needed = (self.model.threshold - past) / left * self.model.steps
-        share = jnp.where(
-            needed > 0, unit_clip(counts + 0.5 - needed) * (counts > 0).astype(left.dtype), 1
-        )
-        amounts, positions = jnp.meshgrid(
-            past + counts * left / self.model.steps, grid.positions, indexing="ij"
-        )
+        steps = self.model.steps
+        counts = jnp.arange(steps + 1, dtype=left.dtype)
+        needed = (self.model.threshold - past) / left * steps
+        share = unit_clip(counts + 0.5 - needed) * (counts > 0).astype(left.dtype)
+        share = jnp.where(needed > 0, share, 1)
+        totals = past + counts * left / steps
+        amounts, positions = jnp.meshgrid(totals, grid.positions, indexing="ij")
         if (weight := self.model.weight) is None:
             return jnp.ones_like(amounts), share
         each = jnp.vectorize(lambda *x: weight(*x, self.model.coefficients))

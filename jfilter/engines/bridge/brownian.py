@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
+from numpy.polynomial.hermite_e import hermegauss
 
 from jfilter.core.arrays import concrete, replace
 from jfilter.core.constraints import Values
@@ -16,6 +17,7 @@ from jfilter.core.status import InputError
 from jfilter.engines.bridge.engine import initial_by_step
 from jfilter.engines.bridge.information import InformationEngine
 from jfilter.engines.bridge.posterior import CashFlowLaw
+from jfilter.numerics.loops import bisect
 from jfilter.observations.signals import Signals, Summary
 
 
@@ -32,9 +34,7 @@ class BrownianEngine(InformationEngine):
         ratio = share + pull * time / self.maturity
         miss = position - mean * time / self.maturity
         logs = ((position**2 - miss**2 / ratio) / jnp.where(time > 0, time, 1) - jnp.log(ratio)) / 2
-        nodes, weights = (
-            x[None].astype(time.dtype) for x in np.polynomial.hermite_e.hermegauss(32)
-        )
+        nodes, weights = (x[None].astype(time.dtype) for x in hermegauss(32))
         ends = (mean * share + pull * position) / ratio + spread * jnp.sqrt(share / ratio) * nodes
         logs += np.log(weights / weights.sum())
         return ends, logs, logs
@@ -49,15 +49,13 @@ class BrownianEngine(InformationEngine):
         spread = jnp.sqrt(span * (self.maturity - expiry) / left)
 
         def put(strike: Array) -> Array:
-            def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-                middle = (ends[0] + ends[1]) / 2
-                later = jax.nn.softmax(jnp.log(chances) - ((middle - means) / spread) ** 2 / 2)
-                below = later @ payoffs < strike
-                return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+            def is_below(level: Array) -> Array:
+                later = jax.nn.softmax(jnp.log(chances) - ((level - means) / spread) ** 2 / 2)
+                return later @ payoffs < strike
 
             # The payoff is zero at the break-even level, so that level needs no derivative.
             ends = lax.stop_gradient((means.min() - 10 * spread, means.max() + 10 * spread))
-            level = lax.stop_gradient(lax.fori_loop(0, 60, halve, ends)[0])
+            level = lax.stop_gradient(bisect(is_below, ends, 60)[0])
             return (chances * (strike - payoffs)) @ ndtr((level - means) / spread)
 
         return jax.vmap(put)(strikes)
@@ -82,12 +80,9 @@ class PriceEngine(BrownianEngine):
         return jnp.ones_like(summary.opening, bool)
 
     def quoted(self, dates: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        mean = jnp.vectorize(lambda t, x: self.law_at(t, x)[0].mean)(
-            *np.broadcast_arrays(dates, positions)
-        )
-        if (
-            np.abs(np.subtract.outer(mean, self.model.payoffs)) < 1e-14 * np.abs(self.model.payoffs)
-        ).any():
+        mean_at = jnp.vectorize(lambda t, x: self.law_at(t, x)[0].mean)
+        mean, payoffs = mean_at(*np.broadcast_arrays(dates, positions)), self.model.payoffs
+        if (np.abs(np.subtract.outer(mean, payoffs)) < 1e-14 * np.abs(payoffs)).any():
             raise InputError("prices reach a payoff to within rounding; simulate to an earlier end")
         return np.exp(-self.rate * (self.maturity - dates)) * np.asarray(mean)
 
@@ -96,11 +91,10 @@ class PriceEngine(BrownianEngine):
         gap, sigma = high - low, self.model.terminal_scale() / self.maturity
 
         def invert(prices: Array, times: Array, odds: Array) -> tuple[Array, Array, Array]:
-            left = jnp.where(jnp.isnan(prices), self.maturity, self.maturity - times)
+            missing = jnp.isnan(prices)
+            left = jnp.where(missing, self.maturity, self.maturity - times)
             growth = jnp.exp(rate * left)
-            chance = jnp.where(
-                jnp.isnan(prices), 0.5, (jnp.nan_to_num(prices) * growth - low) / gap
-            )
+            chance = jnp.where(missing, 0.5, (jnp.nan_to_num(prices) * growth - low) / gap)
             slope = left / (self.maturity * sigma * gap)
             logit = jnp.log(chance) - jnp.log1p(-chance)
             position = slope * (logit - odds) + sigma * times * (low + high) / 2
@@ -109,7 +103,7 @@ class PriceEngine(BrownianEngine):
                 blur = jnp.finfo(chance.dtype).eps * abs(low / gap + chance)
                 lost = blur > tolerance(chance.dtype) * chance * (1 - chance)
                 log_jacobian = jnp.where(lost, jnp.nan, log_jacobian)
-            return jnp.where(jnp.isnan(prices), jnp.nan, position), log_jacobian, logit
+            return jnp.where(missing, jnp.nan, position), log_jacobian, logit
 
         prices, odds = path.values[:, 0], jnp.log(self.model.prior[1] / self.model.prior[0])
         opening = ~jnp.isnan(prices) & (path.times == 0)

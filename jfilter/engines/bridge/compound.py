@@ -16,9 +16,10 @@ from jfilter.core.arrays import replace, smaller, unit_clip
 from jfilter.core.constraints import Values
 from jfilter.core.engine import Resolution
 from jfilter.core.parameters import is_default, settings_of
-from jfilter.core.results import Evidence, FilterResult
+from jfilter.core.results import Evidence
 from jfilter.core.status import Causes, InputError, Status
 from jfilter.engines import grid_errors
+from jfilter.engines.batches import Result
 from jfilter.engines.bridge import hidden
 from jfilter.engines.bridge.engine import BridgeEngine
 from jfilter.engines.bridge.hidden import Past
@@ -109,11 +110,7 @@ class CompoundFilter(BridgeEngine[CompoundModel, OccupationLaw]):
         return model
 
     def audit(
-        self,
-        observations: Signals,
-        result: Evidence | FilterResult,
-        at: Array | None,
-        prior: OccupationLaw | None,
+        self, observations: Signals, result: Result, at: Array | None, prior: OccupationLaw | None
     ) -> Evidence:
         evidence, hides = super().audit(observations, result, at, prior), _hides(observations)
         if self.is_exact(hides):
@@ -123,11 +120,7 @@ class CompoundFilter(BridgeEngine[CompoundModel, OccupationLaw]):
         return grid_errors.judged(evidence, error, observations)
 
     def _error(
-        self,
-        observations: Signals,
-        result: Evidence | FilterResult,
-        at: Array | None,
-        prior: OccupationLaw | None,
+        self, observations: Signals, result: Result, at: Array | None, prior: OccupationLaw | None
     ) -> Array:
         """[B] error of the log-likelihood, and of the posterior's two probabilities.
 
@@ -178,9 +171,8 @@ class CompoundFilter(BridgeEngine[CompoundModel, OccupationLaw]):
         if known:
             return more, less
         cells = self.model.gain(position, None, length, self._room(past), self.model.points)
-        reached, short = (
-            x.mean(0) @ cells.masses for x in past.split(self.model.threshold - cells.nodes)
-        )
+        sides = past.split(self.model.threshold - cells.nodes)
+        reached, short = (x.mean(0) @ cells.masses for x in sides)
         more, less = reached + past.throughout * more, short + past.throughout * less
         return unit_clip(more), unit_clip(less)
 
@@ -238,10 +230,8 @@ class CompoundFilter(BridgeEngine[CompoundModel, OccupationLaw]):
         weight = on_default * more + on_survival * less
         chance = on_default * more / weight
         survival = 1 - smaller(unit_clip(on_default * already / weight), chance)
-        lattice = (past.spacing, past.throughout) if len(past.masses) > 1 else ()
-        return OccupationLaw(
-            time, time, position, jnp.log(weight), chance, survival, *past[:2], *lattice
-        )
+        lattice = past[:4] if len(past.masses) > 1 else past[:2]
+        return OccupationLaw(time, time, position, jnp.log(weight), chance, survival, *lattice)
 
 
 def _hides(observations: Signals) -> bool:

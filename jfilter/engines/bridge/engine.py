@@ -6,7 +6,7 @@ With f the free process' density of an increment, and h the prior's weight of th
 """
 
 from abc import abstractmethod
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,16 +20,17 @@ from jfilter.core.engine import Engine, Law
 from jfilter.core.parameters import Parameter
 from jfilter.core.results import Evidence, FilterResult, Residuals, failing, judge, tolerance
 from jfilter.core.status import REFINABLE, InputError, Status
+from jfilter.engines.batches import Result
 from jfilter.engines.bridge import residuals
-from jfilter.engines.bridge.levy import Bridged, Levy, Moves, Point, gaussian
+from jfilter.engines.bridge.levy import BridgeModel, Levy, Moves, Point, gaussian
 from jfilter.engines.dates import generator_from, sample_dates
-from jfilter.engines.events import Described
 from jfilter.observations.signals import Signals, Summary, refuse_samples
 
 _ROUNDINGS = 8  # that a term of the log-likelihood goes through
+Bridged = TypeVar("Bridged", bound=BridgeModel)
 
 
-class BridgeEngine(Engine[Described, Signals, Law]):
+class BridgeEngine(Engine[Bridged, Signals, Law]):
     """Methods without a batch of observations see one path and one row of parameters."""
 
     most_columns: ClassVar[int] = 1
@@ -37,11 +38,11 @@ class BridgeEngine(Engine[Described, Signals, Law]):
 
     @property
     def maturity(self) -> float:
-        return cast(Bridged, self.model).maturity
+        return self.model.maturity
 
     @property
     def levy(self) -> Levy:
-        return cast(Bridged, self.model).levy()
+        return self.model.levy()
 
     @abstractmethod
     def conclude(
@@ -58,10 +59,8 @@ class BridgeEngine(Engine[Described, Signals, Law]):
         return self.levy.volatility is None
 
     def check(self, observations: Signals) -> None:
-        if observations.values.shape[-1] > self.most_columns:
-            raise InputError(
-                f"{type(self.model).__name__} takes at most {self.most_columns} columns"
-            )
+        if observations.values.shape[-1] > (most := self.most_columns):
+            raise InputError(f"{type(self.model).__name__} takes at most {most} columns")
         # Device arrays were put there for speed; the status still reports their faults.
         if isinstance(observations.values, np.ndarray) and observations.values.ndim == 3:
             if (observations.marks >= 0).any():
@@ -99,10 +98,8 @@ class BridgeEngine(Engine[Described, Signals, Law]):
         return faults
 
     def caution(self, observations: Signals) -> str | None:
-        if self.levy.activity is None:
-            return None
         ties = np.sum(observations.values[..., 0] == observations.previous[..., 0])
-        if not ties:
+        if self.levy.activity is None or not ties:
             return None
         return (
             f"{ties} steps of zero were taken to be too small for a float. If they come from "
@@ -126,11 +123,7 @@ class BridgeEngine(Engine[Described, Signals, Law]):
         return self._judged(observations, jnp.where(moved.any(axis=1), -jnp.inf, value), error)
 
     def audit(
-        self,
-        observations: Signals,
-        result: Evidence | FilterResult,
-        at: Array | None,
-        prior: Law | None,
+        self, observations: Signals, result: Result, at: Array | None, prior: Law | None
     ) -> Evidence:
         terms = abs(result.log_likelihood) + observations.summary.samples + 1
         terms += jax.vmap(type(self).cancelled)(self)
@@ -149,16 +142,14 @@ class BridgeEngine(Engine[Described, Signals, Law]):
 
     def smooth(self, observations: Signals, at: Array) -> FilterResult:
         # What is hidden is the end point, so the smoother is the last filter.
-        return self.filter(
-            observations, jnp.broadcast_to(observations.end[:, None], at.shape), None
-        )
+        ends = jnp.broadcast_to(observations.end[:, None], at.shape)
+        return self.filter(observations, ends, None)
 
     def residuals(self, observations: Signals) -> Residuals:
         def one(engine: Self, path: Signals) -> Residuals:
             (engine, path, _), zero = engine.information(path, None), jnp.zeros((), path.dtype)
-            return residuals.of_moves(
-                engine.levy, _moves(path, Point(zero, zero, zero)), path.times
-            )
+            moves = _moves(path, Point(zero, zero, zero))
+            return residuals.of_moves(engine.levy, moves, path.times)
 
         return jax.vmap(one)(self, observations)
 
@@ -169,9 +160,8 @@ class BridgeEngine(Engine[Described, Signals, Law]):
         return failing(evidence, ~self.admits(observations.summary), Status.IMPOSSIBLE)
 
     def _summarised(self, path: Summary) -> tuple[Array, Array]:
-        point = Point(
-            path.last_time[None], path.last[:1], path.last[1:] if len(path.last) > 1 else None
-        )
+        occupation = path.last[1:] if len(path.last) > 1 else None
+        point = Point(path.last_time[None], path.last[:1], occupation)
         law, error = self.conclude(point, None, point.time, None)
         value = gaussian(*path[:3], self.levy.volatility) + law.log_weight[0]
         return jnp.where(path.last_time < self.maturity, value, -jnp.inf), error[0]
@@ -196,9 +186,8 @@ class BridgeEngine(Engine[Described, Signals, Law]):
         points = Point(latest(path.times, origin.time), latest(values, origin.position), given)
         laws, errors = engine.conclude(points, moves, upto, prior)
         value = engine.levy.log_increments(moves) + log_jacobian + laws.log_weight[-1]
-        value = jnp.where(
-            (points.time[-1] < self.maturity) & _departs(path, origin), value, -jnp.inf
-        )
+        possible = (points.time[-1] < self.maturity) & _departs(path, origin)
+        value = jnp.where(possible, value, -jnp.inf)
         value -= 0 if prior is None else prior.log_weight
         laws = jax.tree.map(lambda x: x[-1] if at is None else x[:-1], laws)
         return value, jax.lax.stop_gradient(errors).max(), laws

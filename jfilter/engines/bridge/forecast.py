@@ -6,16 +6,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import smaller, unit_clip
 from jfilter.core.protocols import Obligor
-from jfilter.core.results import Simulation
-from jfilter.engines.bridge import rejection
+from jfilter.core.results import HiddenPath, Simulation
+from jfilter.core.status import InputError
 from jfilter.engines.bridge.cells import Cells, open_edges
 from jfilter.engines.bridge.compound import SAFETY, CompoundFilter
 from jfilter.engines.bridge.hidden import Past
+from jfilter.engines.bridge.occupation import CompoundModel
 from jfilter.engines.bridge.posterior import OccupationLaw
+from jfilter.observations.signals import Signals
+
+_MOST_DRAWS = 3_000_000
 
 
 class CompoundEngine(CompoundFilter):
@@ -77,20 +82,16 @@ class CompoundEngine(CompoundFilter):
         needed = self.model.threshold - (past.lowest if known else past.elapsed)
         room = jnp.where(needed > 0, needed, most / 2) if known else self._room(past)
         near = self.model.gain(law.position, None, left, room, 2 * self.model.points)
-        rest = near.edges[-1] + (most - near.edges[-1]) * open_edges(
-            self.model.points // 2, left.dtype
-        )
+        shares = open_edges(self.model.points // 2, left.dtype)
+        rest = near.edges[-1] + (most - near.edges[-1]) * shares
         beyond = jax.vmap(partial(self.model.tails, law.position, left))(smaller(rest, most))[0]
         masses = -jnp.diff(jnp.concatenate([near.masses[-1:], beyond[1:], 0 * beyond[:1]]))
-        cells = Cells(
-            jnp.concatenate([near.edges[:-1], rest[1:], most[None]]),
-            jnp.concatenate([near.masses[:-1], masses]),
-        )
+        edges = jnp.concatenate([near.edges[:-1], rest[1:], most[None]])
+        cells = Cells(edges, jnp.concatenate([near.masses[:-1], masses]))
         share = cells.beyond(needed)
         if not known:
-            share = past.throughout * share + past.split(self.model.threshold - cells.nodes)[
-                0
-            ].mean(0)
+            reached = past.split(self.model.threshold - cells.nodes)[0]
+            share = past.throughout * share + reached.mean(0)
         on_default, on_survival = self.multipliers()
         masses = cells.masses * (on_default * share + on_survival * (1 - share))
         return Cells(cells.edges, masses / masses.sum())
@@ -113,7 +114,33 @@ class CompoundEngine(CompoundFilter):
         dates `at`, and `hidden.outcome` holds the position and occupation at maturity.
         """
         dates, rng, engine = self.dates(key, start, end, at)
-        return rejection.simulate(jax.device_get(engine.model), rng, dates, end, paths, occupation)
+        drawn = _accepted(jax.device_get(engine.model), rng, dates, paths)
+        data = Signals.from_samples([dates] * paths, drawn[:, :-1, : 1 + occupation], end=end)
+        return Simulation(data, HiddenPath(dates, drawn[:, :-1, 1], outcome=drawn[:, -1]))
+
+
+def _accepted(model: CompoundModel, rng: Generator, dates: np.ndarray, paths: int) -> np.ndarray:
+    """[B, M + 1, 2] positions and occupations at the dates and at maturity, by rejection."""
+    chance = model.default_probability
+    wanted = np.zeros(paths, bool) if chance is None else rng.random(paths) < chance
+    pool: list[tuple[np.ndarray, ...]] = []
+    while True:
+        positions, amounts = model.draw_free(rng, 1024, np.append(dates, model.maturity))
+        weights = model.draw_weights(positions[:, -1], amounts[:, -1])
+        kinds = (amounts[:, -1] >= model.threshold) & (chance is not None)
+        pool.append((np.stack([positions, amounts], axis=-1), kinds, weights, rng.random(1024)))
+        kinds, weights, tickets = (np.concatenate([x[i] for x in pool]) for i in (1, 2, 3))
+        heaviest = np.where(kinds, weights[kinds].max(initial=0), weights[~kinds].max(initial=0))
+        lucky = tickets * heaviest < weights
+        accepted = [np.flatnonzero(~kinds & lucky), np.flatnonzero(kinds & lucky)]
+        if all(len(rows) >= np.sum(wanted == kind) for kind, rows in enumerate(accepted)):
+            break
+        if len(kinds) * len(dates) > 100 * _MOST_DRAWS or len(kinds) > _MOST_DRAWS:
+            raise InputError("the prior wants outcomes that the free process almost never has")
+    rows = np.empty(paths, int)
+    for kind, found in enumerate(accepted):
+        rows[wanted == kind] = found[: np.sum(wanted == kind)]
+    return np.concatenate([x[0] for x in pool])[rows]
 
 
 def _falling(survival: Array, horizons: Array) -> Array:

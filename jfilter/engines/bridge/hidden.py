@@ -104,9 +104,8 @@ def accumulate(before: Past, parts: Cells, spans: Array, seen: Array, upto: Arra
 
     def spectrum(part: Cells) -> Array:
         index, weights = _spline(part.nodes[:, 1:] / spacing + _BELOW)
-        law = (
-            jnp.zeros(2 * size, weights.dtype).at[index].add(weights * part.masses[None, 1:, None])
-        )
+        weights = weights * part.masses[None, 1:, None]
+        law = jnp.zeros(2 * size, weights.dtype).at[index].add(weights)
         moving = jnp.fft.rfft(law / 2)
         # A gap that stays outside the band must leave the lattice as it is.
         atom = part.masses[0].astype(moving.dtype) * still.astype(moving.dtype)
@@ -117,9 +116,8 @@ def accumulate(before: Past, parts: Cells, spans: Array, seen: Array, upto: Arra
         whole = jnp.fft.rfft(masses.at[index].add(throughout * weights), 2 * size)
         total = jnp.fft.irfft(whole * part, 2 * size)
         first, last = _BELOW + 1, _BELOW + size - 1
-        masses = jnp.concatenate(
-            [total[:first].sum()[None], total[first:last], total[last:].sum()[None]]
-        )
+        below, above = total[:first].sum(), total[last:].sum()
+        masses = jnp.concatenate([below[None], total[first:last], above[None]])
         # The atom went through the convolution with the rest, and is taken out again.
         later = masses.at[images].add(-throughout * stays * image), throughout * stays
         return jax.tree.map(lambda new, old: jnp.where(counts, new, old), later, law), law
@@ -129,12 +127,9 @@ def accumulate(before: Past, parts: Cells, spans: Array, seen: Array, upto: Arra
     index, (offsets, shares) = index.clip(0, size - 1), _sharp(parts.edges[:, -1] / spacing)
     images = (index[:, :, None] + offsets[:, None]).clip(0, size - 1)
     stays = jnp.where(parts.edges[:, -1] < spans, 0, parts.masses[:, -1])
-    gaps = jax.vmap(spectrum)(parts), stays, index, weights, images
-    last, earlier = lax.scan(
-        step,
-        (before.masses, before.throughout),
-        (*gaps, weights[:, :, None] * shares[:, None], seen),
-    )
+    image = weights[:, :, None] * shares[:, None]
+    gaps = jax.vmap(spectrum)(parts), stays, index, weights, images, image, seen
+    last, earlier = lax.scan(step, (before.masses, before.throughout), gaps)
     masses, throughout = (
         final[None] if len(upto) == 1 else jnp.concatenate([history, final[None]])[upto + 1]
         for history, final in zip(earlier, last, strict=True)

@@ -1,8 +1,7 @@
 """Lévy random bridges whose end point reveals a cash flow."""
 
 from abc import abstractmethod
-from dataclasses import KW_ONLY, field
-from typing import ClassVar
+from dataclasses import KW_ONLY
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +13,11 @@ from numpy.typing import ArrayLike
 from jfilter.core.arrays import concrete, larger, replace, safe_log
 from jfilter.core.constraints import Given, Positive, Simplex
 from jfilter.core.engine import Resolution
-from jfilter.core.model import Model
 from jfilter.core.parameters import Parameter, parameter, setting
 from jfilter.core.results import HiddenPath, Simulation
 from jfilter.core.status import Causes, InputError, Status
 from jfilter.engines.bridge.engine import BridgeEngine
-from jfilter.engines.bridge.levy import Levy, Moves, Point, as_maturity
+from jfilter.engines.bridge.levy import BridgeModel, Moves, Point
 from jfilter.engines.bridge.posterior import CashFlowLaw
 from jfilter.observations.signals import Signals
 
@@ -27,7 +25,7 @@ MAX_NODES = 2**15
 _RANGE = -45.0, 7.0  # of the stretched variable; the left end reaches sizes of exp(-1e17)
 
 
-class InformationModel(Model):
+class InformationModel(BridgeModel):
     """The cash flow is `payoffs[k]` with probability `prior[k]`.
 
     With `widths` it is continuous: normal around each payoff with that standard deviation, or, for
@@ -36,7 +34,6 @@ class InformationModel(Model):
     """
 
     _: KW_ONLY
-    maturity: float = field(metadata={"static": True, "converter": as_maturity})
     payoffs: Float[Parameter, "*B outcomes"] = parameter(Given(), kw_only=True)
     prior: Float[Parameter, "*B outcomes"] = parameter(Simplex(), kw_only=True)
     widths: Float[Parameter, "*B outcomes"] | None = parameter(
@@ -44,16 +41,9 @@ class InformationModel(Model):
     )
     nodes: int = setting(default=1024, limits=(16, MAX_NODES))
 
-    observes: ClassVar[type[Signals]] = Signals
-    column_names: ClassVar[tuple[str, ...]] = ("value", "occupation")
-
     @property
     def engine(self) -> "InformationEngine":
         return InformationEngine(self)
-
-    @abstractmethod
-    def levy(self) -> Levy:
-        """The free process."""
 
     @abstractmethod
     def draw_bridge(
@@ -98,11 +88,9 @@ class InformationEngine(BridgeEngine[InformationModel, CashFlowLaw]):
     def rescaled(
         self, to: Resolution, observations: Signals | None = None, causes: Causes = ()
     ) -> InformationModel:
-        finer = min(4 * self.model.nodes, MAX_NODES)
+        model, finer = self.model, min(4 * self.model.nodes, MAX_NODES)
         mends = to is Resolution.FINER and self.integrates() and set(causes) != {Status.ROUNDING}
-        return (
-            replace(self.model, nodes=finer) if mends and finer > self.model.nodes else self.model
-        )
+        return replace(model, nodes=finer) if mends and finer > model.nodes else model
 
     def matching(self, posterior: CashFlowLaw) -> InformationModel:
         if not isinstance(posterior, CashFlowLaw):
@@ -130,9 +118,8 @@ class InformationEngine(BridgeEngine[InformationModel, CashFlowLaw]):
             coarse = logs
         else:
             ends, logs, coarse = self.spread_out(time, left, position)
-        logs, coarse = (
-            x + safe_log(self.model.prior / self.model.prior.sum())[:, None] for x in (logs, coarse)
-        )
+        log_prior = safe_log(self.model.prior / self.model.prior.sum())[:, None]
+        logs, coarse = logs + log_prior, coarse + log_prior
         total = jax.nn.logsumexp(logs)
         weights = jnp.exp(logs - total)
         changes = abs(weights.sum(axis=1) - jnp.exp(coarse - total).sum(axis=1))
@@ -149,8 +136,8 @@ class InformationEngine(BridgeEngine[InformationModel, CashFlowLaw]):
         assert self.model.widths is not None
         centre, width = self.model.payoffs[:, None], self.model.widths[:, None]
         spread = width * centre if self.levy.increasing else width
-        grid = jnp.linspace(*_RANGE, self.model.nodes, dtype=time.dtype)[None]
-        sides = []
+        nodes, sides = self.model.nodes, []
+        grid = jnp.linspace(*_RANGE, nodes, dtype=time.dtype)[None]
         for sign in (1,) if self.levy.increasing else (1, -1):
             ahead, extent = lax.stop_gradient((sign * (centre - position), spread))
             anchor = larger(ahead, extent)
@@ -167,9 +154,7 @@ class InformationEngine(BridgeEngine[InformationModel, CashFlowLaw]):
             logs = self.levy.size_density(size, log_size, left)
             logs -= self.levy.increment(ends, left * 0 + self.maturity)
             logs += log_slope - score**2 / 2 - float(np.log(2 * np.pi)) / 2
-            logs += jnp.log(
-                scale * jnp.cosh(grid) * (_RANGE[1] - _RANGE[0]) / (self.model.nodes - 1)
-            )
+            logs += jnp.log(scale * jnp.cosh(grid) * (_RANGE[1] - _RANGE[0]) / (nodes - 1))
             sides.append((ends, logs, logs[:, ::2] + float(np.log(2))))
         ends, logs, coarse = (jnp.concatenate(parts, axis=1) for parts in zip(*sides, strict=True))
         return ends, logs, coarse

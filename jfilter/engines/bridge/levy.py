@@ -1,7 +1,9 @@
 """How a model describes the free process behind its bridge."""
 
+from abc import abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from dataclasses import KW_ONLY, field
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,11 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import as_floats, sum_log
+from jfilter.core.model import Model
 from jfilter.core.parameters import Parameter
 from jfilter.core.status import InputError
+from jfilter.numerics.brownian import log_normal
+from jfilter.observations.signals import Signals
 
 
 class Point(NamedTuple):
@@ -54,8 +59,7 @@ class Levy(NamedTuple):
         if self.log_density is not None:
             return self.log_density(size, log_size, time)
         assert self.volatility is not None
-        variance = self.volatility**2 * time
-        return -(size**2 / variance + jnp.log(2 * np.pi * variance)) / 2
+        return log_normal(size, self.volatility**2 * time)
 
     def size_density(self, size: Array, log_size: Array, time: Array) -> Array:
         if self.log_size_density is not None:
@@ -76,29 +80,31 @@ class Levy(NamedTuple):
         return jnp.where(size == 0, position * info.eps / 3 + info.tiny**0.5, size)
 
     def log_increments(self, moves: Moves) -> Array:
-        if (volatility := self.volatility) is not None:
-            squares = jnp.where(
-                moves.seen, (moves.after - moves.before) ** 2 / moves.spans, 0
-            ).sum()
-            return gaussian(
-                moves.seen.sum(dtype=squares.dtype), squares, sum_log(moves.spans), volatility
-            )
         size = moves.after - moves.before
-        logs = self.increment(
-            size if self.activity is None else self.untied(size, moves.before), moves.spans
-        )
+        if (volatility := self.volatility) is not None:
+            squares = jnp.where(moves.seen, size**2 / moves.spans, 0).sum()
+            count = moves.seen.sum(dtype=squares.dtype)
+            return gaussian(count, squares, sum_log(moves.spans), volatility)
+        rise = size if self.activity is None else self.untied(size, moves.before)
+        logs = self.increment(rise, moves.spans)
         if self.activity is not None:  # a tie has a probability, not a density
             below = self.untied(0 * size, moves.before) / (self.activity * moves.spans)
             logs += jnp.log(jnp.where(size == 0, below, 1))
         return jnp.where(moves.seen, logs, 0).sum()
 
 
-class Bridged(Protocol):
-    """What every bridge engine asks of a model."""
+class BridgeModel(Model):
+    """A Lévy process from zero, whose law at the `maturity` is chosen."""
 
-    @property
-    def maturity(self) -> float: ...
-    def levy(self) -> Levy: ...
+    _: KW_ONLY
+    maturity: float = field(metadata={"static": True, "converter": as_maturity})
+
+    observes: ClassVar[type[Signals]] = Signals
+    column_names: ClassVar[tuple[str, ...]] = ("value", "occupation")
+
+    @abstractmethod
+    def levy(self) -> Levy:
+        """The free process."""
 
 
 def gaussian(

@@ -44,10 +44,8 @@ def _tails(levy: Levy, size: Array, total: Array, span: Array, earlier: Array) -
     """Chances of a smaller and of a larger step, given its `total` with the earlier ones."""
     reach = _GAMMA_REACH if levy.activity is not None else _REACH
     nodes = np.arange(-reach, reach + _SPACING, _SPACING, dtype=size.dtype)
-    stretched, log_weights = (
-        np.pi / 2 * np.sinh(nodes),
-        np.log(np.pi / 2 * _SPACING * np.cosh(nodes)),
-    )
+    stretched = np.pi / 2 * np.sinh(nodes)
+    log_weights = np.log(np.pi / 2 * _SPACING * np.cosh(nodes))
 
     def log_density(end: Array, offset: Array, log_offset: Array, time: Array) -> Array:
         # At a spike the offset can underflow, and its logarithm cannot.

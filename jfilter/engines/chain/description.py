@@ -1,12 +1,16 @@
 """How a model describes itself to the chain engine."""
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from abc import abstractmethod
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jfilter.core.arrays import take_steps
+from jfilter.core.model import Model
+from jfilter.core.status import InputError
+from jfilter.core.steps import Observations
 from jfilter.numerics.generators import Bands
 from jfilter.numerics.moments import Moments
 from jfilter.numerics.storing import series_last
@@ -29,22 +33,29 @@ class Chain(NamedTuple):
     resets: Array | None = None  # [B, S, N] a law that then replaces the chain's, or zeros
 
 
-class Chained(Protocol):
+class ChainModel(Model):
     """What the chain engines ask of a model. Without observations, any leading axes will do."""
 
+    observes: ClassVar[type[Observations]] = Events
+
+    @abstractmethod
     def chain(self, observations: Any) -> Chain: ...
 
-    def has_events(self) -> bool:
-        """Of the kind that have time-rescaled residuals."""
-
+    @abstractmethod
     def initial_law(self, time: Array) -> Array:
         """[..., N]"""
 
+    @abstractmethod
     def state_values(self) -> Array:
-        """[..., N] the number that stands for each state."""
+        """[..., N] the number that stands for each regime, or the grid."""
 
     def event_rates(self) -> Array:
         """[..., N, J] per unit of exposure."""
+        raise InputError(f"this {type(self).__name__} has no default intensities")
+
+    def has_events(self) -> bool:
+        """Of the kind that have time-rescaled residuals."""
+        return "marks" in self.observes.at_end
 
 
 @runtime_checkable
@@ -53,24 +64,12 @@ class HasReadings(Protocol):
         """Sampled values [B, S, D], and their moments in each state [B, S or 1, N, D]."""
 
 
-def event_chain(
-    initial: Array,
-    rates: Array | Bands,
-    intensities: Array,
-    events: Events,
-    jumps: Array | None = None,
-) -> Chain:
-    """For events that arrive at `intensities` [B, N, J], and move the state by `jumps`."""
-    killing, factors = _event_terms(intensities, events)
-    return Chain(initial, rates, killing, factors, jumps=_jump_terms(jumps, events))
-
-
 def sampled_chain(initial: Array, rates: Array | Bands, **factors: Array) -> Chain:
     """For data without events: gaps say nothing, and steps end with `factors`."""
     return Chain(initial, rates, jnp.zeros_like(initial[:, None]), **factors)
 
 
-def _event_terms(rates: Array, events: Events) -> tuple[Array, Array]:
+def event_terms(rates: Array, events: Events) -> tuple[Array, Array]:
     """Killing rates and factors of a `Chain`, from intensities [B, N, J] and `Events`."""
     exposure, marks = events.exposure, events.marks
     if events.types == 1:
@@ -86,7 +85,7 @@ def _event_terms(rates: Array, events: Events) -> tuple[Array, Array]:
     return killing, jnp.where(marks[..., None] >= 0, factors, 1)
 
 
-def _jump_terms(jumps: Array | None, events: Events) -> Array | None:
+def jump_terms(jumps: Array | None, events: Events) -> Array | None:
     """Each step's jump matrix, from those of the event types [B, J, N, N]."""
     if jumps is None:
         return None

@@ -16,9 +16,8 @@ from jfilter.numerics.expm import finite_log, log_sum, log_zero
 from jfilter.numerics.storing import series_last
 
 GapInputs = TypeVar("GapInputs")  # what a transport needs to cross one
-_Steps = tuple[
-    GapInputs, Array, Array | None, Array | None, Array | None
-]  # factor, jump, reset, probe
+# Those, and the factor, jump, reset and probe.
+_Steps = tuple[GapInputs, Array, Array | None, Array | None, Array | None]
 
 
 class Pass(NamedTuple):

@@ -12,38 +12,32 @@ from jaxtyping import PyTree
 
 from jfilter.core.arrays import replace
 from jfilter.core.engine import Resolution
-from jfilter.core.model import Model
 from jfilter.core.parameters import is_default, setting, settings_of
 from jfilter.core.protocols import Obligor
 from jfilter.core.results import Evidence, FilterResult, judge, tolerance
 from jfilter.core.status import Causes, InputError, Status
 from jfilter.core.steps import Observations
 from jfilter.engines import grid_errors
+from jfilter.engines.batches import Result
 from jfilter.engines.chain import defaults, forward, transport
-from jfilter.engines.chain.description import Chain, event_chain
-from jfilter.engines.chain.engine import ChainEngine
+from jfilter.engines.chain.description import Chain, ChainModel, event_terms
+from jfilter.engines.chain.engine import ChainEngine, Swept
 from jfilter.engines.discrete import StateProbabilities
 from jfilter.engines.events import Advances
 from jfilter.numerics import expm
 from jfilter.numerics.generators import Bands, balanced, generator_of
 from jfilter.numerics.periods import Periods
 from jfilter.numerics.storing import series_last
-from jfilter.observations.events import Events
 
 MAX_STATES, MAX_SUBSTEPS = 4097, 2**16
-
 _MOST_CUTS = 256  # further substeps are taken only inside the cuts that need them
-
 _MOST_WIDENING = 8  # times the usual reach
-
 _MOST_PRICED = 520  # states: the cost is cubic in them, and survival is smooth in the state
-
 _FEWEST_CONVERGING = 12  # states; from fewer, halving the spacing may not even halve the error
-
 FEWEST_HALVED = 32  # states; a third grid with fewer would say nothing about the error
 
 
-class GridModel(Model):
+class GridModel(ChainModel):
     """A diffusion on a grid, whose size and width are by default the settings `states` and `reach`.
 
     `substeps` cuts each window evenly, so that no step outruns the uniformised series. The grid's
@@ -54,15 +48,9 @@ class GridModel(Model):
     _: KW_ONLY
     substeps: int = setting(default=256, limits=(1, MAX_SUBSTEPS))
 
-    observes: ClassVar[type[Observations]] = Events
-
     @property
     def engine(self) -> "GridEngine":
         return GridEngine(self)
-
-    @abstractmethod
-    def state_values(self) -> Array:
-        """[..., N] the grid."""
 
     @abstractmethod
     def bands_on(self, grid: Array) -> Bands:
@@ -82,12 +70,9 @@ class GridModel(Model):
         """By default the stationary law."""
         return balanced(*self.transitions())[..., 0, :]
 
-    def has_events(self) -> bool:
-        return "marks" in self.observes.at_end
-
     def chain(self, observations: Any) -> Chain:
         initial = self.initial_law(observations.start)
-        return event_chain(initial, self.transitions(), self.event_rates(), observations)
+        return Chain(initial, self.transitions(), *event_terms(self.event_rates(), observations))
 
     def open_edges(self) -> tuple[Array | bool, Array | bool]:
         """Whether the process itself goes on below, and above, the grid; by default, to zero."""
@@ -147,13 +132,9 @@ class GridEngine(ChainEngine[GridModel]):
         return super().filter(observations, at, moved)
 
     def audit(
-        self,
-        observations: Observations,
-        result: Evidence | FilterResult,
-        at: Array | None,
-        prior: Any,
+        self, observations: Observations, result: Result, at: Array | None, prior: Any
     ) -> Evidence:
-        def rerun(model: GridModel) -> Evidence | FilterResult:
+        def rerun(model: GridModel) -> Result:
             if isinstance(result, Evidence):
                 return model.engine.log_likelihood(observations)
             return model.engine.filter(observations, at, prior)
@@ -182,30 +163,28 @@ class GridEngine(ChainEngine[GridModel]):
         changes = Periods.of(self.model).cuts(observations)
         return jnp.concatenate([start + (end - start) * shares[None], changes], axis=1)
 
-    def sweep(
-        self, chain: Chain, observations: Observations, probe: Array | None, fast: bool
-    ) -> tuple[Evidence, forward.Pass]:
-        period = Periods.of(self.model).at(observations.beginnings())
+    def sweep(self, chain: Chain, data: Observations, probe: Array | None, fast: bool) -> Swept:
+        period = Periods.of(self.model).at(data.beginnings())
         rounds = -(-self.model.substeps // self.cut_count())
         assert isinstance(chain.rates, Bands)
-        across = transport.banded(chain.rates, period, chain.killing, observations.gaps, rounds)
+        across = transport.banded(chain.rates, period, chain.killing, data.gaps, rounds)
         out = forward.linear(chain, across, probe)
         evidence = judge(out.log_likelihood, across.error, Status.TOO_FEW_SUBSTEPS)
         edges = lax.stop_gradient(out.probabilities[:, jnp.array([0, -1])]).max(axis=0)
-        low, high = (
-            jnp.where(is_open, x, 0)
-            for is_open, x in zip(self.model.open_edges(), edges, strict=True)
-        )
+        low, high = self._where_open(*edges)
         beyond = jnp.maximum(jnp.maximum(low, high), out.underflow) > tolerance(low.dtype)
         # The value stays: a search may pass through here, and a coarser grid's is still needed.
         status = jnp.where(beyond & (evidence.status == 0), int(Status.GRID_EDGE), evidence.status)
         return evidence._replace(status=status), out
 
+    def _where_open(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """The masses at the grid's ends, or zero where the process ends there too."""
+        below, above = self.model.open_edges()
+        return jnp.where(below, low, 0), jnp.where(above, high, 0)
+
     def log_matrices(self, chain: Chain, observations: Observations) -> tuple[Any, PyTree]:
         rates, series = self.switching_rates(), jnp.arange(len(observations))
-        killing = jnp.broadcast_to(
-            chain.killing, (*observations.gaps.shape, self.model.grid_size())
-        )
+        killing = jnp.broadcast_to(chain.killing, (*observations.gaps.shape, rates.shape[-1]))
         period = Periods.of(self.model).at(observations.beginnings())
 
         def log_matrix(step: tuple[Array, Array, Array]) -> Array:
@@ -238,10 +217,7 @@ class GridEngine(ChainEngine[GridModel]):
             laws.append(laws[-1].halved())
         alive = [self.alive(law, horizons, obligor) for law in laws]
         changes = [abs(a.sum(axis=1) - b.sum(axis=1)) for a, b in pairwise(alive)]
-        low, high = (
-            jnp.where(is_open, alive[0][:, end], 0)
-            for is_open, end in zip(self.model.open_edges(), (0, -1), strict=True)
-        )
+        low, high = self._where_open(alive[0][:, 0], alive[0][:, -1])
         return grid_errors.from_halvings(changes) + low + high
 
 
@@ -251,7 +227,7 @@ def _priced(posterior: StateProbabilities) -> StateProbabilities:
     return posterior
 
 
-def _distance(fine: Evidence | FilterResult, coarse: Evidence | FilterResult) -> Array:
+def _distance(fine: Result, coarse: Result) -> Array:
     """[B] the change in the log-likelihood, or any larger relative one in a posterior's mean."""
     change = abs(fine.log_likelihood - coarse.log_likelihood)
     if isinstance(fine, Evidence) or isinstance(coarse, Evidence):

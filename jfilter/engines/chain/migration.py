@@ -75,9 +75,8 @@ class MigrationModel(RegimeModel):
 
     def chain(self, observations: RatingHistories) -> Chain:
         rates, marks = self.migration_rates(), observations.marks
-        killing = jnp.einsum(
-            "bsr,bnr->bsn", observations.exposure, rates.sum(-1), precision="highest"
-        )
+        exposure, leaving = observations.exposure, rates.sum(-1)
+        killing = jnp.einsum("bsr,bnr->bsn", exposure, leaving, precision="highest")
         by_mark = rates.reshape(*rates.shape[:2], -1).swapaxes(1, 2)
         factors = take_steps(by_mark, jnp.maximum(marks, 0)) * observations.at_risk[..., None]
         factors = jnp.where(marks[..., None] >= 0, factors, 1)
@@ -125,9 +124,8 @@ class MigrationEngine(RegimeEngine):
         joint += jax.scipy.linalg.block_diag(*self.model.migration_rates())
         start = jnp.kron(posterior.probabilities[None], jnp.eye(size, dtype=dtype))
         start = start if grade is None else start[grade][None]
-        rows = act(
-            generator_of(joint), horizons.repeat(len(start)), jnp.tile(start, (len(horizons), 1))
-        )
+        lengths, rows = horizons.repeat(len(start)), jnp.tile(start, (len(horizons), 1))
+        rows = act(generator_of(joint), lengths, rows)
         matrices = rows.reshape(len(horizons), len(start), regimes, size).sum(axis=2)
         return matrices if grade is None else matrices[:, 0]
 
@@ -144,12 +142,10 @@ class MigrationEngine(RegimeEngine):
         def sojourn(now: PyTree) -> PyTree:
             key, regime, left, matrix = now
             key, first, second = random.split(key, 3)
-            stay = jnp.minimum(
-                random.exponential(first, dtype=left.dtype) / switching[regime].sum(), left
-            )
-            matrix = act(
-                generators[regime], jnp.full(len(matrix), stay), matrix, reverse_mode=False
-            )
+            stay = random.exponential(first, dtype=left.dtype) / switching[regime].sum()
+            stay = jnp.minimum(stay, left)
+            lengths = jnp.full(len(matrix), stay)
+            matrix = act(generators[regime], lengths, matrix, reverse_mode=False)
             return key, random.categorical(second, jnp.log(switching[regime])), left - stay, matrix
 
         first, key = random.split(key)

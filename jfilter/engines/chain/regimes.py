@@ -1,10 +1,9 @@
 """The dense engine: a few regimes with any generator."""
 
-from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,28 +11,27 @@ import numpy as np
 from jax import Array, lax, random
 from jaxtyping import PyTree
 
-from jfilter.core.arrays import concrete, replace
+from jfilter.core.arrays import concrete, replace, safe_log
 from jfilter.core.engine import Resolution
 from jfilter.core.model import Model, reordered
 from jfilter.core.parameters import setting
 from jfilter.core.results import Evidence, failing, judge, tolerance
 from jfilter.core.status import Causes, InputError, Status
 from jfilter.core.steps import Observations
-from jfilter.engines.chain import defaults, eigen, expectation, forward, modes, spectral, transport
-from jfilter.engines.chain.description import Chain, event_chain
-from jfilter.engines.chain.engine import ChainEngine
+from jfilter.engines.chain import defaults, eigen, forward, modes, spectral, transport
+from jfilter.engines.chain.description import Chain, ChainModel, event_terms, jump_terms
+from jfilter.engines.chain.engine import ChainEngine, Swept
 from jfilter.engines.discrete import StateProbabilities
 from jfilter.engines.events import Stretch
 from jfilter.numerics import expm
 from jfilter.numerics.blocks import WIDE
 from jfilter.numerics.generators import generator_of, off_diagonal, stationary
 from jfilter.numerics.storing import series_last
-from jfilter.observations.events import Events
 
 MAX_REGIMES = 64
 
 
-class RegimeModel(Model):
+class RegimeModel(ChainModel):
     """A hidden chain with a `generator`, and an `initial` law that None makes stationary.
 
     By default the data are `Events` that arrive at the `event_rates`. For other data, write
@@ -43,8 +41,6 @@ class RegimeModel(Model):
     _: KW_ONLY
     log_space: bool = setting(default=False)
 
-    observes: ClassVar[type[Observations]] = Events
-
     @property
     def engine(self) -> "RegimeEngine":
         return RegimeEngine(self)
@@ -53,10 +49,6 @@ class RegimeModel(Model):
     def states(self) -> int:
         return self.transitions().shape[-1]
 
-    @abstractmethod
-    def state_values(self) -> Array:
-        """[..., N] the number that stands for each regime."""
-
     def transitions(self) -> Array:
         return self.parameters()["generator"]
 
@@ -64,13 +56,6 @@ class RegimeModel(Model):
         if (initial := self.parameters().get("initial")) is None:
             return stationary(self.transitions())
         return initial / initial.sum(axis=-1, keepdims=True)
-
-    def has_events(self) -> bool:
-        return "marks" in self.observes.at_end
-
-    def event_rates(self) -> Array:
-        """[..., N, J] per unit of exposure."""
-        raise InputError(f"this {type(self).__name__} has no default intensities")
 
     def event_jumps(self) -> Array | None:
         """[..., J, N, N] how each type of event moves the regime."""
@@ -85,7 +70,9 @@ class RegimeModel(Model):
             factor = self.exposure_factor(observations.covariates)[..., None]
             observations = replace(observations, exposure=observations.exposure * factor)
         initial, rates = self.initial_law(observations.start), self.transitions()
-        return event_chain(initial, rates, self.event_rates(), observations, self.event_jumps())
+        killing, factors = event_terms(self.event_rates(), observations)
+        jumps = jump_terms(self.event_jumps(), observations)
+        return Chain(initial, rates, killing, factors, jumps=jumps)
 
     def check_shapes(self) -> None:
         if self.states > MAX_REGIMES:
@@ -137,23 +124,18 @@ class RegimeEngine(ChainEngine[RegimeModel]):
         if not (wide and plain and 2 <= self.model.states <= eigen.MOST_STATES):
             return by_series()
         assert chain.factors is not None
-        initial, killing, *steps = map(
-            series_last, (chain.initial, chain.killing, gaps, chain.factors)
-        )
+        initial, killing = series_last(chain.initial), series_last(chain.killing)
+        steps = series_last(gaps), series_last(chain.factors)
         if len(killing) == 1:
             matrix = series_last(generator_of(self.model.transitions(), chain.killing[:, 0]))
             roots, safe = spectral.eigenvalues(matrix)
-            value: Callable[[], Array] = partial(
-                spectral.log_likelihood, initial, matrix, roots, *steps
-            )
+            value = partial(spectral.log_likelihood, initial, matrix, roots, *steps)
         else:
             generator = series_last(generator_of(self.model.transitions()))
             found, safe = modes.log_likelihood(initial, generator, killing, *steps)
             value = partial(jnp.asarray, found)
-        safe = (safe & ~self._stiff(gaps)).all()
-        return lax.cond(
-            safe, lambda: judge(value(), jnp.zeros_like(gaps[:, 0])), jax.checkpoint(by_series)
-        )
+        safe, error = (safe & ~self._stiff(gaps)).all(), jnp.zeros_like(gaps[:, 0])
+        return lax.cond(safe, lambda: judge(value(), error), jax.checkpoint(by_series))
 
     def _stiff(self, gaps: Array) -> Array:
         """Each switch that a gap could hold costs one rounding error."""
@@ -165,12 +147,10 @@ class RegimeEngine(ChainEngine[RegimeModel]):
     def magnitude(self, observations: Observations) -> Array:
         return super().magnitude(observations) + self._switches(observations.gaps)
 
-    def sweep(
-        self, chain: Chain, observations: Observations, probe: Array | None, fast: bool
-    ) -> tuple[Evidence, forward.Pass]:
-        gaps = observations.gaps
+    def sweep(self, chain: Chain, data: Observations, probe: Array | None, fast: bool) -> Swept:
+        gaps = data.gaps
         if self.model.log_space:
-            out = forward.logarithmic(chain, self.log_matrices(chain, observations)[1], probe)
+            out = forward.logarithmic(chain, self.log_matrices(chain, data)[1], probe)
         else:
             across = transport.dense(jnp.asarray(chain.rates), chain.killing, gaps, fast)
             out = forward.linear(chain, across, probe, fast)
@@ -185,11 +165,39 @@ class RegimeEngine(ChainEngine[RegimeModel]):
         return None
 
     def expectation(self, observations: Observations) -> tuple[Evidence, Callable[[Model], Array]]:
-        def sweep(chain: Chain) -> Evidence:
-            return self.sweep(chain, observations, None, fast=True)[0]
+        """The E step, which needs no recursion of its own.
 
-        evidence, expected = expectation.expected(self.chain(observations), sweep)
-        return evidence, lambda other: expected(replace(self, model=other).chain(observations))
+        By Fisher's identity, the log-likelihood's gradient in the chain's description holds the
+        expected time in each regime and the expected switches and events.
+        """
+
+        def describe(model: Model) -> PyTree:
+            chain = replace(self, model=model).chain(observations)
+            return chain._replace(rates=off_diagonal(jnp.asarray(chain.rates)))
+
+        def total(chain: Chain) -> tuple[Array, Evidence]:
+            evidence = self.sweep(chain, observations, None, fast=True)[0]
+            return evidence.log_likelihood.sum(), evidence
+
+        anchor = describe(self.model)
+        slopes, evidence = jax.grad(total, has_aux=True)(anchor)
+        occupied = -slopes.killing.sum(axis=1)[..., None]
+        # Expected counts multiply logarithms; expected times multiply the rates themselves.
+        counts = jax.tree.map(jnp.multiply, anchor, slopes._replace(rates=slopes.rates + occupied))
+
+        def complete(other: Model) -> Array:
+            chain = describe(other)
+            gain = (slopes.killing * (chain.killing - anchor.killing)).sum()
+            gain -= (occupied * (chain.rates - anchor.rates)).sum()
+            if chain.log_factors is not None:
+                gain += _weighted(slopes.log_factors, chain.log_factors, anchor.log_factors)
+            for name in ("initial", "rates", "factors", "jumps"):
+                count, now, before = (getattr(x, name) for x in (counts, chain, anchor))
+                if now is not None:
+                    gain += _weighted(count, safe_log(now), safe_log(before))
+            return gain
+
+        return evidence, complete
 
     def outlook(self, posterior: StateProbabilities) -> defaults.Outlook:
         rates = self.switching_rates(), self.model.event_rates(), self.model.event_jumps()
@@ -209,3 +217,7 @@ class RegimeEngine(ChainEngine[RegimeModel]):
         if (jumps := self.model.event_jumps()) is None:
             return state
         return jnp.where(mark >= 0, random.categorical(key, jnp.log(jumps[mark, state])), state)
+
+
+def _weighted(weights: Array, logs: Array, anchor: Array) -> Array:
+    return (weights * jnp.where((weights > 0) & jnp.isfinite(anchor), logs - anchor, 0)).sum()

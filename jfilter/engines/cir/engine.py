@@ -44,8 +44,8 @@ class _Steps(NamedTuple):
     gaps: Gap
     exposure: Array
     is_event: Array
-    stationary_rate: Array
     shape: Array
+    stationary_rate: Array
     initial_rate: Array
     original: Array | None  # [B, S] where the caller's steps ended up
 
@@ -130,15 +130,11 @@ class CIREngine(EventEngine[CIRModel, Events, GammaMixture]):
 
     def survival(self, posterior: GammaMixture, horizons: Array, obligor: Obligor) -> Array:
         """The affine survival function under the posterior (Leijdekker and Spreij, 3.1)."""
-        c, lengths = (
-            self.model.coefficients(),
-            Periods.of(self.model).lengths(posterior.time, horizons),
-        )
+        c, exposure = self.model.coefficients(), jnp.asarray(obligor.exposure)
+        lengths = Periods.of(self.model).lengths(posterior.time, horizons)
         log_value = tilt = jnp.zeros_like(horizons)
         for period in reversed(range(len(lengths))):
-            step = gap(
-                c.kappa[period], c.sigma[period], jnp.asarray(obligor.exposure), lengths[period]
-            )
+            step = gap(c.kappa[period], c.sigma[period], exposure, lengths[period])
             log_value, tilt = log_value + step.log_laplace(c.shape, tilt), step.backward(tilt)
         return jnp.exp(log_value) * posterior.transform(-tilt)
 
@@ -173,16 +169,9 @@ class CIREngine(EventEngine[CIRModel, Events, GammaMixture]):
             kappa, sigma = jax.vmap(self._in_force)(c, events.beginnings())
         kappa, sigma, exposure = map(series_last, (kappa, sigma, events.exposure[..., 0]))
         lengths = series_last(events.gaps)
-        return _Steps(
-            lengths=lengths,
-            gaps=gap(kappa, sigma, exposure, lengths),
-            exposure=exposure,
-            is_event=series_last(events.marks) >= 0,
-            stationary_rate=2 * kappa / sigma**2,
-            shape=c.shape,
-            initial_rate=self._initial_rate(c, kappa[0], sigma[0]),
-            original=original,
-        )
+        gaps, is_event = gap(kappa, sigma, exposure, lengths), series_last(events.marks) >= 0
+        rates = 2 * kappa / sigma**2, self._initial_rate(c, kappa[0], sigma[0])
+        return _Steps(lengths, gaps, exposure, is_event, c.shape, *rates, original)
 
     def _filter(
         self, observations: Events, at: Array | None, prior: GammaMixture | None
@@ -200,17 +189,11 @@ class CIREngine(EventEngine[CIRModel, Events, GammaMixture]):
         size = min(known + observations.steps - 1, max(2 * (self.model.levels or 0), known))
         initial = jnp.pad(initial, ((0, 0), (0, 0), (0, size - known)))
         before, after = forward_rates(s.gaps, s.initial_rate if prior is None else prior.rate)
-        out = mixture.run(
-            initial,
-            s.shape,
-            mixture.thinning(s.gaps, before),
-            s.is_event,
-            exact=observations.counts + known <= size,
-            record=None if at is None else "after",
-        )
-        no_event = out.log_no_event - s.shape[None] * (
-            s.gaps.drift + jnp.log1p(s.gaps.excess(before))
-        )
+        steps, exact = mixture.thinning(s.gaps, before), observations.counts + known <= size
+        record = None if at is None else "after"
+        out = mixture.run(initial, s.shape, steps, s.is_event, exact, record)
+        hazard = s.gaps.drift + jnp.log1p(s.gaps.excess(before))
+        no_event = out.log_no_event - s.shape[None] * hazard
         arrivals = jnp.log(jnp.where(s.is_event, s.exposure * out.mean_shape / after, 1))
         value = (no_event + arrivals).sum(axis=0)
         compensator = -jnp.cumsum(no_event, axis=0).T

@@ -44,12 +44,7 @@ def thinning(gaps: Gap, rate: Array) -> Thinning:
 
 
 def run(
-    initial: Array,
-    shape: Array,
-    steps: Thinning,
-    is_event: Array,
-    exact: Array,
-    record: str | None = None,
+    initial: Array, shape: Array, steps: Thinning, is_event: Array, exact: Array, record: str | None
 ) -> Pass:
     """Filter the weights. `record` keeps them at each step, "before" or "after" its event.
 

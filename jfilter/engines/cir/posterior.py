@@ -10,6 +10,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import larger, trailing
+from jfilter.numerics.loops import bisect
 
 
 class GammaMixture(eqx.Module):
@@ -59,13 +60,7 @@ class GammaMixture(eqx.Module):
         high = jnp.broadcast_to(jnp.log(trailing(top, wanted.ndim)), wanted.shape)
         low = jnp.full_like(high, jnp.log(jnp.finfo(high.dtype).tiny))
         cdf = fixed._distribution(wanted)
-
-        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            below = cdf(jnp.exp(middle)) < wanted
-            return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
-
-        root = jnp.exp(lax.fori_loop(0, 64, halve, (low, high))[1])
+        root = jnp.exp(bisect(lambda x: cdf(jnp.exp(x)) < wanted, (low, high), 64)[1])
         # This is zero, and carries the derivative that the implicit function theorem gives.
         miss = self._cdf(root) - probability
         slope = fixed._density(root)

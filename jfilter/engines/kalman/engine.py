@@ -23,7 +23,6 @@ from jfilter.core.results import (
     Simulation,
     failing,
     judge,
-    target,
 )
 from jfilter.core.status import Causes, InputError, Status
 from jfilter.engines.dates import sample_dates
@@ -118,16 +117,14 @@ class KalmanEngine(Engine[KalmanModel, Signals, Gaussian]):
         return replace(self.model, **{"sequential" if self.collapses() else "diffuse": True})
 
     def target(self, observations: Signals) -> Array:
-        dtype = jax.dtypes.canonicalize_dtype(observations.dtype)
-        return 10 * target(dtype) * (1 + _dates(observations) / 2)
+        return 10 * super().target(observations) * (1 + _dates(observations) / 2)
 
     def audit(
         self, observations: Signals, result: Evidence, at: Array | None, prior: object
     ) -> Evidence:
         """The absolute error. That of `log_likelihood` is beside the size of the sum."""
-        size = rounding.scale(
-            result.log_likelihood, _dates(observations).astype(result.error.dtype)
-        )
+        dates = _dates(observations).astype(result.error.dtype)
+        size = rounding.scale(result.log_likelihood, dates)
         error = jnp.where(jnp.isfinite(size), result.error * size, result.error)
         return Evidence(result.log_likelihood, error, result.status)
 
@@ -189,11 +186,8 @@ class KalmanEngine(Engine[KalmanModel, Signals, Gaussian]):
         route = diffuse.log_likelihood if self.model.diffuse else likelihood.sequential
         first = problem.system._replace(steps=take(problem.system.steps, slice(1)))
         nothing = jnp.zeros_like(problem.dates)
-        return lax.cond(
-            jnp.isnan(problem.values[0]).all(),
-            lambda: (nothing, nothing),
-            jax.checkpoint(lambda: route(first, problem.values[:1])[:2]),
-        )
+        given = jax.checkpoint(lambda: route(first, problem.values[:1])[:2])
+        return lax.cond(jnp.isnan(problem.values[0]).all(), lambda: (nothing, nothing), given)
 
     def _judged(self, problem: Problem, value: Array, error: Array) -> Evidence:
         given, more = self.conditioned_on(problem)
@@ -215,9 +209,8 @@ class KalmanEngine(Engine[KalmanModel, Signals, Gaussian]):
         variance = small.dot(small.product(design, covariance), design)
         for deviation in laws.deviations:
             variance += small.apply(design, small.apply(steps.transition, deviation[:-1])) ** 2
-        errors, surprises = (
-            values - system.intercept[None] - small.apply(design, x) for x in (laws.mean[1:], mean)
-        )
+        errors = values - system.intercept[None] - small.apply(design, laws.mean[1:])
+        surprises = values - system.intercept[None] - small.apply(design, mean)
         surprises /= jnp.sqrt(variance + system.variance[None])
         return Residuals(*(jnp.moveaxis(x, -1, 0) for x in (errors, surprises)))
 

@@ -11,6 +11,8 @@ from jfilter.engines.kalman.recursion import Filtered, Rows
 from jfilter.engines.kalman.system import Steps, System
 from jfilter.numerics import small
 
+_Inputs = tuple[System, Array]
+
 
 def columns(system: System, values: Array) -> Rows:
     """`values` [S, D, B] as they are. They are NaN if missing."""
@@ -69,9 +71,7 @@ def fastest(system: System, values: Array) -> Pair:
 
 
 @fastest.defjvp
-def _fastest_jvp(
-    primals: tuple[System, Array], tangents: tuple[System, Array]
-) -> tuple[Pair, Pair]:
+def _fastest_jvp(primals: _Inputs, tangents: _Inputs) -> tuple[Pair, Pair]:
     # Fisher's identity, in plain JAX, so that Hessians go through it.
     system, values = primals
     value, error, rows, out = collapsed(system, values)
@@ -91,14 +91,11 @@ def _fastest_jvp(
     linked = jnp.einsum("sdb,sib->dib", misses, smooth.mean, precision="highest")
     spread, weights = small.apply(covered, system.design), 1 / system.variance
     squares = (misses**2).sum(axis=0) + small.dot(spread, system.design)
-    slopes = System(
-        by_mean,
-        small.sandwich(back, by_shock[0]),
-        Steps(by_transition, score, by_shock),
-        (linked - spread) * weights[:, None],
-        misses.sum(axis=0) * weights,
-        (squares * weights - seen.sum(axis=0)) * weights / 2,
-    )
+    by_covariance = small.sandwich(back, by_shock[0])
+    by_steps = Steps(by_transition, score, by_shock)
+    by_design, by_intercept = (linked - spread) * weights[:, None], misses.sum(axis=0) * weights
+    by_variance = (squares * weights - seen.sum(axis=0)) * weights / 2
+    slopes = System(by_mean, by_covariance, by_steps, by_design, by_intercept, by_variance)
     parts = jax.tree.map(jnp.multiply, (slopes, -misses * weights[None]), tangents)
     change = sum(x.reshape(-1, len(value)).sum(axis=0) for x in jax.tree.leaves(parts))
     return (value, error), (jnp.asarray(change), jnp.zeros_like(error))

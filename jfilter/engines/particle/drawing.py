@@ -83,29 +83,25 @@ class DrawingEngine(EventEngine[Described, Events, Particles]):
         at: ArrayLike | None = None,
     ) -> Simulation:
         """Any columns are sampled at the times `at`. The hidden values are the posterior's."""
-        if exposure is not None and not self.described.has_events():
+        model = self.described
+        if exposure is not None and not model.has_events():
             raise InputError(f"this {type(self.model).__name__} has no events, and so no exposure")
-        at = sample_dates(at, start, end) if self.described.columns() else at
+        at = sample_dates(at, start, end) if model.columns() else at
         first, second = random.split(key)
-        exposure = self.described.usual_exposure() if exposure is None else exposure
+        exposure = model.usual_exposure() if exposure is None else exposure
         events, hidden = super().sample(first, start, end, paths, exposure, covariates, at)
-        truth = HiddenPath(
-            hidden.times, *(np.asarray(_headlines(self.described, x)) for x in hidden[1:3])
-        )
-        if not self.described.columns():
-            return Simulation(events, truth)
-        return Simulation(self._sampled(second, events, hidden), truth)
+        headlines = (np.asarray(_headlines(model, x)) for x in hidden[1:3])
+        truth = HiddenPath(hidden.times, *headlines)
+        data = self._sampled(second, events, hidden) if model.columns() else events
+        return Simulation(data, truth)
 
     def _sampled(self, key: Array, events: Events, hidden: HiddenPath) -> Signals:
-        dates, shape = (
-            [hidden.times] * len(events),
-            (*hidden.values.shape[:2], self.described.columns()),
-        )
+        dates = [hidden.times] * len(events)
+        shape = *hidden.values.shape[:2], self.described.columns()
         blank = Signals.from_samples(dates, np.zeros(shape), initial=0, events=events)
         index = np.nonzero(~np.isnan(blank.values[..., 0]))[1].reshape(shape[:2])
-        values, cumulative = _values(
-            self.described, blank, index, hidden.values, random.normal(key, shape)
-        )
+        noise = random.normal(key, shape)
+        values, cumulative = _values(self.described, blank, index, hidden.values, noise)
         if cumulative[0]:
             return Signals.from_samples(dates, np.cumsum(values, axis=1), initial=0, events=events)
         return Signals.from_samples(dates, np.asarray(values), events=events)

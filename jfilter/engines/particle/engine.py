@@ -16,22 +16,20 @@ from jfilter.core.model import Model
 from jfilter.core.parameters import is_default, setting
 from jfilter.core.results import Evidence, FilterResult, Residuals, judge
 from jfilter.core.status import Causes, InputError, Status
+from jfilter.engines.batches import Result
 from jfilter.engines.particle import residuals, sweep
 from jfilter.engines.particle.drawing import steps_of
 from jfilter.engines.particle.dynamics import Dynamics, Step
 from jfilter.engines.particle.posterior import Particles
 from jfilter.engines.particle.prediction import COARSENING, PredictingEngine, bias
-from jfilter.engines.particle.tangents import forwards
 from jfilter.numerics.blocks import by_series
+from jfilter.numerics.tangents import forwards
 from jfilter.observations.events import Events
 from jfilter.observations.signals import Signals, check_columns
 
 MAX_PARTICLES, MAX_SUBSTEPS = 2**22, 2**16
-
 _MOST_CHANGE = 0.25  # the model's pace times a substep
-
 _BIAS_ALLOWED, _ERRORS_ALLOWED = 0.05, 3.0  # a bias above both needs more substeps
-
 _RETRY_GROWTH, _RETRY_PARTICLES, _RETRY_STORED = 16, 2**16, 2**26
 
 
@@ -143,11 +141,7 @@ class ParticleEngine(PredictingEngine[ParticleModel]):
         return by_series(partial(forwards, _evidence), self, observations)
 
     def audit(
-        self,
-        observations: Events,
-        result: Evidence | FilterResult,
-        at: Array | None,
-        prior: Particles | None,
+        self, observations: Events, result: Result, at: Array | None, prior: Particles | None
     ) -> Evidence:
         data = observations if at is None else observations.stopping_at(at)[0]
         found = Evidence(result.log_likelihood, result.error, result.status)
@@ -156,9 +150,8 @@ class ParticleEngine(PredictingEngine[ParticleModel]):
     def filter(
         self, observations: Events, at: Array | None, prior: Particles | None
     ) -> FilterResult:
-        if prior is not None and np.shape(getattr(prior, "states", ()))[1:2] != (
-            self.model.particles,
-        ):
+        sizes = np.shape(getattr(prior, "states", ()))
+        if prior is not None and sizes[1:2] != (self.model.particles,):
             raise InputError("the prior has another number of particles than the model")
         data, index = (observations, None) if at is None else observations.stopping_at(at)
         return by_series(partial(forwards, partial(_result, False)), self, data, index, prior)
@@ -169,7 +162,7 @@ class ParticleEngine(PredictingEngine[ParticleModel]):
 
     def residuals(self, observations: Events) -> Residuals | None:
         def one(engine: Self, series: Events) -> Residuals:
-            clouds, parts = engine.run(series)[2].cloud, engine.parts(series.gaps)
+            clouds, parts = engine.run(series, None)[2].cloud, engine.parts(series.gaps)
             return residuals.of_series(engine.model, steps_of(series), clouds, parts)
 
         return by_series(one, self, observations) if self.model.columns() else None
@@ -179,24 +172,19 @@ class ParticleEngine(PredictingEngine[ParticleModel]):
         return record.log_likelihood, evidence
 
     def run(
-        self,
-        series: Events,
-        prior: Particles | None = None,
-        replicate: Array | int = 0,
-        coarsening: int = 1,
+        self, series: Events, prior: Particles | None, number: Array | int = 0, coarsening: int = 1
     ) -> tuple[Evidence, sweep.Cloud, sweep.Record]:
-        """One series' `Evidence`, last `Cloud` and `Record`. Replicates are independent."""
+        """One series' `Evidence`, last `Cloud` and `Record`. Each `number` is independent."""
         dynamics, steps, size = self.model.dynamics(), steps_of(series), self.model.cloud_size()
-        first, second = random.split(random.fold_in(self.model.key(_digest(series)), replicate))
+        first, second = random.split(random.fold_in(self.model.key(_digest(series)), number))
         if prior is None:
             start = sweep.opening(dynamics, first, steps, size)
         else:
             start = sweep.resumed(prior.states, prior.probabilities, size)
         gaps = lax.stop_gradient(steps.gap)
         parts = self.parts(gaps)
-        cloud, record, error = sweep.run(
-            dynamics, second, start, steps, parts // coarsening, self.model.resample_below
-        )
+        moves, threshold = parts // coarsening, self.model.resample_below
+        cloud, record, error = sweep.run(dynamics, second, start, steps, moves, threshold)
         longest = (gaps / jnp.maximum(parts, 1).astype(gaps.dtype)).max()
         # Beyond this a coarser run may be as wrong as this one, and the audit would see nothing.
         coarse = (0 if dynamics.exact else dynamics.pace) * longest > _MOST_CHANGE
@@ -228,7 +216,7 @@ def _digest(series: Events) -> Array:
 
 
 def _evidence(engine: ParticleEngine, series: Events) -> Evidence:
-    found = engine.run(series)[0]
+    found = engine.run(series, None)[0]
     coarse = found.status == int(Status.TOO_FEW_SUBSTEPS)
     return found._replace(error=coarse.astype(found.error.dtype))
 

@@ -19,9 +19,11 @@ from jfilter.engines.particle import dynamics
 from jfilter.engines.particle.dynamics import Readings, Step, scored, thick_tailed
 from jfilter.numerics import small
 
+_Seen = Callable[[Array], Array]  # from noise to the state that is read
 _ROUNDS, _ROUNDS_AMONG_ROOTS = 3, 7
 _FIRST_LIMIT = 4.0  # of a step, in standard deviations; each later one may be this much longer
 _ALL_SIGNS = 5  # factors up to which every root is sought; with more, two change sign at most
+Onward = tuple[int, Callable[[Array, Array], Array]]  # a move, after its number of noises
 
 
 class Peak(NamedTuple):
@@ -37,7 +39,7 @@ def guided(
     readings: Readings,
     step: Step,
     noise: Array,
-    then: tuple[int, Callable[[Array, Array], Array]] = (0, lambda state, _: state),
+    then: Onward = (0, lambda state, _: state),
 ) -> tuple[Array, Array]:
     """`draw`, guided. The `noise` has one entry more than `draw` takes, to choose among modes.
 
@@ -105,9 +107,7 @@ def _sag(misses: Callable[[Array], Array], centre: Array, offset: Array) -> Arra
     return across * lax.scan(improve, jnp.zeros_like(reach), length=_ROUNDS)[0]
 
 
-def _peaks_around_vertices(
-    seen: Callable[[Array], Array], readings: Readings, step: Step, origin: Array
-) -> Peak:
+def _peaks_around_vertices(seen: _Seen, readings: Readings, step: Step, origin: Array) -> Peak:
     """A search from each side of each vertex, as far from it as the state is expected to be."""
     vertices = jnp.asarray(readings.vertices)
     count = len(vertices)
@@ -135,7 +135,7 @@ def _gram(rows: Array) -> Array:
     return small.total(rows[:, :, None] * rows[:, None], 0)
 
 
-def _peak(seen: Callable[[Array], Array], readings: Readings, step: Step, start: Array) -> Peak:
+def _peak(seen: _Seen, readings: Readings, step: Step, start: Array) -> Peak:
     def misses(state: Array) -> Array:
         return readings.misses(state, step)[0]
 

@@ -64,11 +64,12 @@ def drawn(terms: Terms, noise: Array, event: Array) -> Pair:
 def located(readings: Readings, step: Step) -> Pair:
     """Where readings that are nearly linear in a lone factor put it, and with what precision."""
 
+    def missed(factor: Array) -> Array:
+        return readings.misses(factor[None], step)[0]
+
     def improve(found: Pair, _: None) -> tuple[Pair, None]:
         near = larger(found[0], 0.0)
-        misses, slopes = jax.jvp(
-            lambda x: readings.misses(x[None], step)[0], (near,), (jnp.ones_like(near),)
-        )
+        misses, slopes = jax.jvp(missed, (near,), (jnp.ones_like(near),))
         precision = small.total(slopes**2, 0)
         change = small.total(slopes * misses, 0) / jnp.where(precision > 0, precision, 1)
         return (near - change, precision), None

@@ -1,6 +1,6 @@
 """One series through the particle filter, and back through its genealogy."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ from jfilter.core.arrays import Arrays, Pair, safe_log, take
 from jfilter.engines.particle import families
 from jfilter.engines.particle.dynamics import Crossing, Dynamics, Step, across, normals
 from jfilter.engines.particle.families import Families
-from jfilter.engines.particle.guiding import guided
+from jfilter.engines.particle.guiding import Onward, guided
 from jfilter.engines.particle.resampling import ancestors_of, running
 from jfilter.numerics import small
 
@@ -36,6 +36,7 @@ class Record(NamedTuple):
 
 
 Carry = tuple[Cloud, Families]
+_Stepped = tuple[Record, Families]
 
 
 def first_cloud(dynamics: Dynamics, key: Array, steps: Step, size: int) -> Cloud:
@@ -62,9 +63,7 @@ def _is_steered(dynamics: Dynamics) -> bool:
     return dynamics.guided and dynamics.readings is not None and not dynamics.aimed
 
 
-def _onward(
-    dynamics: Dynamics, length: Array, step: Step
-) -> tuple[int, Callable[[Array, Array], Array]]:
+def _onward(dynamics: Dynamics, length: Array, step: Step) -> Onward:
     return dynamics.noises[1], lambda x, z: dynamics.move(x, z, length + _INSTANT, step)[0]
 
 
@@ -97,22 +96,17 @@ def run(
     def keep(_: Array, cloud: Cloud, kin: Families) -> tuple[Array, Array, Array, Families]:
         return cloud.states, cloud.log_weights, same, kin
 
-    def work(
-        cloud: Cloud, kin: Families, key: Array, step: Step, parts: Array
-    ) -> tuple[Record, Families]:
+    def work(cloud: Cloud, kin: Families, key: Array, step: Step, parts: Array) -> _Stepped:
         keys = random.split(key, 3)
-        states, weights, ancestors, kin = (
-            lax.cond(cloud.ess < threshold * size, resample, keep, keys[0], cloud, kin)
-            if threshold > 0
-            else keep(keys[0], cloud, kin)
-        )
+        choose = partial(lax.cond, cloud.ess < threshold * size, resample, keep)
+        states, weights, ancestors, kin = (choose if threshold > 0 else keep)(keys[0], cloud, kin)
         states, weights, no_event = cross(dynamics, keys[1], states, weights, step, parts)
         log_no_event = _normalised(states, no_event)[1]
         states, weights = _observe(dynamics, keys[2], states, weights, step)
         cloud, value = _normalised(states, weights)
         return Record(value, log_no_event, cloud, ancestors), kin
 
-    def rest(cloud: Cloud, kin: Families, *_: object) -> tuple[Record, Families]:
+    def rest(cloud: Cloud, kin: Families, *_: object) -> _Stepped:
         return Record(0 * cloud.ess, 0 * cloud.ess, cloud, same), kin
 
     def advance(carry: Carry, inputs: tuple[Array, Array, Step, Array]) -> tuple[Carry, Record]:
@@ -148,9 +142,7 @@ def thinned(key: Array, size: int, states: Array, weights: Array) -> Pair:
     return states, jax.nn.softmax(log_weights)
 
 
-def _chosen(
-    key: Array, states: Array, log_weights: Array, total: Array, size: int
-) -> tuple[Array, Array, Array]:
+def _chosen(key: Array, states: Array, log_weights: Array, total: Array, size: int) -> Arrays:
     ancestors = ancestors_of(random.uniform(key, (), jnp.float32).astype(total.dtype), total, size)
     # Who is chosen depends on the parameters too. Without this term the score is biased.
     log_weights = _carried(log_weights, ancestors) - float(np.log(size))

@@ -63,15 +63,13 @@ def draw(
         moved = rng.normal(distance + motion.drift[rows, regime] * gap, np.sqrt(variance))
         hit = rng.exponential(size=len(rows)) > 2 * distance * moved / variance
         # A bridge's time to its first hit, over its time after, is inverse Gaussian.
-        odds = rng.wald(
-            np.maximum(distance / abs(moved), 1e-100), np.maximum(distance**2 / variance, 1e-100)
-        )
+        mean, shape = distance / abs(moved), distance**2 / variance
+        odds = rng.wald(np.maximum(mean, 1e-100), np.maximum(shape, 1e-100))
         defaults = np.where(hit & (distance > 0), time + gap * odds / (1 + odds), defaults)
         distance = np.where(defaults < np.inf, 0, moved)
         distances.append(distance)
-        reports.append(
-            distance + barrier + motion.bias[rows, regime] + noise * rng.normal(size=len(rows))
-        )
+        miss = noise * rng.normal(size=len(rows))
+        reports.append(distance + barrier + motion.bias[rows, regime] + miss)
         if motion.transition is not None:
             regime = _choose(rng, motion.transition[rows, regime])
     each = (np.stack(x[: len(times)], axis=1) for x in (distances, reports))

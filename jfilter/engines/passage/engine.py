@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import KW_ONLY, field
 from functools import partial
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from jfilter.core.arrays import larger, replace, take
+from jfilter.core.arrays import Pair, larger, replace, take
 from jfilter.core.checks import check_solvent
 from jfilter.core.engine import Engine, Resolution
 from jfilter.core.model import Model
@@ -27,10 +27,11 @@ from jfilter.core.results import (
     with_errors,
 )
 from jfilter.core.status import Causes, InputError
-from jfilter.engines.passage import forecast, reports
+from jfilter.engines.passage import recursion, reports
 from jfilter.engines.passage.description import Assets
 from jfilter.engines.passage.firm import Firm
-from jfilter.engines.passage.posterior import DistanceLaw, failing_within, grid_of
+from jfilter.engines.passage.posterior import DistanceLaw, failing_within, grid_of, law_of
+from jfilter.engines.passage.recursion import EXACT, UNSEEN, Grid, Move
 from jfilter.numerics.blocks import WIDE, by_series
 from jfilter.numerics.moments import Moments, compared
 from jfilter.observations.firms import check_history, check_no_initial, on_host
@@ -39,6 +40,8 @@ from jfilter.observations.signals import Signals, refuse_samples
 
 POINTS, MAX_POINTS = 48, 512
 _ROUNDINGS = 64  # in one step
+MOST_PERIODS = 160
+_BROKEN = 1e-3  # a summed error beyond which the steps' own estimates mean nothing
 
 
 class PassageModel(Model):
@@ -101,9 +104,8 @@ class PassageEngine(Engine[PassageModel, Signals, DistanceLaw]):
         if "assets" not in self.model.parameters() and on_host(observations):
             begun = np.cumsum(~np.isnan(observations.values[..., 0]), axis=1) > 0
             begun |= ~np.isnan(initial_values(observations)[:, :1])
-            early = ~begun & (
-                (observations.marks >= 0) | ~np.isnan(observations.values).all(axis=2)
-            )
+            seen = ~np.isnan(observations.values).all(axis=2)
+            early = ~begun & ((observations.marks >= 0) | seen)
             early[:, 0] |= ~begun[:, -1]
             refuse_samples(observations, early, "before any report, so the model needs `assets`")
 
@@ -206,15 +208,13 @@ class PassageEngine(Engine[PassageModel, Signals, DistanceLaw]):
             masses = grid_of(law, firm.points).masses
             reports = law.values[None] + jnp.log(motion.barrier) + motion.bias[:, None]
             report = Moments(reports.reshape(-1, 1), noise**2).mixed(masses.ravel())
-            others = [
-                x.mixed(law.probabilities) for x in self.model.other_moments(law.values, spans)
-            ]
+            others = self.model.other_moments(law.values, spans)
+            others = [x.mixed(law.probabilities) for x in others]
             parts = [report, *others, *[Moments(*jnp.full((2, 1), jnp.nan, spans.dtype))] * width]
             return jax.tree.map(lambda *x: jnp.concatenate(x), *parts[:width])
 
-        forecast, filtered = (
-            jax.vmap(moments)(take(laws, slice(i, None, 2)), series.spans) for i in (0, 1)
-        )
+        forecast = jax.vmap(moments)(take(laws, slice(0, None, 2)), series.spans)
+        filtered = jax.vmap(moments)(take(laws, slice(1, None, 2)), series.spans)
         values = series.values.at[:, 2:].subtract(series.previous[:, 2:])
         return compared(values, forecast, filtered)
 
@@ -222,14 +222,11 @@ class PassageEngine(Engine[PassageModel, Signals, DistanceLaw]):
         return self.surviving(posterior, horizons, coarse=False)[0]
 
     def survival_error(self, posterior: DistanceLaw, horizons: Array, obligor: Obligor) -> Array:
-        (fine, unresolved), (coarse, _) = (
-            self.surviving(posterior, horizons, x) for x in (False, True)
-        )
+        fine, unresolved = self.surviving(posterior, horizons, coarse=False)
+        coarse = self.surviving(posterior, horizons, coarse=True)[0]
         return jnp.minimum(abs(fine - coarse) + unresolved + 16 * jnp.finfo(fine.dtype).eps, 1)
 
-    def surviving(
-        self, posterior: DistanceLaw, horizons: Array, coarse: bool
-    ) -> tuple[Array, Array]:
+    def surviving(self, posterior: DistanceLaw, horizons: Array, coarse: bool) -> Pair:
         """The survival curve, and any error that a `coarse` run might not show."""
         drift, variance = self.model.motion()[:2]
         lost = jax.vmap(lambda x: failing_within(posterior, x, drift, variance, coarse))(horizons)
@@ -246,10 +243,46 @@ class SwitchingEngine(PassageEngine):
 
     def kinks(self, posterior: DistanceLaw) -> np.ndarray:
         first = np.unique(self.period - np.asarray(posterior.age) % self.period)
-        return np.add.outer(first, self.period * np.arange(forecast.MOST_PERIODS)).ravel()
+        return np.add.outer(first, self.period * np.arange(MOST_PERIODS)).ravel()
 
-    def surviving(
-        self, posterior: DistanceLaw, horizons: Array, coarse: bool
-    ) -> tuple[Array, Array]:
-        motion, reach = self.model.motion(), self.model.reach + 2 - coarse
-        return forecast.survival(motion, self.period, reach, posterior, horizons, coarse)
+    def surviving(self, posterior: DistanceLaw, horizons: Array, coarse: bool) -> Pair:
+        """Past `MOST_PERIODS` reports the result is NaN.
+
+        A `coarse` run has three quarters of the nodes, and shows the error. Where both break down
+        they may agree, so the second result adds up the errors of the steps left unresolved.
+        """
+        motion, period, reach = self.model.motion(), self.period, self.model.reach + 2 - coarse
+        first = period - posterior.age % period
+        ends = first + period * jnp.arange(MOST_PERIODS, dtype=first.dtype)
+
+        def work(grid: Grid, gap: Array) -> tuple[Grid, Array, Array]:
+            variance, one = motion.variance * gap + EXACT, jnp.ones_like(gap)
+            shift = motion.drift * gap
+            move = Move(gap, one, shift, variance, variance, motion.bias, one * UNSEEN, one < 0)
+            grid, outcome = recursion.advance(grid, move, reach, jnp.zeros_like)
+            assert motion.transition is not None
+            masses = jnp.matmul(motion.transition.T, grid.masses, precision="highest")
+            error = jnp.nan_to_num(outcome.quadrature_error + outcome.edge_mass, nan=1.0)
+            error = jnp.where(error > tolerance(error.dtype), error, 0)
+            return grid._replace(masses=masses), outcome.log_likelihood, error
+
+        def step(grid: Grid, inputs: tuple[Array, Array]) -> tuple[Grid, Any]:
+            rest = lambda grid, gap: (grid, 0 * gap, 0 * gap)  # noqa: E731
+            moved, *outcome = lax.cond(inputs[1] <= horizons.max(), work, rest, grid, inputs[0])
+            return moved, (law_of(grid, first, first, first > 0), *outcome)
+
+        gaps, size = jnp.diff(ends, prepend=0 * first[None]), max(posterior.series.shape[-1], 128)
+        start = grid_of(posterior, size * 3 // 4 if coarse else size)
+        laws, logs, errors = lax.scan(jax.checkpoint(step), start, (gaps, ends))[1]
+
+        def one(horizon: Array) -> Array:
+            i = jnp.minimum((ends <= horizon).sum(), MOST_PERIODS - 1)
+            left = horizon - (ends - gaps)[i]
+            lost = failing_within(take(laws, i), left, motion.drift, motion.variance, coarse)
+            alive = larger(1 - lost, 0) * jnp.exp((logs.cumsum() - logs)[i])
+            return jnp.where(horizon <= ends[-1], alive, jnp.nan)
+
+        unresolved = jnp.where(ends[None] <= horizons[:, None], errors[None], 0).sum(axis=1)
+        unresolved = jnp.where(unresolved > _BROKEN, 1, unresolved)
+        failed = posterior.ends[1] == 0
+        return jnp.where(failed, 0, jax.vmap(one)(horizons)), jnp.where(failed, 0, unresolved)

@@ -33,7 +33,7 @@ class Firm(NamedTuple):
 
     def sweep(self, probe: Array | None = None, filtering: bool = False) -> tuple[Evidence, Any]:
         """One firm's evidence and its grids; if `filtering`, its posteriors."""
-        motion, series, prior = self.motion, self.series, self.prior
+        motion, series, prior, factor = self.motion, self.series, self.prior, self.log_factor
         moves, active, start = self.moves()
         value: Array | float
         if prior is not None:
@@ -48,20 +48,15 @@ class Firm(NamedTuple):
             value += term
 
         def work(grid: Grid, move: Move, reported: Array, seen: PyTree) -> tuple[Grid, Outcome]:
-            grid, outcome = recursion.advance(
-                grid, move, self.reach, lambda x: self.log_factor(x, *seen)
-            )
+            grid, outcome = recursion.advance(grid, move, self.reach, lambda x: factor(x, *seen))
             if motion.transition is not None:
                 mixed = jnp.matmul(motion.transition.T, grid.masses, precision="highest")
-                grid = grid._replace(
-                    masses=jnp.where(reported & ~move.defaults, mixed, grid.masses)
-                )
+                masses = jnp.where(reported & ~move.defaults, mixed, grid.masses)
+                grid = grid._replace(masses=masses)
             if filtering:  # what a default says of the past is no part of any filtered law
-                outcome = outcome._replace(edge_mass=jnp.where(move.defaults, 0, outcome.edge_mass))
-                outcome = outcome._replace(
-                    quadrature_error=outcome.quadrature_error
-                    + jnp.where(move.defaults, 0, recursion.tail_of(grid))
-                )
+                tail = jnp.where(move.defaults, 0, recursion.tail_of(grid))
+                edge = jnp.where(move.defaults, 0, outcome.edge_mass)
+                outcome = Outcome(outcome.log_likelihood, outcome.quadrature_error + tail, edge)
             return grid, outcome
 
         def step(grid: Grid, inputs: PyTree) -> tuple[Grid, tuple[Grid, Outcome]]:
@@ -74,19 +69,16 @@ class Firm(NamedTuple):
             return grid, (grid, outcome)
 
         seen = series.values, series.previous, series.spans
-        grids, outcomes = lax.scan(
-            jax.checkpoint(step), grid, (active, probe, moves, moves.noise < UNSEEN, seen)
-        )[1]
+        inputs = active, probe, moves, moves.noise < UNSEEN, seen
+        grids, outcomes = lax.scan(jax.checkpoint(step), grid, inputs)[1]
         rough, edge = outcomes.quadrature_error.max(), outcomes.edge_mass.max()
         value += outcomes.log_likelihood.sum()
         # A posterior does not depend on how unlikely a default was.
         value = jnp.where(jnp.isneginf(value) & filtering & (prior is None), 0, value)
         evidence = judge(jnp.asarray(value), rough + edge, Status.QUADRATURE)
         outside = (evidence.status == int(Status.QUADRATURE)) & (edge > rough)
-        evidence = evidence._replace(
-            status=jnp.where(outside, int(Status.GRID_EDGE), evidence.status)
-        )
-        return evidence, self.laws(grids) if filtering else grids
+        status = jnp.where(outside, int(Status.GRID_EDGE), evidence.status)
+        return evidence._replace(status=status), self.laws(grids) if filtering else grids
 
     def begun(self) -> Array:
         """[S] whether the start is known by each step's end."""
@@ -101,15 +93,13 @@ class Firm(NamedTuple):
         """The steps, which of them do anything, and the mean and variance of the start."""
         motion, series, prior = self.motion, self.series, self.prior
         defaults = series.marks >= 0
-        reported = ~jnp.isnan(series.values[:, 0])
-        heights = jnp.where(
-            reported, jnp.nan_to_num(series.values[:, 0]) - jnp.log(motion.barrier), 0
-        )
+        reported, log_barrier = ~jnp.isnan(series.values[:, 0]), jnp.log(motion.barrier)
+        heights = jnp.where(reported, jnp.nan_to_num(series.values[:, 0]) - log_barrier, 0)
         noise: Parameter = UNSEEN if motion.noise is None else motion.noise**2 + EXACT
         begun = self.begun()
         running = jnp.concatenate([self._has_start()[None], begun[:-1]])
         initial = initial_values(series)[0]
-        opening = jnp.nan_to_num(initial) - jnp.log(motion.barrier)
+        opening = jnp.nan_to_num(initial) - log_barrier
         if motion.start is None:
             start = jnp.where(jnp.isnan(initial), heights[begun.argmax()], opening), noise
         else:
@@ -117,23 +107,14 @@ class Firm(NamedTuple):
             start = jnp.log(motion.start / motion.barrier), spread**2 + EXACT
             given = recursion.start_given(start, opening, noise)[0]
             start = jax.tree.map(partial(jnp.where, jnp.isnan(initial)), start, tuple(given))
-        alive = (jnp.cumsum(defaults) == defaults.astype(int)) & (
-            prior is None or prior.ends[1] > 0
-        )
+        solvent = prior is None or prior.ends[1] > 0
+        alive = (jnp.cumsum(defaults) == defaults.astype(int)) & solvent
         gaps, reported = jnp.where(running & alive, series.gaps, 0), reported & running & alive
         variance = motion.variance[None] * gaps[:, None] + EXACT
-        moves = Move(
-            gaps,
-            jnp.ones_like(gaps),
-            motion.drift[None] * gaps[:, None],
-            variance,
-            variance,
-            jnp.where(defaults[:, None], 0, heights[:, None] - motion.bias[None]),
-            jnp.where(defaults & alive, EXACT, jnp.where(reported, noise, UNSEEN)).astype(
-                gaps.dtype
-            ),
-            defaults & alive,
-        )
+        shift, fails = motion.drift[None] * gaps[:, None], defaults & alive
+        reports = jnp.where(defaults[:, None], 0, heights[:, None] - motion.bias[None])
+        noises = jnp.where(fails, EXACT, jnp.where(reported, noise, UNSEEN)).astype(gaps.dtype)
+        moves = Move(gaps, jnp.ones_like(gaps), shift, variance, variance, reports, noises, fails)
         others = ~jnp.isnan(series.values[:, 1:]).all(axis=1)
         return moves, (gaps > 0) | (alive & (reported | defaults | (others & begun))), start
 
@@ -144,8 +125,5 @@ class Firm(NamedTuple):
         alive = (jnp.cumsum(series.marks >= 0) == 0) & (prior is None or prior.ends[1] > 0)
         laws = jax.vmap(law_of)(grids, series.times, series.times - last, alive)
         unknown = ~self.begun()[:, None]
-        return replace(
-            laws,
-            values=jnp.where(unknown, jnp.nan, laws.values),
-            ends=jnp.where(unknown, jnp.nan, laws.ends),
-        )
+        values, ends = (jnp.where(unknown, jnp.nan, x) for x in (laws.values, laws.ends))
+        return replace(laws, values=values, ends=ends)

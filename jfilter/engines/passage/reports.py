@@ -111,12 +111,8 @@ def _backward(saved: tuple[_Steps, Arrays, Array, Array, Array], cotangent: Arra
     by_old, by_new = _Line(miss(0, 0), miss(1, 0)), _Line(-miss(0, 0), -miss(0, 1))
     by_start = _Line(*(end.level * crossed[i, 0] + end.slope * crossed[i, 1] for i in (0, 1)))
     by_end = _Line(*(start.level * crossed[0, j] + start.slope * crossed[1, j] for j in (0, 1)))
-    return (
-        first,
-        None,
-        (None, None, stored(_Kernel(by_old, by_new, by_start, by_end))),
-        last * share,
-    )
+    by_kernel = stored(_Kernel(by_old, by_new, by_start, by_end))
+    return first, None, (None, None, by_kernel), last * share
 
 
 def _powers(values: Array, places: Array) -> Array:

@@ -22,7 +22,7 @@ from jfilter.numerics import small
 from jfilter.numerics.storing import series_last
 from jfilter.observations.initial import initial_values
 from jfilter.observations.signals import Signals, refuse_samples
-from jfilter.pricing.discount import DiscountCurve, as_discount
+from jfilter.pricing.discount import Discount, as_discount
 
 _HALVINGS = 14  # enough for kappa times a gap of 1,600
 
@@ -121,10 +121,8 @@ class BridgeFactor(KalmanModel):
 
     def _outlook(self, posterior: Gaussian) -> tuple[Array, Array]:
         mean, spread = self._at_maturity(posterior.time, posterior.mean[0], posterior.variance[0])
-        level = self._at_maturity(0 * mean, 0 * mean, 1 + 0 * mean)[1] * ndtri(
-            self.default_probability
-        )
-        return mean, ndtr((level - mean) / spread)
+        unseen = self._at_maturity(0 * mean, 0 * mean, 1 + 0 * mean)[1]
+        return mean, ndtr((unseen * ndtri(self.default_probability) - mean) / spread)
 
     def expected_factor(self, posterior: Gaussian) -> Array:
         """The mean of X at maturity, which prices a payment that is linear in it."""
@@ -137,10 +135,7 @@ class BridgeFactor(KalmanModel):
         return 1 - self.default_probabilities(posterior)
 
     def bond_price(
-        self,
-        posterior: Gaussian,
-        discount: ArrayLike | DiscountCurve = 0.0,
-        recovery: ArrayLike = 0.0,
+        self, posterior: Gaussian, discount: Discount = 0.0, recovery: ArrayLike = 0.0
     ) -> Array:
         """The bond that pays one at maturity, or `recovery` on default."""
         left = each(lambda model, law: larger(model.maturity - law.time, 0), self, posterior)

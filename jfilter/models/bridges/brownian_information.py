@@ -33,9 +33,8 @@ class BrownianInformation(InformationModel):
 
     @property
     def engine(self) -> BrownianEngine:
-        return (
-            BrownianEngine(self) if self.price_rate is None else PriceEngine(self, self.price_rate)
-        )
+        rate = self.price_rate
+        return BrownianEngine(self) if rate is None else PriceEngine(self, rate)
 
     def levy(self) -> Levy:
         return Levy(volatility=1.0)

@@ -32,10 +32,8 @@ class GammaCLRB(BandModel):
         return Levy(self.log_density, increasing=True, activity=self.activity)
 
     def log_density(self, size: Array, log_size: Array, time: Array) -> Array:
-        shape = self.activity * time
-        return (
-            shape * (log_size - jnp.log(self.scale)) - log_size - size / self.scale - gammaln(shape)
-        )
+        shape, log_ratio = self.activity * time, log_size - jnp.log(self.scale)
+        return shape * log_ratio - log_size - size / self.scale - gammaln(shape)
 
     def grid(self, start: Array, length: Array) -> lattice.Lattice:
         return lattice.gamma(start, self.activity * length, self.scale, self.edges(), self.steps)

@@ -45,15 +45,13 @@ class LevyInformation(InformationModel):
 
         floor = float(np.log(jnp.finfo(size.dtype).tiny)) / 4
         small, least = log_size < floor, jnp.exp(jnp.full_like(time, floor))
-        sides = [jnp.stack([given(x * least), given(x * least * np.e)]) for x in self._signs()]
+        signs = (1,) if self.rises else (1, -1)
+        sides = [jnp.stack([given(x * least), given(x * least * np.e)]) for x in signs]
         edge, inner = (jnp.where(jnp.signbit(size), sides[-1][i], sides[0][i]) for i in (0, 1))
         # A density that vanishes faster than any power is nothing at the floor already.
         slope = jnp.where(jnp.isfinite(edge), inner - edge, 0)
         below = edge + slope * jnp.where(small, log_size - floor, 0)
         return jnp.where(small, below, given(jnp.where(small, 1, size)))
-
-    def _signs(self) -> tuple[int, ...]:
-        return (1,) if self.rises else (1, -1)
 
     def draw_bridge(
         self, rng: np.random.Generator, terminal: np.ndarray, dates: np.ndarray

@@ -38,9 +38,8 @@ class NIGInformation(InformationModel):
         radius = np.hypot(terminal, self.delta * self.maturity)
         total = geninvgauss.rvs(-1, self.alpha * radius, random_state=rng) * radius / self.alpha
         clock = pinned.stable(rng, total, self.delta * np.append(dates, self.maturity))
-        return pinned.brownian(
-            rng, terminal, np.column_stack([clock, np.maximum(total, clock[:, -1])])
-        )
+        clock = np.column_stack([clock, np.maximum(total, clock[:, -1])])
+        return pinned.brownian(rng, terminal, clock)
 
 
 def _scaled_bessel_k1(x: Array) -> Array:

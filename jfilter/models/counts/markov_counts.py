@@ -49,10 +49,8 @@ class MarkovCounts(RegimeModel):
         if self.states < 2:
             return []
         rates, (usual,) = observations.crude_rates(pooled)[0], self.starts(observations, pooled, 1)
-        at_risk = (observations.obligors * observations.spans[..., None]).reshape(
-            len(rates), -1, rates.shape[1]
-        )
-        expected = (at_risk * rates[:, None]).sum(axis=2)
+        at_risk = observations.obligors * observations.spans[..., None]
+        expected = (at_risk.reshape(len(rates), -1, rates.shape[1]) * rates[:, None]).sum(axis=2)
         seen = np.sum(observations.defaults, axis=2).reshape(expected.shape)
         worst = ((seen + 0.5) / (expected + 0.5)).max(axis=1, keepdims=True)
         gap = np.reshape(observations.spans, expected.shape).max(axis=1)

@@ -18,10 +18,9 @@ from jfilter.observations.counts import Counts
 
 
 def panel_chain(model: RegimeModel | GridModel, observations: Counts) -> Chain:
+    initial = model.initial_law(observations.start)
     logs = observations.log_factors(model.event_rates())
-    return sampled_chain(
-        model.initial_law(observations.start), model.transitions(), log_factors=logs
-    )
+    return sampled_chain(initial, model.transitions(), log_factors=logs)
 
 
 def panel_readings(model: RegimeModel | GridModel, observations: Counts) -> tuple[Array, Moments]:

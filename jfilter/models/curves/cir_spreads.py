@@ -75,9 +75,8 @@ class CIRSpreads(QuotedModel):
         slopes = half * (1 + _MARGIN * nodes).astype(times.dtype)
 
         def spreads(x: Array) -> Array:
-            protection, annuity = legs[0] + (
-                jnp.expm1(-slopes * x[0])[:, None, None] * legs[1:]
-            ).sum(0)
+            changes = jnp.expm1(-slopes * x[0])[:, None, None] * legs[1:]
+            protection, annuity = legs[0] + changes.sum(0)
             return protection / annuity
 
         return spreads

@@ -133,27 +133,23 @@ class GaussianYields(KalmanModel):
         for i in range(count):
             slowest, fastest = 0.02 * 3 ** (0.618 * i % 1), 0.6 * 4 ** ((0.4 + 0.414 * i) % 1)
             kappa = each * np.geomspace(slowest, fastest, self.states)
-            starts.append(
-                {
-                    "kappa": kappa,
-                    "sigma": each * np.median(volatility, axis=1, keepdims=True),
-                    "drift": slowest * mean[:, np.argmax(self.maturities)],
-                    "noise": spread.reshape(len(mean), self.noise.shape[-1], -1).mean(axis=2) / 10,
-                    "correlation": each[..., None] * np.eye(self.states),
-                    "risk_price": 0 * each,
-                    "physical_kappa": kappa,
-                    "wander": volatility / 10,
-                }
-            )
+            start = {
+                "kappa": kappa,
+                "sigma": each * np.median(volatility, axis=1, keepdims=True),
+                "drift": slowest * mean[:, np.argmax(self.maturities)],
+                "noise": spread.reshape(len(mean), self.noise.shape[-1], -1).mean(axis=2) / 10,
+                "correlation": each[..., None] * np.eye(self.states),
+                "risk_price": 0 * each,
+                "physical_kappa": kappa,
+                "wander": volatility / 10,
+            }
+            starts.append(start)
         return starts
 
     def canonical(self) -> Self:
         order = np.sort(self.kappa)
-        if (
-            (order == self.kappa).all()
-            or self.correlation is None
-            or self.physical_kappa is not None
-        ):
+        convertible = self.correlation is not None and self.physical_kappa is None
+        if (order == self.kappa).all() or not convertible:
             return self
         # The short rate and its expected derivatives are the same in both forms.
         old, new = (np.asarray(_cascade(jnp.c_[x]))[..., 0] for x in (self.kappa, order))

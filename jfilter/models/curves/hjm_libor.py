@@ -76,9 +76,8 @@ class HJMLibor(QuotedModel):
             return jnp.stack([x, accrued, psi, age + length]), None
 
         def begin(noise: Array) -> tuple[Array, None]:
-            psi = (
-                self.risk_mean + self._risk_spread(self.risk_mean) / jnp.sqrt(2 * speed) * noise[0]
-            )
+            spread = self._risk_spread(self.risk_mean) / jnp.sqrt(2 * speed)
+            psi = self.risk_mean + spread * noise[0]
             return jnp.stack([0 * psi, 0 * psi, psi, 0 * psi]), None
 
         ends = jnp.array(self.maturities, self.noise.dtype)
@@ -108,9 +107,8 @@ class HJMLibor(QuotedModel):
 
         def one(model: HJMLibor, law: Particles) -> Array:
             (x, accrued, _, age), fade = law.state_mean, jnp.exp(-model.decay * horizon)
-            return model._curve().forward(age + horizon) + fade * (
-                x + accrued * (1 - fade) / model.decay
-            )
+            departure = x + accrued * (1 - fade) / model.decay
+            return model._curve().forward(age + horizon) + fade * departure
 
         return each(one, self, posterior)
 

@@ -55,9 +55,8 @@ class QuadraticYields(QuotedModel):
         _, linear, square = self._loadings(maturities)
         weights = square / (maturities * self.noise)[:, None] ** 2
         vertices = -(weights * linear).sum(axis=0) / (2 * weights * square).sum(axis=0)
-        return self.quoting(
-            dynamics._replace(exact=True), zero_yields(self, self.noise.dtype), vertices
-        )
+        yields = zero_yields(self, self.noise.dtype)
+        return self.quoting(dynamics._replace(exact=True), yields, vertices)
 
     def log_prices(self, maturities: Array) -> Quotes:
         constant, linear, square = self._loadings(maturities)
@@ -82,17 +81,10 @@ class QuadraticYields(QuotedModel):
     def starts(self, observations: Signals, pooled: bool, count: int) -> Starts:
         mean, spread, volatility = yield_moments(observations, pooled)
         root = np.sqrt(np.maximum(mean.mean(axis=1), 1e-4) / self.states)[:, None]
-        each, sigma = (
-            np.ones_like(root * np.ones(self.states)),
-            volatility.mean(axis=1)[:, None] / root,
-        )
-        speeds = 8.0 ** np.arange(self.states)
+        theta = np.tile(root, self.states)
+        sigma = np.tile(volatility.mean(axis=1)[:, None] / root / 2, self.states)
+        speeds = np.ones_like(theta) * 8.0 ** np.arange(self.states)
         return [
-            {
-                "kappa": each * speeds * kappa,
-                "theta": each * root,
-                "sigma": each * sigma / 2,
-                "noise": spread / 2,
-            }
+            {"kappa": speeds * kappa, "theta": theta, "sigma": sigma, "noise": spread / 2}
             for kappa in 0.03 * 5 ** ((0.4 + 0.618 * np.arange(count)) % 1)
         ]

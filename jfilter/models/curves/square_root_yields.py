@@ -37,9 +37,8 @@ class SquareRootYields(QuotedModel):
 
     def dynamics(self) -> Dynamics:
         level = 0 if self.level is None else self.level
-        return in_history(self, zero_yields(self, self.noise.dtype))._replace(
-            headline=lambda x: level + x[0]
-        )
+        dynamics = in_history(self, zero_yields(self, self.noise.dtype))
+        return dynamics._replace(headline=lambda x: level + x[0])
 
     def log_prices(self, maturities: Array) -> Quotes:
         constant, slope = square_root.laplace(self.kappa, self.theta, self.sigma, 1.0, maturities)

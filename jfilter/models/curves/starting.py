@@ -12,16 +12,14 @@ def yield_moments(observations: Signals, pooled: bool) -> tuple[np.ndarray, np.n
     values = np.ma.masked_invalid(np.asarray(observations.values, float))
     changes = np.ma.masked_invalid(values - observations.previous)
     spans = np.ma.array(observations.spans, mask=np.ma.getmaskarray(changes))
-    found = (
-        values.mean(axes),
-        values.std(axes),
-        np.ma.sqrt((changes**2).sum(axes) / spans.sum(axes)),
-    )
-    mean, spread, volatility = (x.reshape(-1, values.shape[-1]) for x in found)
-    mean, spread, volatility = (
-        np.where(np.ma.getmaskarray(x), x.mean(axis=1, keepdims=True).filled(0), x.data)
-        for x in (mean, spread, volatility)
-    )
+
+    def filled(moment: np.ma.MaskedArray) -> np.ndarray:
+        """A column without data takes the mean of the others."""
+        x = moment.reshape(-1, values.shape[-1])
+        return np.where(np.ma.getmaskarray(x), x.mean(axis=1, keepdims=True).filled(0), x.data)
+
+    mean, spread = filled(values.mean(axes)), filled(values.std(axes))
+    volatility = filled(np.ma.sqrt((changes**2).sum(axes) / spans.sum(axes)))
     return mean, np.maximum(spread, 1e-5), np.maximum(volatility, 1e-5)
 
 

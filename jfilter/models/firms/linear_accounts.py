@@ -57,16 +57,16 @@ class LinearAccounts(AccountsModel):
 
     def unidentified(self, observations: Signals) -> dict[str, str]:
         prices, assets, factors = np.ravel((~np.isnan(observations.values)).any(axis=(0, 1)))
-        held = (
-            {} if assets else dict.fromkeys(("asset_drift", "barrier"), "the data have no accounts")
-        )
+        held: dict[str, str] = {}
+        if not assets:
+            held |= dict.fromkeys(("asset_drift", "barrier"), "the data have no accounts")
         if not prices:
             held |= dict.fromkeys(("stock_drift", "stock_volatility"), "the data have no prices")
         if not np.any(observations.exposure):
             held["jump_rate"] = "the data have no record of jumps"
-        return held | (
-            {} if assets or factors else {"mean": "only accounts give the factor a scale"}
-        )
+        if not (assets or factors):
+            held["mean"] = "only accounts give the factor a scale"
+        return held
 
     def starts(self, observations: Signals, pooled: bool, count: int) -> Starts:
         (growth, variance, _), assets = (column_moments(observations, i, pooled) for i in (0, 1))

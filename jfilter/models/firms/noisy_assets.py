@@ -85,16 +85,13 @@ class NoisyAssets(PassageModel):
             raise InputError("there are three columns at most: reports, news and a signal")
         if on_host(observations):
             taken = self.noise is not None, self.categories() > 0, self.signal_noise is not None
-            for column, name, known in zip(
-                np.moveaxis(np.asarray(observations.values), 2, 0), _NEEDS, taken, strict=False
-            ):
+            columns = np.moveaxis(np.asarray(observations.values), 2, 0)
+            for column, name, known in zip(columns, _NEEDS, taken, strict=False):
                 if not known and not np.isnan(column).all():
                     raise InputError(f"the data have values that need the model's {name}")
-            news = observations.values[..., 1:2]
-            wrong = (~np.isnan(news) & ~np.isin(news, range(self.categories()))).any(axis=2)
-            refuse_samples(
-                observations, np.asarray(wrong), f"not news from 0 to {self.categories() - 1}"
-            )
+            news, kinds = np.asarray(observations.values[..., 1:2]), self.categories()
+            wrong = (~np.isnan(news) & ~np.isin(news, range(kinds))).any(axis=2)
+            refuse_samples(observations, wrong, f"not news from 0 to {kinds - 1}")
 
     def motion(self) -> Assets:
         variance = self.volatility[None] ** 2
@@ -124,9 +121,8 @@ class NoisyAssets(PassageModel):
         return [news, signal]
 
     def _shaped(self, distances: Parameter) -> Array:
-        return (
-            distances if self.signal_shape is None else jnp.vectorize(self.signal_shape)(distances)
-        )
+        shape = self.signal_shape
+        return distances if shape is None else jnp.vectorize(shape)(distances)
 
     def _news(self, distances: Array, category: Array) -> Array:
         if self.news_law is not None:
@@ -151,9 +147,8 @@ class NoisyAssets(PassageModel):
         distances, rng = drawn.distances, drawn.rng
         news, signal = np.full((2, *distances.shape), np.nan)
         if self.news_law is not None:
-            chances = np.cumsum(
-                jax.vmap(jax.vmap(self.news_law))(jnp.asarray(distances[:, 1:])), axis=2
-            )
+            laws = jax.vmap(jax.vmap(self.news_law))(jnp.asarray(distances[:, 1:]))
+            chances = np.cumsum(laws, axis=2)
             news[:, 1:] = (chances[..., :-1] < rng.random((*chances.shape[:2], 1))).sum(axis=2)
         elif self.cuts is not None and self.news_noise is not None:
             heard = rng.normal(distances[:, 1:], self.news_noise[:, None])

@@ -94,10 +94,8 @@ class RegimeAssets(PassageModel):
         return drawn.observed([drawn.reports], end)
 
     def starts(self, observations: Signals, pooled: bool, count: int) -> Starts:
-        levels, starts = (
-            np.linspace(-0.5, 0.5, self.states),
-            report_starts(observations, pooled, count),
-        )
+        starts = report_starts(observations, pooled, count)
+        levels = np.linspace(-0.5, 0.5, self.states)
         staying = 0.8 * np.eye(self.states) + 0.2 / self.states
         for i, x in enumerate(starts):
             x["transition"] = np.tile(staying, (len(x["noise"]), 1, 1))

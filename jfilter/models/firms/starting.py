@@ -9,19 +9,13 @@ from jfilter.observations.signals import Signals
 def column_moments(observations: Signals, column: int, pooled: bool) -> tuple[np.ndarray, ...]:
     """Drift and variance of a column's changes per unit of time, and their mean span."""
     changes = np.asarray(observations.values - observations.previous, float)[..., column]
-    spans, axis = (
-        np.where(np.isnan(changes), 0, observations.spans[..., column]),
-        None if pooled else 1,
-    )
+    spans = np.where(np.isnan(changes), 0, observations.spans[..., column])
+    axis = None if pooled else 1
     total, count = (np.atleast_1d(x.sum(axis=axis)) for x in (spans, spans > 0))
-    mean, variance = (
-        np.nansum(x, axis=axis) / np.maximum(total, 1e-300) for x in (changes, changes**2)
-    )
-    return (
-        mean,
-        np.where(variance > 0, variance, 0.06),
-        np.where(count > 0, total, 1) / np.maximum(count, 1),
-    )
+    mean = np.nansum(changes, axis=axis) / np.maximum(total, 1e-300)
+    variance = np.nansum(changes**2, axis=axis) / np.maximum(total, 1e-300)
+    span = np.where(count > 0, total, 1) / np.maximum(count, 1)
+    return mean, np.where(variance > 0, variance, 0.06), span
 
 
 def report_starts(observations: Signals, pooled: bool, count: int) -> Starts:
@@ -33,14 +27,13 @@ def report_starts(observations: Signals, pooled: bool, count: int) -> Starts:
     starts = []
     for i in range(count):
         share, room = 0.2 + 0.6 * ((0.5 + 0.618 * i) % 1), 0.25 * 4 ** ((0.414 * i) % 1 - 0.25)
-        starts.append(
-            {
-                "drift": np.clip(mean, -0.3, 0.3) + share * variance / 2,
-                "volatility": np.sqrt(share * variance),
-                "noise": np.sqrt((1 - share) * variance * span / 2),
-                "barrier": np.exp(lowest - room),
-                "assets": np.exp(middle),
-                "spread": (middle - lowest + room) / 2,
-            }
-        )
+        start = {
+            "drift": np.clip(mean, -0.3, 0.3) + share * variance / 2,
+            "volatility": np.sqrt(share * variance),
+            "noise": np.sqrt((1 - share) * variance * span / 2),
+            "barrier": np.exp(lowest - room),
+            "assets": np.exp(middle),
+            "spread": (middle - lowest + room) / 2,
+        }
+        starts.append(start)
     return starts

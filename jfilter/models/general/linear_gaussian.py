@@ -68,12 +68,8 @@ class LinearGaussian(KalmanModel):
             raise InputError("a cumulative signal has its noise's correlations in `correlation`")
         if (self.initial_mean is None) != (self.initial_sd is None):
             raise InputError("give initial_mean and initial_sd together")
-        drift = concrete(self.drift)
-        if (
-            self.initial_sd is None
-            and drift is not None
-            and np.linalg.eigvals(drift).real.max() >= 0
-        ):
+        drift = concrete(self.drift) if self.initial_sd is None else None
+        if drift is not None and np.linalg.eigvals(drift).real.max() >= 0:
             raise InputError(
                 "this drift has no stationary law, so give initial_mean and initial_sd"
             )
@@ -91,7 +87,10 @@ class LinearGaussian(KalmanModel):
         intercept = 0 * self.noise.T if self.intercept is None else self.intercept.T
         sigma = jnp.concatenate([sigma, self.noise], axis=1) if self.cumulative else sigma
         covariance = covariance_of(sigma, self.correlation)
-        mean, initial = self._initial(drift, offset, covariance[:size, :size])
+        if self.initial_sd is not None and self.initial_mean is not None:
+            mean, initial = self.initial_mean.T, covariance_of(self.initial_sd, None)
+        else:
+            mean, initial = stationary(drift, offset, covariance[:size, :size])
         if self.dimensions()[0] == size:
             steps = discretised(drift, offset, covariance, gaps)
             return System(mean, initial, steps, design, intercept, self.noise.T**2)
@@ -101,17 +100,11 @@ class LinearGaussian(KalmanModel):
             steps = discretised(drift, jnp.concatenate([offset, intercept]), covariance, gaps)
             design, intercept = 0 * design, 0 * intercept
         else:
-            steps = discretised(drift, offset, covariance, gaps).widened(
-                0 * errors[None], errors[None]
-            )
+            steps = discretised(drift, offset, covariance, gaps)
+            steps = steps.widened(0 * errors[None], errors[None])
         design = jnp.concatenate([design, small.identity(errors)], axis=1)
         mean, initial = jnp.pad(mean, below), small.blocks(initial, 0 * errors)
         return System(mean, initial, steps, design, intercept, 0 * intercept)
-
-    def _initial(self, drift: Array, offset: Array, covariance: Array) -> tuple[Array, Array]:
-        if self.initial_sd is not None and self.initial_mean is not None:
-            return self.initial_mean.T, covariance_of(self.initial_sd, None)
-        return stationary(drift, offset, covariance)
 
     def accumulates(self) -> bool:
         return self.cumulative

@@ -47,11 +47,10 @@ class StateSpace(ParticleModel):
     substeps: int = setting(default=1, limits=(1, MAX_SUBSTEPS))
 
     observes: ClassVar[type[Signals]] = Signals
+    check_departure = refuse_initial
 
     def columns(self) -> int:
         return self.width
-
-    check_departure = refuse_initial
 
     def has_events(self) -> bool:
         return False

@@ -10,7 +10,6 @@ from jfilter.core.arrays import larger
 from jfilter.core.constraints import NonNegative, Positive
 from jfilter.core.parameters import Parameter, parameter
 from jfilter.core.protocols import Starts
-from jfilter.engines.particle import square_root
 from jfilter.engines.particle.dynamics import Dynamics, Readings, Step
 from jfilter.engines.particle.square_root import Terms
 from jfilter.models.intensities.multi_factor_cir import MultiFactorCIR
@@ -54,10 +53,8 @@ class AffineJumpDiffusion(MultiFactorCIR):
             expected, faded = self.jump_rate * length, self.kappa * length
             mean = self.jump_size * (1 + expected / 2) * -jnp.expm1(-faded) / faded
             excess = larger(jnp.log(expected / (1 + expected / 2)) - log_ndtr(noise[-size:]), 0)
-            diffused = square_root.moved(
-                x, noise[:size], length, self.kappa, self.theta, self.sigma
-            )
-            return diffused + mean * excess
+            assert plain.short_move is not None
+            return plain.short_move(x, noise, length) + mean * excess
 
         def shock(x: Array, noise: Array, _: Array) -> Array:
             assert self.contagion is not None

@@ -91,9 +91,7 @@ def _named(kappa: np.ndarray, theta: np.ndarray, shape: np.ndarray) -> dict[str,
     return {"kappa": kappa, "theta": theta, "sigma": sigma, "initial_rate": shape / theta}
 
 
-def cir_starts(
-    events: Events, pooled: bool, count: int
-) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def cir_starts(events: Events, pooled: bool, count: int) -> list[tuple[np.ndarray, ...]]:
     """Kappa, theta and Gamma shape: the crude rate, with memories from long to short."""
     rates, seen, span = events.crude_rates(pooled)
     # Irrational strides spread any number of starts evenly, beginning near the usual answer.

@@ -36,9 +36,8 @@ class OUFrailty(ParticleModel):
             )
             return self.intensities * jnp.exp(x + index)
 
-        return reverting(self.kappa, 0, self.sigma, lambda x: rates(x, None).sum())._replace(
-            rates=rates, pace=self.kappa
-        )
+        dynamics = reverting(self.kappa, 0, self.sigma, lambda x: rates(x, None).sum())
+        return dynamics._replace(rates=rates, pace=self.kappa)
 
     def starts(self, observations: Events, pooled: bool, count: int) -> Starts:
         rates = observations.crude_rates(pooled)[0]

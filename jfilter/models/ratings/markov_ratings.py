@@ -37,13 +37,9 @@ class MarkovRatings(MigrationModel):
         rates, span = crude_migration(observations, pooled)
         down = np.triu(np.ones(rates.shape[1:]))
         # In some starts upgrades dry up as downgrades rise; in others all moves speed up together.
-        return [
-            common
-            | {
-                "rates": rates[:, None]
-                * np.exp(levels[:, None, None] / 2 * (down + (1 - down) * up))
-            }
-            for (common, levels), up in zip(
-                regime_starts(self.states, span, count), np.resize([-0.5, 1.0], count), strict=True
-            )
-        ]
+        starts = []
+        for i, (common, levels) in enumerate(regime_starts(self.states, span, count)):
+            up = 1.0 if i % 2 else -0.5
+            factors = np.exp(levels[:, None, None] / 2 * (down + (1 - down) * up))
+            starts.append(common | {"rates": rates[:, None] * factors})
+        return starts

@@ -51,14 +51,11 @@ class InfectiousDefaults(RegimeEvents):
         return jnp.einsum("...c,cik->...ik", chances, np.stack([stay, rise]))
 
     def starts(self, observations: Events, pooled: bool, count: int) -> Starts:
-        return [
-            start
-            | {
-                "recovery": -3 * np.diagonal(start["generator"], axis1=1, axis2=2)[:, 1:],
-                "infection": np.full((len(start["generator"]), self.event_types()), 0.3),
-            }
-            for start in super().starts(observations, pooled, count)
-        ]
+        starts = super().starts(observations, pooled, count)
+        for start in starts:
+            start["recovery"] = -3 * np.diagonal(start["generator"], axis1=1, axis2=2)[:, 1:]
+            start["infection"] = np.full((len(start["generator"]), self.event_types()), 0.3)
+        return starts
 
     def in_order(self, other: Self) -> Self:
         return other  # the states have an order of their own

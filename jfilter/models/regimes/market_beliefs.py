@@ -101,11 +101,6 @@ class MarketBeliefs(ParticleModel):
             killed=True,
         )
 
-    def _regimes(self, posterior: Particles) -> StateProbabilities:
-        return StateProbabilities(
-            posterior.time, posterior.state_mean, self.intensities.sum(axis=1)
-        )
-
     def survival_given(self, states: Array, horizons: Array, obligor: Obligor) -> Array:
         time, values = jnp.zeros((), states.dtype), self.intensities.sum(axis=1)
 
@@ -117,7 +112,9 @@ class MarketBeliefs(ParticleModel):
         return (alive[..., None] * states.T[:, None]).sum(axis=0)
 
     def default_law(self, posterior: Particles, horizon: Array, names: tuple[int, ...]) -> Array:
-        return self.chain().engine.default_law(self._regimes(posterior), horizon, names)
+        values = self.intensities.sum(axis=1)
+        regimes = StateProbabilities(posterior.time, posterior.state_mean, values)
+        return self.chain().engine.default_law(regimes, horizon, names)
 
     def unidentified(self, observations: Events) -> dict[str, str]:
         if self.noise is None:

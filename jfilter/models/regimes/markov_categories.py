@@ -34,6 +34,7 @@ class MarkovCategories(RegimeModel):
     initial: Float[Parameter, "*B regimes"] | None = parameter(Simplex(), default=None)
 
     observes: ClassVar[type[Signals]] = Signals
+    check_departure = refuse_initial
 
     def check(self, observations: Signals) -> None:
         super().check(observations)
@@ -45,8 +46,6 @@ class MarkovCategories(RegimeModel):
                     f"series {np.argwhere(wrong)[0, 0]}: {values[wrong][0]:g} is not one of the "
                     f"{self.probabilities.shape[-1]} categories, counted from 0"
                 )
-
-    check_departure = refuse_initial
 
     def has_events(self) -> bool:
         return False
@@ -63,10 +62,9 @@ class MarkovCategories(RegimeModel):
         code = jnp.nan_to_num(values[..., 0]).astype(jnp.int32)
         known = (values >= 0) & (values < self.probabilities.shape[-1]) & (values % 1 == 0)
         chances = jnp.where(known, take_steps(self.probabilities.swapaxes(1, 2), code), 0)
+        factors = jnp.where(jnp.isnan(values), 1, chances)
         return sampled_chain(
-            self.initial_law(observations.start),
-            self.transitions(),
-            factors=jnp.where(jnp.isnan(values), 1, chances),
+            self.initial_law(observations.start), self.transitions(), factors=factors
         )
 
     def sample(
@@ -74,9 +72,8 @@ class MarkovCategories(RegimeModel):
     ) -> Simulation:
         dates, (first, second) = sample_dates(at, start, end), random.split(key)
         states = self.engine.draw_steps(first, start, end, paths, dates).states_at(dates)
-        codes = random.categorical(
-            second, jnp.log(take_steps(jnp.asarray(self.probabilities), states))
-        )
+        chances = take_steps(jnp.asarray(self.probabilities), states)
+        codes = random.categorical(second, jnp.log(chances))
         signals = Signals.from_samples([dates] * paths, codes, start=start, end=end)
         return Simulation(signals, HiddenPath(dates, states))
 
@@ -84,10 +81,8 @@ class MarkovCategories(RegimeModel):
         size = self.probabilities.shape[-1]
         seen = (np.asarray(observations.values) == np.arange(size)).sum(axis=1) + 0.5
         seen = seen.sum(axis=0)[None] if pooled else seen
-        starts = []
-        for common, levels in regime_starts(
-            self.states, observations.crude_rates(pooled)[2], count
-        ):
+        starts, span = [], observations.crude_rates(pooled)[2]
+        for common, levels in regime_starts(self.states, span, count):
             tilted = seen[:, None] * np.exp(np.outer(levels, np.linspace(-1, 1, size)))
             starts.append(common | {"probabilities": tilted / tilted.sum(axis=-1, keepdims=True)})
         return starts

@@ -69,9 +69,8 @@ class MarkovSignal(RegimeEvents):
         logs = gaussian_factors(*self.readings(observations))
         if self.has_events():
             return super().chain(observations)._replace(log_factors=logs)
-        return sampled_chain(
-            self.initial_law(observations.start), self.transitions(), log_factors=logs
-        )
+        initial = self.initial_law(observations.start)
+        return sampled_chain(initial, self.transitions(), log_factors=logs)
 
     def _drifts(self, data: Signals) -> Array:
         """[B, S or 1, N, D]"""
@@ -101,29 +100,24 @@ class MarkovSignal(RegimeEvents):
         shape = paths, len(dates), self.noise.shape[-1]
         blank = Signals.from_samples([dates] * paths, np.zeros(shape), initial=0, events=events)
         drifts = np.broadcast_to(self._drifts(blank), (*blank.gaps.shape, *self.drift.shape[1:]))
-        drifts = drifts[~np.isnan(blank.values[..., 0])][
-            np.arange(hidden.values.size), hidden.values.ravel()
-        ]
+        drifts = drifts[~np.isnan(blank.values[..., 0])]
+        drifts = drifts[np.arange(hidden.values.size), hidden.values.ravel()]
         spans = np.diff(dates, prepend=start)[None, :, None]
         noise = self.noise[:, None] * np.sqrt(spans) * np.asarray(random.normal(second, shape))
         values = np.cumsum(drifts.reshape(shape) * spans + noise, axis=1)
-        return Simulation(
-            Signals.from_samples([dates] * paths, values, initial=0, events=events), hidden
-        )
+        signals = Signals.from_samples([dates] * paths, values, initial=0, events=events)
+        return Simulation(signals, hidden)
 
     def starts(self, observations: Any, pooled: bool, count: int) -> Starts:
         changes = np.asarray(observations.values - observations.previous)
         spans = np.where(np.isnan(changes), 0, observations.spans)
         axes = (0, 1) if pooled else 1
         total = np.maximum(spans.sum(axis=axes), 1e-300).reshape(-1, spans.shape[-1])
-        mean, variance = (
-            np.nansum(x, axis=axes).reshape(total.shape) / total for x in (changes, changes**2)
-        )
+        mean = np.nansum(changes, axis=axes).reshape(total.shape) / total
+        variance = np.nansum(changes**2, axis=axes).reshape(total.shape) / total
         noise = np.sqrt(np.where(variance > 0, variance, 1.0))
-        starts, span = (
-            super().starts(observations, pooled, count),
-            observations.crude_rates(pooled)[2],
-        )
+        starts = super().starts(observations, pooled, count)
+        span = observations.crude_rates(pooled)[2]
         for start, (_, levels) in zip(starts, regime_starts(self.states, span, count), strict=True):
             visible = 3 * noise / np.sqrt(span)[:, None]  # what a third of the window can tell
             start["noise"] = noise

@@ -9,7 +9,7 @@ from jax import Array, random
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jfilter.core.arrays import as_floats
+from jfilter.core.arrays import Pair, as_floats
 from jfilter.core.constraints import Generator, Positive, Real, Simplex
 from jfilter.core.parameters import Parameter, Scalar, parameter
 from jfilter.core.protocols import Starts
@@ -55,12 +55,10 @@ class RegimeShortRate(RegimeModel):
         if self.generator.ndim != 2:
             raise InputError("bond prices need one set of parameters; use vmap for several")
         rates = jnp.broadcast_to(as_floats(rate, "rate"), posterior.time.shape)
-        return self.prices_from(
-            posterior, rates, jnp.atleast_1d(as_floats(maturities, "maturities"))
-        )
+        maturities = as_floats(maturities, "maturities")
+        return self.prices_from(posterior, rates, jnp.atleast_1d(maturities))
 
     def prices_from(self, posterior: StateProbabilities, rate: Array, maturities: Array) -> Array:
-
         def loading(time: Array) -> Array:
             return -jnp.expm1(-self.kappa * time) / self.kappa
 
@@ -81,26 +79,21 @@ class RegimeShortRate(RegimeModel):
     def state_values(self) -> Array:
         return self.theta
 
-    def _moments(
-        self, previous: Parameter, spans: Parameter, theta: Parameter
-    ) -> tuple[Array, Array]:
+    def _moments(self, previous: Parameter, spans: Parameter, theta: Parameter) -> Pair:
         kappa, sigma = self.kappa[:, None, None], self.sigma[:, None, None]
         mean = previous - (theta - previous) * jnp.expm1(-kappa * spans)
         return mean, -(sigma**2) * jnp.expm1(-2 * kappa * spans) / (2 * kappa)
 
     def readings(self, observations: Signals) -> tuple[Array, Moments]:
-        previous = observations.previous
-        mean, variance = self._moments(
-            jnp.nan_to_num(previous), observations.spans, self.theta[:, None]
-        )
+        previous, spans = observations.previous, observations.spans
+        mean, variance = self._moments(jnp.nan_to_num(previous), spans, self.theta[:, None])
         values = jnp.where(jnp.isnan(previous), jnp.nan, observations.values)
         return values, Moments(mean[..., None], variance[..., None])
 
     def chain(self, observations: Signals) -> Chain:
         logs = gaussian_factors(*self.readings(observations))
-        return sampled_chain(
-            self.initial_law(observations.start), self.transitions(), log_factors=logs
-        )
+        initial = self.initial_law(observations.start)
+        return sampled_chain(initial, self.transitions(), log_factors=logs)
 
     def sample(
         self,
@@ -133,11 +126,10 @@ class RegimeShortRate(RegimeModel):
         sigma = np.sqrt(np.nansum((values - previous) ** 2, axis=1) / spans.sum(axis=1)) + 1e-12
         mean, spread = np.nanmean(values, axis=1), np.nanstd(values, axis=1) + 1e-12
         fixed = {"kappa": (sigma / spread) ** 2, "sigma": sigma}
+        span = observations.crude_rates(pooled)[2]
         return [
             common | fixed | {"theta": mean[:, None] + np.outer(spread, levels)}
-            for common, levels in regime_starts(
-                self.states, observations.crude_rates(pooled)[2], count
-            )
+            for common, levels in regime_starts(self.states, span, count)
         ]
 
     def scouts(self, observations: Signals, pooled: bool) -> Starts:

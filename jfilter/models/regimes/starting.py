@@ -5,10 +5,10 @@ import numpy as np
 from jfilter.observations.ratings import RatingHistories
 from jfilter.observations.signals import Signals
 
+Start = dict[str, np.ndarray]
 
-def regime_starts(
-    size: int, span: np.ndarray, count: int
-) -> list[tuple[dict[str, np.ndarray], np.ndarray]]:
+
+def regime_starts(size: int, span: np.ndarray, count: int) -> list[tuple[Start, np.ndarray]]:
     """Generators and initial laws for windows of `span`, each with a level [N] per regime.
 
     The levels are evenly spread around zero, more widely in some starts than in others.
@@ -26,9 +26,7 @@ def regime_starts(
     return starts
 
 
-def with_rare_regime(
-    start: dict[str, np.ndarray], gap: np.ndarray, name: str, value: np.ndarray
-) -> dict[str, np.ndarray]:
+def with_rare_regime(start: Start, gap: np.ndarray, name: str, value: np.ndarray) -> Start:
     """The `start` with a last regime that lasts one `gap`, and has this `value` of `name`."""
     rates, values = np.array(start["generator"]), np.array(start[name])
     size = rates.shape[-1]
@@ -44,10 +42,8 @@ def extreme_slopes(signals: Signals, pooled: bool) -> tuple[np.ndarray, list[np.
     the sharpest fall of any column, and the sharpest rise. N is one if `pooled`.
     """
     shape = 1 if pooled else len(signals), -1, signals.values.shape[-1]
-    changes, spans = (
-        np.reshape(signals.values - signals.previous, shape),
-        np.reshape(signals.spans, shape),
-    )
+    changes = np.reshape(signals.values - signals.previous, shape)
+    spans = np.reshape(signals.spans, shape)
     seen = ~np.isnan(changes) & (spans > 0)
     changes, spans = np.where(seen, changes, 0), np.where(seen, spans, 1)
     shocks = changes / np.sqrt(spans)

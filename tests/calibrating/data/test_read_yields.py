@@ -3,7 +3,7 @@ import pytest
 
 import calibration
 import jfilter as jf
-from calibration.data.par import zero_yields
+from calibration.data.bases import zero_yields
 from tests.helpers import close
 
 

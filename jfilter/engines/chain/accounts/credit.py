@@ -45,9 +45,8 @@ def credit_terms(terms: Terms, data: Signals) -> tuple[Array, Array]:
     where f is the density of the first passage at a default, and the killed kernel at accounts.
     """
     latest = jnp.pad(latest_accounts(data)[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
-    assets, dated = (
-        take_steps(jnp.nan_to_num(x), latest)[..., None] for x in (data.values[..., 1], data.times)
-    )
+    assets = take_steps(jnp.nan_to_num(data.values[..., 1]), latest)[..., None]
+    dated = take_steps(jnp.nan_to_num(data.times), latest)[..., None]
     known, new = (latest >= 0)[..., None], data.values[..., 1:2]
     distance, drift, variance = terms.motion(jnp.where(known, assets, 1 + jnp.log(terms.barrier)))
     after = jnp.where(known, data.times[..., None] - dated, 0) + 0 * distance
@@ -55,12 +54,8 @@ def credit_terms(terms: Terms, data: Signals) -> tuple[Array, Array]:
     earlier = jnp.pad(jnp.where(jnp.isnan(new), later, 0)[:, :-1], ((0, 0), (1, 0), (0, 0)))
     span = jnp.where(after > 0, after, 1)
     end = jnp.where(jnp.isnan(new), 1, terms.motion(jnp.nan_to_num(new))[0])
-    logs = jnp.select(
-        [(data.marks == DEFAULT)[..., None], ~jnp.isnan(new)],
-        [
-            brownian.log_passage(distance, drift, variance, span),
-            brownian.log_kernel(distance, end, drift, variance, span),
-        ],
-        later,
-    )
+    passage = brownian.log_passage(distance, drift, variance, span)
+    kernel = brownian.log_kernel(distance, end, drift, variance, span)
+    failed = (data.marks == DEFAULT)[..., None]
+    logs = jnp.select([failed, ~jnp.isnan(new)], [passage, kernel], later)
     return earlier - later, jnp.where(known, logs - later, 0)

@@ -21,7 +21,7 @@ from jfilter.core.results import Evidence, FilterResult, Simulation, with_errors
 from jfilter.core.status import Causes, InputError
 from jfilter.core.steps import Observations
 from jfilter.engines import grid_errors
-from jfilter.engines.batches import each
+from jfilter.engines.batches import Result, each
 from jfilter.engines.chain.accounts import histories
 from jfilter.engines.chain.accounts.credit import DEFAULT, JUMP, Terms, credit_terms
 from jfilter.engines.chain.accounts.factor import (
@@ -41,7 +41,6 @@ from jfilter.observations.signals import Signals, refuse_samples
 
 _STATES, _SUBSTEPS = 96, 64
 _TRACKS = 3  # one more than the accounts that can await publication at once
-
 _MOST_KILLING = 10.0  # in one step's transport, which is slow in proportion; its end takes the rest
 
 
@@ -133,9 +132,7 @@ class AccountsModel(GridModel):
     def survival_since_accounts(self, posterior: FactorLaw, horizons: ArrayLike) -> Array:
         """Yang's D(t, T). Unlike `CreditCurve.survival`, it is not conditional on survival to t."""
         times = jnp.asarray(not_negative(horizons, "horizons"), posterior.time.dtype)
-        values = each(
-            lambda model, law: model.engine.since_accounts(law, times.ravel()), self, posterior
-        )
+        values = each(lambda one, x: one.engine.since_accounts(x, times.ravel()), self, posterior)
         return values.reshape(posterior.time.shape + times.shape)
 
     def sample(
@@ -183,9 +180,7 @@ class AccountsEngine(GridEngine):
         twice = model.grid_size() > size and size in (_STATES, 4 * _STATES - 3)
         return model.regridded(4 * size - 3) if twice else model
 
-    def audit(
-        self, observations: Any, result: Evidence | FilterResult, at: Array | None, prior: object
-    ) -> Evidence:
+    def audit(self, observations: Any, result: Result, at: Array | None, prior: object) -> Evidence:
         """Coarser grids, on steps of half the length, show the error from each."""
         steps = self._prepared(observations, None)[0]
         shorter = steps.split(steps.times - steps.gaps / 2)[0]
@@ -204,37 +199,27 @@ class AccountsEngine(GridEngine):
         if isinstance(result, FilterResult):
             law, coarse = result.posterior, half._published(observations, at).posterior
             # A factor that may be zero is measured by its long-run standard deviation.
-            scale = (
-                law.mean
-                if self.model.is_positive()
-                else jnp.ptp(law.values, -1) / (2 * self.model.reach)
-            )
+            deviation = jnp.ptp(law.values, -1) / (2 * self.model.reach)
+            scale = law.mean if self.model.is_positive() else deviation
             shift = abs(law.mean - coarse.mean) / scale
             error = jnp.maximum(error, jnp.nan_to_num(shift).reshape(len(error), -1).max(axis=1))
         return grid_errors.judged(result, error, observations, _account_count(observations))
 
     def check(self, observations: Any) -> None:
         if observations.values.shape[-1] != 3:
-            raise InputError(
-                f"{type(self.model).__name__} needs Signals of log price, log assets and factor"
-            )
+            name = type(self.model).__name__
+            raise InputError(f"{name} needs Signals of log price, log assets and factor")
         if observations.types > 2:
             raise InputError("there are two types of event: 0 for a jump, and 1 for the default")
         check_history(self.model, observations, DEFAULT)
         check_no_initial(self.model, observations, slice(1, 3))
         if on_host(observations):
             factors = np.asarray(observations.values[..., 2])
-            refuse_samples(
-                observations,
-                (factors <= 0) & self.model.is_positive(),
-                "a factor that is not positive",
-            )
-            for row, (times, seen) in enumerate(
-                zip(observations.times, ~np.isnan(factors), strict=True)
-            ):
-                if (
-                    times[seen][_TRACKS - 1 :] - times[seen][: 1 - _TRACKS] < self.model.delay
-                ).any():
+            wrong = (factors <= 0) & self.model.is_positive()
+            refuse_samples(observations, wrong, "a factor that is not positive")
+            for row, seen in enumerate(~np.isnan(factors)):
+                dates = observations.times[row][seen]
+                if (dates[_TRACKS - 1 :] - dates[: 1 - _TRACKS] < self.model.delay).any():
                     raise InputError(f"series {row}: the delay spans over two sets of accounts")
 
     def _terms_at(self, factors: Array) -> Terms:
@@ -277,9 +262,8 @@ class AccountsEngine(GridEngine):
                 "accounts reset this filter, so run it from the latest ones, with no prior"
             )
         result = self._published(observations, at)
-        return FilterResult(
-            *with_errors(self.log_likelihood(observations), result), result.posterior
-        )
+        evidence = with_errors(self.log_likelihood(observations), result)
+        return FilterResult(*evidence, result.posterior)
 
     def _published(self, observations: Signals, at: Array | None) -> FilterResult:
         """The filter of the market, which knows the accounts that are out."""
@@ -290,9 +274,8 @@ class AccountsEngine(GridEngine):
         # Accounts wipe out all before them. A track that sees every third set is therefore the
         # filter from that set's publication to the next one's.
         def track(number: Array) -> FilterResult:
-            hidden = values.at[..., 2].set(
-                jnp.where(order % tracks == number, values[..., 2], jnp.nan)
-            )
+            factors = jnp.where(order % tracks == number, values[..., 2], jnp.nan)
+            hidden = values.at[..., 2].set(factors)
             return GridEngine.filter(market, replace(observations, values=hidden), times, None)
 
         tracks = _TRACKS if self.model.delay else 1
@@ -307,18 +290,15 @@ class AccountsEngine(GridEngine):
 
     def smooth(self, observations: Any, at: Array) -> FilterResult:
         result = GridEngine.smooth(replace(self, market_only=True), observations, at)
-        law = with_accounts(
-            result.posterior, observations, observations.times[:, None] <= at[..., None]
-        )
+        known = observations.times[:, None] <= at[..., None]
+        law = with_accounts(result.posterior, observations, known)
         return FilterResult(*with_errors(self.log_likelihood(observations), result), law)
 
     def since_accounts(self, law: FactorLaw, horizons: Array) -> Array:
         factors = law.mean[None] if self.model.plug_in else law.values
-        motion = jax.tree.map(
-            lambda x: x[None], jax.vmap(self.model.terms)(factors).motion(law.assets)
-        )
+        motion = jax.vmap(self.model.terms)(factors).motion(law.assets)
+        distance, drift, variance = (x[None] for x in motion)
         spans = (law.time - law.dated + horizons)[:, None]
-        distance, drift, variance = motion
         logs = brownian.log_survival(distance, drift, variance, spans + 0 * distance)
         alive = jnp.exp(logs) + 0 * law.assets
         alive = jnp.where(law.assets <= NOTHING, 0, alive)

@@ -58,10 +58,8 @@ def revealed(places: Array, factors: Array, positive: bool) -> tuple[Array, Arra
 def with_accounts(law: StateProbabilities, data: Signals, known: Array) -> FactorLaw:
     """`known` [B, M, S] says which steps' accounts are out. A failed firm's assets are zero."""
     latest = jnp.where(known, latest_accounts(data)[:, None], -1).max(axis=2)
-    assets, dated = (
-        jnp.where(latest < 0, jnp.nan, take_steps(x, latest))
-        for x in (data.values[..., 1], data.times)
-    )
+    assets = jnp.where(latest < 0, jnp.nan, take_steps(data.values[..., 1], latest))
+    dated = jnp.where(latest < 0, jnp.nan, take_steps(data.times, latest))
     failed = (data.marks == DEFAULT)[:, None] & (data.times[:, None] <= law.time[..., None])
     assets = jnp.where(failed.any(axis=2), NOTHING, assets)
     return FactorLaw(law.time, law.probabilities, law.values, assets, dated)

@@ -17,6 +17,7 @@ from jfilter.engines.chain.accounts.factor import Factored, grid_of
 from jfilter.engines.dates import record_times, sample_dates
 from jfilter.numerics import brownian
 from jfilter.numerics.generators import balanced
+from jfilter.numerics.loops import bisect
 from jfilter.observations.events import Events
 from jfilter.observations.signals import Signals
 
@@ -41,23 +42,14 @@ def simulate(
     if assets is not None and not assets > 0:
         raise InputError("assets must be positive")
     first = np.nan if assets is None else np.log(assets)
-    values, jumps, failures = jax.device_get(
-        _draw(model, random.split(key, paths), times, reported, first)
-    )
-    alive = np.cumsum(failures, axis=1) == 0
-    marks = np.where(
-        failures & (np.cumsum(failures, axis=1) == 1),
-        DEFAULT,
-        np.where(jumps & alive, JUMP, -1),
-    )
+    keys = random.split(key, paths)
+    values, jumps, failures = jax.device_get(_draw(model, keys, times, reported, first))
+    failed = np.cumsum(failures, axis=1)
+    alive = failed == 0
+    marks = np.where(failures & (failed == 1), DEFAULT, np.where(jumps & alive, JUMP, -1))
     middles = times - np.diff(times, prepend=start) / 2
-    events = Events.from_times(
-        [middles[row >= 0] for row in marks],
-        marks=[row[row >= 0] for row in marks],
-        types=2,
-        start=start,
-        end=end,
-    )
+    struck, kinds = [middles[row >= 0] for row in marks], [row[row >= 0] for row in marks]
+    events = Events.from_times(struck, marks=kinds, types=2, start=start, end=end)
     seen = np.where(np.stack([priced, reported, reported], axis=1), values, np.nan)
     kept = alive & (priced | reported)
     tables = [rows[some] for rows, some in zip(seen, kept, strict=True)]
@@ -91,15 +83,11 @@ def _draw(model: Factored, keys: Array, times: Array, reported: Array, first: Ar
 
             assets = lax.cond(closes, drawn, lambda: assets)
             happened = u[0] < terms.jump_rate * gap, jnp.log(u[1]) > after - before
-            return (place, price, assets, jnp.where(closes, 0, age + gap)), (
-                jnp.stack([price, assets, factor]),
-                *happened,
-            )
+            later = place, price, assets, jnp.where(closes, 0, age + gap)
+            return later, (jnp.stack([price, assets, factor]), *happened)
 
-        noise = (
-            random.normal(normal, (len(times) - 1, 2)),
-            random.uniform(uniform, (len(times) - 1, 3)),
-        )
+        count = len(times) - 1
+        noise = random.normal(normal, (count, 2)), random.uniform(uniform, (count, 3))
         carried: PyTree = place, 0.0, assets, 0.0
         rest = lax.scan(step, carried, (jnp.diff(times), reported[1:], *noise))[1]
         start = jnp.stack([0.0, assets, factor]), jnp.array(False), jnp.array(False)
@@ -110,11 +98,5 @@ def _draw(model: Factored, keys: Array, times: Array, reported: Array, first: Ar
 
 def _level(motion: tuple[Array, Array, Array], time: Array, chance: Array) -> Array:
     """The distance that is passed, with no hit, with this chance."""
-
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        above = 1 - brownian.failure(*motion, time, middle) > chance
-        return jnp.where(above, middle, ends[0]), jnp.where(above, ends[1], middle)
-
     top = motion[0] + abs(motion[1]) * time + 9 * jnp.sqrt(motion[2] * time)
-    return lax.fori_loop(0, 50, halve, (0 * top, top))[1]
+    return bisect(lambda x: 1 - brownian.failure(*motion, time, x) > chance, (0 * top, top), 50)[1]

@@ -12,6 +12,12 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 
+def perturbed(directions: list[Array | SymbolicZero]) -> list[int]:
+    """The places of the leaves that a derivative moves."""
+    given = ((i, x) for i, x in enumerate(directions) if not isinstance(x, SymbolicZero))
+    return [i for i, x in given if x.dtype != jax.dtypes.float0]
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def forwards(function: Callable[..., Any], *arguments: object) -> Any:
     """`function(*arguments)`. Any derivative of it comes from its whole Jacobian."""
@@ -24,8 +30,7 @@ def _forwards_jvp(
     structure: Any
     leaves, structure = jax.tree.flatten(primals)
     directions = structure.flatten_up_to(tangents)
-    given = (i for i, x in enumerate(directions) if not isinstance(x, SymbolicZero))
-    moving = [i for i in given if directions[i].dtype != jax.dtypes.float0]
+    moving = perturbed(directions)
     point, restore = ravel_pytree([leaves[i] for i in moving])
     direction = ravel_pytree([directions[i] for i in moving])[0]
 
