@@ -59,7 +59,8 @@ class Form:
         given = set_options(options)
         for name in given.keys() - inspect.signature(function).parameters.keys():
             flag = name.replace("_", "-")
-            raise jf.InputError(f"--{flag} does not apply to the model {self.name!r}")
+            unless = ", unless it is fitted to --quotes" * (name in ("rate", "curve"))
+            raise jf.InputError(f"--{flag} does not apply to the model {self.name!r}{unless}")
         return given
 
     def reader(self, model: jf.Model | None) -> Callable[..., Dataset]:

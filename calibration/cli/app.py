@@ -92,6 +92,8 @@ _DATA_OPTIONS = {
     "unit": _data("Of rates or spreads: percent, bp or fraction.", "UNIT"),
     "tenor_unit": _data("Of maturities that are bare numbers.", "days|months|years"),
     "maturity": _data("Of all quotes in the file, or of a bridge.", "5Y|DATE"),
+    "prices": Option("--prices", help="The values are a bond's prices.", rich_help_panel="Data"),
+    "face": _data("Face value that a bond's prices are quoted on.", "N"),
     "sheet": _data("Of a workbook: its name, or its number from 1.", "NAME|N"),
     "ignore": _data("Columns that do not bear on what the rows mean.", "COL,COL"),
     "date_order": _data("For dates like 01/02/2024.", "dmy|mdy"),
@@ -99,6 +101,7 @@ _DATA_OPTIONS = {
     "encoding": _data("Of text that is not Unicode, as cp1252 or gbk.", "NAME"),
 }
 _NOT_TEXT = {"where": list[str] | None, "pool": int | None, "period": float | None, "notches": bool}
+_NOT_TEXT |= {"prices": bool, "face": float | None}
 
 
 def _reads_data(command: Callable[..., None]) -> Callable[..., None]:
@@ -187,6 +190,8 @@ def filter(
     model: ModelName,
     data: Data,
     params: Params,
+    rate: Rate = None,
+    curve: Curve = None,
     recovery: Recovery = None,
     out: Out = None,
     no_report: NoReport = False,
@@ -214,6 +219,8 @@ def batch(
     pooled: Annotated[bool, Option("--pooled", help="One fit to all series.")] = False,
     params: Start = None,
     states: Annotated[int | None, Option(help="Number of regimes or factors.", metavar="N")] = None,
+    rate: Rate = None,
+    curve: Curve = None,
     recovery: Recovery = None,
     fix: Fix = None,
     starts: Starts = 4,

@@ -11,9 +11,9 @@ import calibration
 from calibration.catalogue.form import Form
 from calibration.catalogue.registry import form_named
 from calibration.cli import shared
+from calibration.cli.quotes import prepare
 from calibration.cli.session import progress
 from calibration.fitting.holding import hold, with_sampling
-from calibration.fitting.quotes import fit_cds, history_like
 from calibration.fitting.search import Progress
 from calibration.fitting.selection import Comparison
 from calibration.results import storage
@@ -51,9 +51,9 @@ def main(
     if quotes:
         if profile or float32 or len(sizes) > 1:
             raise InputError("--quotes does not go with --profile, --float32 or several --states")
-        dataset, run = _quotes(form, data, options, json)
+        dataset, run = prepare(form, data, options, json)
     else:
-        options = shared.with_saved_meanings(shared.without_discounting(options), saved)
+        options = shared.with_saved_meanings(options, saved)
         dataset, given = shared.read_data(form, data, options, given, saved)
         shared.tell(dataset.notes, json)
         run = partial(calibration.fit, data=dataset, dtype=np.float32 if float32 else np.float64)
@@ -80,7 +80,8 @@ def main(
         ]
         text += "\n\n" + "\n".join(columns([["parameter", "95% profile interval"], *rows]))
     if out is not None:
-        fit.data["source"] = shared.remember(data, options | {"rate": None, "curve": None}, out)
+        options |= {"rate": None, "curve": None} if quotes else {}
+        fit.data["source"] = shared.remember(data, options, out)
         storage.write_json(storage.fit_record(fit) | extra, out / storage.FIT_FILE)
     shared.show(storage.fit_record(fit, whole=False) | extra, text, json)
     if out is not None and not no_report:
@@ -104,16 +105,6 @@ def _guess(form: Form, data: calibration.Dataset, states: int | None, quotes: bo
         values = starts_of(model, data.observations, True, 1)[0]
         return replace(model, **{form.today: values[form.today][0]})
     return model
-
-
-def _quotes(
-    form: Form, source: str, options: dict[str, Any], as_json: bool
-) -> tuple[calibration.Dataset, Any]:
-    """A history to take starting values from, and the function that fits the quotes."""
-    (times, spreads, notes, recovery, about), discount = shared.read_curve(form, source, options)
-    shared.tell(notes, as_json)
-    run = partial(fit_cds, maturities=times, spreads=spreads, discount=discount, recovery=recovery)
-    return calibration.Dataset(history_like(times, spreads, recovery), warnings=about.warnings), run
 
 
 def _profiles(fit: calibration.Fit, data: calibration.Dataset, report: Progress) -> dict[str, Any]:

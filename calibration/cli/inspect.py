@@ -6,6 +6,7 @@ from typing import Any
 from calibration.catalogue.form import Form
 from calibration.catalogue.registry import form_named
 from calibration.cli import shared
+from calibration.cli.quotes import read_curve
 from calibration.data.dataset import Dataset
 from calibration.data.table import listed
 from calibration.report import preview
@@ -21,7 +22,7 @@ def main(
 ) -> bool:
     form = form_named(model)
     if quotes:
-        curve = shared.read_curve(form, data, options)[0]
+        curve = read_curve(form, data, options)[0]
         dataset, pairs = curve.about, zip(curve.maturities, curve.spreads, strict=True)
         found: dict[str, Any] = {
             "counts": {"series": 1, "quotes": len(curve.spreads)},
@@ -31,7 +32,7 @@ def main(
         }
     else:
         given, saved = (None, {}) if params is None else shared.read_model(form, params)
-        options = shared.with_saved_meanings(shared.without_discounting(options), saved)
+        options = shared.with_saved_meanings(options, saved)
         dataset = shared.read_data(form, data, options, given, saved)[0]
         found = {
             "window": preview.window(dataset),

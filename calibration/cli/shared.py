@@ -8,16 +8,14 @@ from typing import Any
 from calibration.catalogue.form import Form, set_options, with_terms
 from calibration.catalogue.loading import model_from
 from calibration.cli.session import printable, progress, say
-from calibration.data.curves import Quotes, read_quotes
 from calibration.data.dataset import Dataset
 from calibration.keywords import worded
-from calibration.pricing.discounting import discounting
 from calibration.report.document import Report
 from calibration.results import storage
 from calibration.results.summary import paragraph
-from jfilter import DiscountCurve, Events, InputError, Model
+from jfilter import InputError, Model
 
-_FILES = ("data", "exposure", "covariates", "accounts", "events", "default")
+_FILES = ("data", "exposure", "covariates", "accounts", "events", "default", "curve")
 
 
 def read_data(
@@ -40,23 +38,6 @@ def with_saved_meanings(options: dict[str, Any], saved: dict[str, Any]) -> dict[
     """Grades that counted as default in a saved fit do so wherever its parameters are used."""
     grades = saved.get("data", {}).get("source", {}).get("options", {}).get("default_grades")
     return options | {"default_grades": options.get("default_grades") or grades}
-
-
-def read_curve(form: Form, source: str, options: dict[str, Any]) -> tuple[Quotes, DiscountCurve]:
-    """For --quotes: the swaps, and the discount curve that the options ask for."""
-    options = dict(options)
-    discount, note = discounting(options.pop("rate"), options.pop("curve"))
-    if form.model.observes is not Events or options["recovery"] == 1:
-        raise InputError("--quotes needs a model of events, such as cir, and a recovery below 1")
-    quotes = read_quotes(source, discount=discount, **form.accepted(read_quotes, options))
-    notes = [*quotes.notes, note, f"Recovery: {quotes.recovery:.0%}."]
-    return quotes._replace(notes=notes), discount
-
-
-def without_discounting(options: dict[str, Any]) -> dict[str, Any]:
-    if options["rate"] is not None or options["curve"] is not None:
-        raise InputError("--rate and --curve are for fits to --quotes")
-    return {name: x for name, x in options.items() if name not in ("rate", "curve")}
 
 
 def remember(source: str, options: dict[str, Any], folder: Path) -> dict[str, Any]:
