@@ -27,18 +27,18 @@ def as_maturities(values: ArrayLike) -> tuple[float, ...]:
     return tuple(maturities.tolist())
 
 
-def bond_prices(model: Model, posterior: Posterior, maturities: ArrayLike) -> Array:
+def bond_prices(self: Model, posterior: Posterior, maturities: ArrayLike) -> Array:
     """Zero-coupon bonds that mature this long after the posterior's time (equation 18)."""
     times = not_negative(maturities, "maturities")
-    prices = _prices(model, posterior, times.reshape(-1))
+    prices = _prices(self, posterior, times.reshape(-1))
     return prices.reshape(prices.shape[:-1] + times.shape)
 
 
-def discount_curve(model: Model, posterior: Posterior, maturities: Any = _KNOTS) -> DiscountCurve:
+def discount_curve(self: Model, posterior: Posterior, maturities: Any = _KNOTS) -> DiscountCurve:
     """The filtered curve of one series, for `bond_price` and `cds_legs`."""
     if np.size(posterior.time) != 1:
         raise InputError("a discount curve is for the posterior of one series at one time")
-    rates = -jnp.log(bond_prices(model, posterior, maturities)).ravel() / np.ravel(maturities)
+    rates = -jnp.log(bond_prices(self, posterior, maturities)).ravel() / np.ravel(maturities)
     return DiscountCurve(maturities, rates)
 
 

@@ -107,7 +107,7 @@ def test_truncation_is_a_status_under_jit_and_grows_outside():
 def test_the_error_estimate_covers_the_error(levels):
     events = DENSE[0]
     model = jf.CoxCIR(0.1, 5.0, 1.0, levels=levels).broadcast(1)
-    evidence = jax.jit(jf.CoxCIR.evidence)(model, events)
+    evidence = jax.jit(lambda model: model.engine.log_likelihood(events))(model)
     exact = cir.mixture_filter(steps_of(events), 0.1, 5.0, 1.0).log_likelihood
     missed = -np.expm1(evidence.log_likelihood[0] - exact)
     # An error that is not small needs no bound, only a status.
