@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from calibration.catalogue.registry import register as register
     from calibration.data.counts import read_counts as read_counts
     from calibration.data.dataset import Dataset as Dataset
+    from calibration.data.equity import read_equity as read_equity
     from calibration.data.events import read_events as read_events
     from calibration.data.firms import read_accounts as read_accounts
     from calibration.data.firms import read_reports as read_reports
@@ -52,6 +53,7 @@ _HOMES = {
     "profile_interval": "fitting.profile",
     "read_accounts": "data.firms",
     "read_counts": "data.counts",
+    "read_equity": "data.equity",
     "read_events": "data.events",
     "read_paths": "data.paths",
     "read_rates": "data.signals",

@@ -7,9 +7,11 @@ from jfilter.engines.bridge.posterior import CashFlowLaw, OccupationLaw
 from jfilter.engines.chain.accounts.factor import FactorLaw
 from jfilter.engines.cir.posterior import GammaMixture
 from jfilter.engines.discrete import StateProbabilities
+from jfilter.engines.equity.firm import AssetLaw
 from jfilter.engines.kalman.posterior import Gaussian
 from jfilter.engines.particle.posterior import Particles
 from jfilter.engines.passage.posterior import DistanceLaw
+from jfilter.engines.quadrature.posterior import NodeLaw
 from jfilter.inference import filter, grid_error, log_likelihood, most_likely_path, smooth
 from jfilter.models.bridges.bridge_factor import BridgeFactor
 from jfilter.models.bridges.brownian_clrb import BrownianCLRB
@@ -29,6 +31,7 @@ from jfilter.models.curves.quadratic_yields import QuadraticYields
 from jfilter.models.curves.square_root_yields import SquareRootYields
 from jfilter.models.firms.delayed_accounts import DelayedAccounts
 from jfilter.models.firms.linear_accounts import LinearAccounts
+from jfilter.models.firms.merton import Merton
 from jfilter.models.firms.noisy_assets import NoisyAssets
 from jfilter.models.firms.regime_assets import RegimeAssets
 from jfilter.models.general.linear_gaussian import LinearGaussian
@@ -72,6 +75,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AffineJumpDiffusion",
+    "AssetLaw",
     "BlackCox",
     "BridgeFactor",
     "BrownianCLRB",
@@ -112,9 +116,11 @@ __all__ = [
     "MarkovPoisson",
     "MarkovRatings",
     "MarkovSignal",
+    "Merton",
     "Model",
     "MultiFactorCIR",
     "NIGInformation",
+    "NodeLaw",
     "NoisyAssets",
     "OUFrailty",
     "OccupationLaw",

@@ -13,6 +13,7 @@ from calibration.data import wide
 from calibration.data.counts import read_counts
 from calibration.data.curve_columns import has_a_column_for_each_name
 from calibration.data.dataset import Dataset
+from calibration.data.equity import read_equity
 from calibration.data.events import read_events
 from calibration.data.firms import read_accounts, read_reports
 from calibration.data.paths import read_paths
@@ -111,6 +112,7 @@ FORMATS = {
     "yields": _curves("yield curves", read_yields, "zero %"),
     "simple": _curves("simple rates", read_yields, "simple %", simple=True),
     "spreads": _curves("CDS spreads", read_spreads, "bp"),
+    "equity": Format("equity and liabilities", read_equity, samples.equity_rows),
     "reports": _firms("a firm's reports", read_reports, expecting=_saved_news),
     "accounts": _firms("shares and accounts", read_accounts),
 }

@@ -61,6 +61,11 @@ def rate_rows(model: jf.Model, key: Array, end: float, paths: int, **design: Any
     return table
 
 
+def equity_rows(model: jf.Model, key: Array, end: float, paths: int) -> pd.DataFrame:
+    names = {"value1": "market_cap", "value2": "liabilities", "value3": "rate %"}
+    return signal_rows(model, key, end, paths).rename(columns=names)
+
+
 def curve_rows(
     unit: str, model: Any, key: Array, end: float, paths: int, **design: Any
 ) -> pd.DataFrame:

@@ -118,7 +118,11 @@ def square_root_yields(data: Dataset) -> jf.Model:
 
 def spreads(data: Dataset) -> jf.Model:
     maturities, noise = _columns(data)
-    return jf.CIRSpreads(maturities, 1.0, 1.0, 1.0, noise, recovery=data.terms.get("recovery", 0.4))
+    return jf.CIRSpreads(maturities, 1.0, 1.0, 1.0, noise, **data.terms)
+
+
+def merton(data: Dataset) -> jf.Model:
+    return jf.Merton(0.0, 0.2)
 
 
 def multi_cir(data: Dataset, states: int = 2) -> jf.Model:

@@ -7,6 +7,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 import jfilter as jf
+from jfilter.core.arrays import replace
 from jfilter.core.results import Posterior
 from jfilter.engines.chain.regimes import RegimeModel
 
@@ -56,6 +57,17 @@ def beliefs(model: jf.Model, posterior: jf.Particles) -> Columns:
 
 def regime_distance(model: jf.Model, posterior: jf.DistanceLaw) -> Columns:
     return moments("distance", model, posterior) | {"probabilities": posterior.regimes}
+
+
+def assets(model: jf.Merton, posterior: jf.AssetLaw) -> Columns:
+    owed = np.asarray(posterior.liabilities)[..., None]
+    worth = replace(posterior, values=owed * np.exp(posterior.values))
+    return {
+        **moments("assets", model, worth),
+        "distance_to_default": model.distance_to_default(posterior),
+        "default_probability": model.default_probability(posterior),
+        "risk_neutral_probability": model.default_probability(posterior, risk_neutral=True),
+    }
 
 
 def libor(model: jf.HJMLibor, posterior: jf.Particles) -> Columns:

@@ -48,6 +48,10 @@ Fix = Annotated[
     list[str] | None,
     Option(help="Hold a parameter at its start, or at VALUE.", metavar="NAME[=VALUE]"),
 ]
+Free = Annotated[
+    list[str] | None,
+    Option(help="Also fit an optional parameter, such as noise or tail.", metavar="NAME"),
+]
 Starts = Annotated[int, Option(min=1, max=1000, help="Number of starting points.")]
 MaxSteps = Annotated[int, Option(min=0, max=10**9, help="Limit for each start.")]
 EM = Annotated[bool, Option("--em", help="Fit by EM.")]
@@ -163,6 +167,7 @@ def fit(
         Option(help="Number of regimes or factors, or a range to compare by BIC.", metavar="N|1-4"),
     ] = None,
     fix: Fix = None,
+    free: Free = None,
     starts: Starts = 4,
     max_steps: MaxSteps = 1000,
     em: EM = False,

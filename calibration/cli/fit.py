@@ -13,7 +13,7 @@ from calibration.catalogue.registry import form_named
 from calibration.cli import shared
 from calibration.cli.quotes import prepare
 from calibration.cli.session import progress
-from calibration.fitting.holding import hold, with_sampling
+from calibration.fitting.holding import freed, hold, optional, with_sampling
 from calibration.fitting.search import Progress
 from calibration.fitting.selection import Comparison
 from calibration.results import storage
@@ -31,6 +31,7 @@ def main(
     params: Path | None,
     states: str | None,
     fix: list[str] | None,
+    free: list[str] | None,
     em: bool,
     quotes: bool,
     profile: bool,
@@ -62,6 +63,7 @@ def main(
     with progress("fitting") as report:
         fits = {}
         for size, first in firsts.items():
+            first = freed(first, optional(first, free, fix), dataset.observations)
             first = with_sampling(hold(first, fix or [], given is not None), *sampling)
             fixed = [entry.partition("=")[0] for entry in fix or []]
             fits[size] = run(first, fixed=fixed, progress=report, **settings)

@@ -87,7 +87,9 @@ def _text(record: dict[str, Any], data: Dataset) -> str:
         facts.insert(0, ["window", f"{dates}{span['start']:.6g} to {span['end']:.6g}"])
     facts += [["labels", ", ".join(data.labels)]] if data.labels else []
     facts += [["unit", ", ".join(dict.fromkeys(data.units.values()))]] * bool(data.units)
-    facts += [[name, f"{x:.6g}"] for name, x in record["terms"].items()]
+    facts += [
+        [name, f"{x:.6g}"] for name, x in record["terms"].items() if isinstance(x, int | float)
+    ]
     lines += ["Data", *_indented(facts), "", "Notes", *(f"  {x}" for x in record["notes"])]
     if first := record["rows"]:
         table = [list(first[0]), *([_cell(x) for x in row.values()] for row in first)]

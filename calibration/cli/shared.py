@@ -10,6 +10,7 @@ from calibration.catalogue.loading import model_from
 from calibration.cli.session import printable, progress, say
 from calibration.data.dataset import Dataset
 from calibration.keywords import worded
+from calibration.pricing.discounting import discounting
 from calibration.report.document import Report
 from calibration.results import storage
 from calibration.results.summary import paragraph
@@ -25,7 +26,9 @@ def read_data(
 
     That model, and the result it was `saved` in, tell the reader its labels.
     """
-    labels = saved.get("data", {}).get("labels")
+    labels, curve = saved.get("data", {}).get("labels"), options.get("curve")
+    if curve is not None and (Path(curve).is_dir() or Path(curve).suffix == ".json"):
+        options = options | {"curve": discounting(options.get("rate"), curve)[0]}
     data = form.reader(model)(source, **form.options(options, model, labels))
     if model is not None:
         model = with_terms(model, data)

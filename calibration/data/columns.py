@@ -263,6 +263,12 @@ def number_option(value: object, option: str) -> float:
     return number
 
 
+def rate_option(rate: object) -> float:
+    if abs(flat := number_option(rate, "--rate")) >= 1:
+        raise InputError(f"--rate {rate} is 100% or more; write 3% as 0.03 or as 3%")
+    return flat
+
+
 def check_at_risk(pool: object, exposure: object) -> None:
     if pool is not None and exposure is not None:
         raise InputError("give --pool or --exposure, not both")

@@ -36,7 +36,7 @@ class Dataset:
         locating: a context in which a model's complaint about a sample names the file's line.
         columns, unused: what each column of the file was taken for, and the other columns.
         units: the unit that each column of rates or spreads was read in.
-        terms: settings of the model that come with the data: a `recovery` or a `maturity`.
+        terms: settings of the model that come with the data: a `recovery`, `rate` or `maturity`.
     """
 
     observations: Any
@@ -51,7 +51,7 @@ class Dataset:
     columns: dict[str, str] = field(default_factory=dict)
     unused: list[str] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
-    terms: dict[str, float] = field(default_factory=dict)
+    terms: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
     def counts(self) -> np.ndarray:

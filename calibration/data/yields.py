@@ -1,6 +1,7 @@
 """Histories of curves: yields or CDS spreads by date and maturity, as `Signals`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from calibration.data import bases, columns, units
 from calibration.data.cells import count
 from calibration.data.clock import When
 from calibration.data.curve_columns import Found, by_maturity, one_maturity
+from calibration.data.curves import read_discount
 from calibration.data.dataset import Collection, reader
 from calibration.data.files import Source, open_table
 from calibration.data.headers import BASES, basis_in
@@ -15,7 +17,7 @@ from calibration.data.recovery import read_recovery
 from calibration.data.signals import signals_from
 from calibration.data.table import Table, Where, listed
 from calibration.data.tenors import tenor_label
-from jfilter import InputError
+from jfilter import DiscountCurve, InputError
 
 
 @reader
@@ -103,11 +105,13 @@ def read_spreads(
     sheet: str | int | None = None,
     ignore: str | Sequence[str] | None = None,
     recovery: float | None = None,
+    rate: float | str | None = None,
+    curve: DiscountCurve | Source | None = None,
 ) -> Collection:
     """Read CDS spreads as `read_yields` reads yields.
 
     A column `event` marks defaults, as in `read_signals`. The `recovery`, given or from a column of
-    that name, is in the result's `terms`.
+    that name, is in the result's `terms`. So is a flat discount `rate`, or a `curve` of zero rates.
     """
     table = open_table(source, where, ignore, sheet, decimal, date_order, encoding)
     recovery, years = read_recovery(table, recovery), one_maturity(maturity, tenor_unit)
@@ -119,8 +123,25 @@ def read_spreads(
             f"{table.place(int(free.argmax()))}). If that stands for no quote, leave it blank."
         )
     names, values, labels = _select(table, found, values, maturities)
+    terms = ({} if recovery is None else {"recovery": recovery}) | _discounting(table, rate, curve)
     data = signals_from(table, time, id, names, (start, end), exposure, pool, values=values)
-    return data.knowing(labels=labels, terms={} if recovery is None else {"recovery": recovery})
+    return data.knowing(labels=labels, terms=terms)
+
+
+def _discounting(
+    table: Table, rate: float | str | None, curve: DiscountCurve | Source | None
+) -> dict[str, Any]:
+    if curve is None:
+        return {} if rate is None else {"rate": columns.rate_option(rate), "curve": None}
+    if rate is not None:
+        raise InputError("give --rate or --curve, not both")
+    if not isinstance(curve, DiscountCurve):
+        curve, notes = read_discount(curve)
+        table.notes += notes
+    return {
+        "rate": 0.0,
+        "curve": tuple(zip(curve.maturities, np.asarray(curve.rates).tolist(), strict=True)),
+    }
 
 
 def _select(

@@ -22,7 +22,7 @@ from jfilter.core.parameters import Parameter, parameter, settings_of
 from jfilter.core.steps import Observations
 from jfilter.engines.particle.drawing import HasDynamics
 from jfilter.engines.particle.dynamics import Dynamics, Step, normals
-from jfilter.engines.particle.engine import ParticleModel
+from jfilter.engines.particle.engine import GUIDED_PARTICLES, ParticleModel
 from jfilter.numerics import small
 
 
@@ -79,6 +79,9 @@ def filter_parameters(
     layout = Layout.of(model, labels[widths == 0].tolist())
     if not layout.free:
         raise jf.InputError("none of these parameters is free to move")
+    if "tail" in layout.names:
+        raise jf.InputError("particles cannot take a `tail`")
+    settings = {name: getattr(model, name) for name in settings_of(ParticleModel)}
     learner = _Learner(
         layout.flatten(model),
         layout.raw(layout.flatten(model)),
@@ -86,7 +89,7 @@ def filter_parameters(
         replace(model, **dict.fromkeys(layout.names)),
         layout,
         smoothing,
-        **{name: getattr(model, name) for name in settings_of(ParticleModel)},
+        **settings | {"particles": settings["particles"] or GUIDED_PARTICLES},
     )
     with jax.enable_x64(True):
         result = jax.device_get(jf.filter(learner, data.observations, at=at))

@@ -26,6 +26,8 @@ POSTERIORS = {
     "factor": jf.FactorLaw,
     "gaussian": jf.Gaussian,
     "particles": jf.Particles,
+    "nodes": jf.NodeLaw,
+    "assets": jf.AssetLaw,
 }
 AS_IS = (
     "status",

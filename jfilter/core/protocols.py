@@ -182,8 +182,8 @@ class HasMaturities(Protocol):
 
 @runtime_checkable
 class HasSwaps(Protocol):
-    def swap_terms(self) -> tuple[float, float, int]:
-        """Of the swaps that it is fitted to: recovery, flat discount rate, payments a year."""
+    def swap_terms(self) -> tuple[float, Any, int]:
+        """Of the swaps that it is fitted to: recovery, discount rate or curve, payments a year."""
 
 
 # Calibration.

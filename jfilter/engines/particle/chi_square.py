@@ -19,6 +19,7 @@ from jax.scipy.special import gammaln
 
 from jfilter.core.arrays import larger
 from jfilter.engines.particle.dynamics import thick_tailed, thick_tailed_log_density
+from jfilter.numerics.bessel import debye
 from jfilter.numerics.storing import stored
 
 _SHIFT = 8  # orders by which Debye's series is raised, for an error under 1e-6
@@ -51,27 +52,15 @@ def log_density(u: Array, shape: Array, centre: Array) -> Array:
     """
     q, order = centre * u, shape + (_SHIFT - 1)
     radius, beyond = (jnp.sqrt(x**2 + 4 * q) for x in (order, order + 1))
-    scale, series = (order + radius) / 2, _debye(order, radius)
+    scale, series = (order + radius) / 2, debye(order, radius)
     rise = (2 * order + 1) / (radius + beyond)  # beyond - radius
     ratio = jnp.exp(rise - (order + 1) * jnp.log1p((1 + rise) / (2 * scale)))
-    upper = ratio * jnp.sqrt(radius / beyond) * _debye(order + 1, beyond)
+    upper = ratio * jnp.sqrt(radius / beyond) * debye(order + 1, beyond)
     for k in reversed(range(_SHIFT)):  # each order is also divided by the scale
         series, upper = ((shape + k) * series + q / scale * upper) / scale, series
     exponent = (order**2 - (u - centre) ** 2) / (radius + u + centre)
     constant = jnp.log(series * scale / jnp.sqrt(radius)) - _LOG_2PI / 2
     return exponent + shape * (jnp.log(u) - jnp.log(scale)) + constant
-
-
-def _debye(order: Array, radius: Array) -> Array:
-    x, t = 1 / radius, (order / radius) ** 2
-    terms = (
-        (3 - 5 * t) / 24,
-        (81 - t * (462 - 385 * t)) / 1152,
-        (30375 - t * (369603 - t * (765765 - 425425 * t))) / 414720,
-        (4465125.0 - t * (94121676.0 - t * (349922430.0 - t * (446185740.0 - 185910725.0 * t))))
-        / 39813120.0,
-    )
-    return 1 + x * (terms[0] + x * (terms[1] + x * (terms[2] + x * terms[3])))
 
 
 class _Bump(NamedTuple):

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import KW_ONLY
 from functools import partial, reduce
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax, random
 
 from jfilter.core.arrays import replace, take
-from jfilter.core.engine import Resolution
+from jfilter.core.engine import Engine, Resolution
 from jfilter.core.model import Model
-from jfilter.core.parameters import is_default, setting
+from jfilter.core.parameters import setting, settings_of
 from jfilter.core.results import Evidence, FilterResult, Residuals, judge
 from jfilter.core.status import Causes, InputError, Status
 from jfilter.engines.batches import Result
@@ -28,6 +28,7 @@ from jfilter.observations.events import Events
 from jfilter.observations.signals import Signals, check_columns
 
 MAX_PARTICLES, MAX_SUBSTEPS = 2**22, 2**16
+GUIDED_PARTICLES = 256  # the default where draws look ahead to quotes
 _MOST_CHANGE = 0.25  # the model's pace times a substep
 _BIAS_ALLOWED, _ERRORS_ALLOWED = 0.05, 3.0  # a bias above both needs more substeps
 _RETRY_GROWTH, _RETRY_PARTICLES, _RETRY_STORED = 16, 2**16, 2**26
@@ -63,7 +64,7 @@ class ParticleModel(Model):
     observes: ClassVar[type[Events]] = Events
 
     @property
-    def engine(self) -> "ParticleEngine":
+    def engine(self) -> Engine[Any, Any, Any]:
         return ParticleEngine(self)
 
     @abstractmethod
@@ -124,7 +125,8 @@ class ParticleEngine(PredictingEngine[ParticleModel]):
         self, to: Resolution, observations: Events | None = None, causes: Causes = ()
     ) -> ParticleModel:
         model, changes = self.model, {}
-        if Status.DEGENERATE in causes and is_default(model, "particles") and observations:
+        usual = settings_of(model)["particles"].default or GUIDED_PARTICLES
+        if Status.DEGENERATE in causes and model.particles == usual and observations:
             room = min(_RETRY_PARTICLES, _RETRY_STORED // observations.steps)
             size = min(_RETRY_GROWTH * model.cloud_size(), 1 << max(room.bit_length() - 1, 0))
             if size > model.cloud_size():

@@ -46,6 +46,9 @@ class HJMLibor(QuotedModel):
     bond_prices, discount_curve = term_structure.bond_prices, term_structure.discount_curve
     filtered_prices = mean_prices
 
+    def has_one_factor(self) -> bool:
+        return False
+
     def check_shapes(self) -> None:
         super().check_shapes()
         DiscountCurve(self.maturities, jnp.zeros(self.columns()))

@@ -9,8 +9,10 @@ from jfilter.core.constraints import Positive, Real
 from jfilter.core.parameters import Parameter, Scalar, parameter
 from jfilter.core.protocols import Starts
 from jfilter.engines.particle.dynamics import Dynamics, reverting
+from jfilter.engines.quadrature.line import Line
+from jfilter.engines.quadrature.moves import GaussianMove
 from jfilter.models.curves.quoted import QuotedModel, Quotes, mean_prices, zero_yields
-from jfilter.models.curves.starting import yield_moments
+from jfilter.models.curves.starting import USUAL_TAIL, quote_noise, yield_moments
 from jfilter.numerics import small
 from jfilter.observations.signals import Signals
 from jfilter.pricing import term_structure
@@ -46,17 +48,41 @@ class QuadraticYields(QuotedModel):
     def states(self) -> int:
         return self.kappa.shape[-1]
 
+    def has_one_factor(self) -> bool:
+        return self.states == 1
+
+    def has_one_peak(self) -> bool:
+        return False
+
     def dynamics(self) -> Dynamics:
-        premium = 0 if self.risk_price is None else self.sigma * self.risk_price / self.kappa
         short = lambda x: small.total(x**2, 0) + (0 if self.level is None else self.level)  # noqa: E731
-        dynamics = reverting(self.kappa, self.theta + premium, self.sigma, short)
-        # Each yield turns at -linear / (2 square). This mean of them counts the telling ones most.
+        dynamics = reverting(self.kappa, self._mean(), self.sigma, short)
+        yields = zero_yields(self, self.noise.dtype)
+        return self.quoting(dynamics._replace(exact=True), yields, self._vertices())
+
+    def line(self) -> Line[GaussianMove]:
+        (kappa,), (mean,), (sigma,) = self.kappa, self._mean(), self.sigma
+        yields, sides = zero_yields(self, kappa.dtype), jnp.array([0.5, -0.5], kappa.dtype)
+        return Line(
+            GaussianMove.matching(mean, sigma**2 / (2 * kappa)),
+            lambda _, length: GaussianMove.reverting(kappa, mean, sigma, length),
+            lambda x, _: yields(x[None]),
+            self.noise,
+            lambda *_: self._vertices() + sides,
+            self.tail,
+        )
+
+    def _mean(self) -> Array:
+        """Of each factor in history."""
+        premium = 0 if self.risk_price is None else self.sigma * self.risk_price / self.kappa
+        return self.theta + premium
+
+    def _vertices(self) -> Array:
+        """Each yield turns at -linear / (2 square). This mean counts the telling ones most."""
         maturities = jnp.array(self.maturities, self.noise.dtype)
         _, linear, square = self._loadings(maturities)
         weights = square / (maturities * self.noise)[:, None] ** 2
-        vertices = -(weights * linear).sum(axis=0) / (2 * weights * square).sum(axis=0)
-        yields = zero_yields(self, self.noise.dtype)
-        return self.quoting(dynamics._replace(exact=True), yields, vertices)
+        return -(weights * linear).sum(axis=0) / (2 * weights * square).sum(axis=0)
 
     def log_prices(self, maturities: Array) -> Quotes:
         constant, linear, square = self._loadings(maturities)
@@ -79,12 +105,14 @@ class QuadraticYields(QuotedModel):
         return constant, linear[:, -1], square[:, -1]
 
     def starts(self, observations: Signals, pooled: bool, count: int) -> Starts:
-        mean, spread, volatility = yield_moments(observations, pooled)
+        mean, _, volatility = yield_moments(observations, pooled)
         root = np.sqrt(np.maximum(mean.mean(axis=1), 1e-4) / self.states)[:, None]
         theta = np.tile(root, self.states)
         sigma = np.tile(volatility.mean(axis=1)[:, None] / root / 2, self.states)
         speeds = np.ones_like(theta) * 8.0 ** np.arange(self.states)
+        values = {"theta": theta, "sigma": sigma, "noise": quote_noise(observations, pooled)}
+        values |= {"tail": 0 * root[:, 0] + USUAL_TAIL}
         return [
-            {"kappa": speeds * kappa, "theta": theta, "sigma": sigma, "noise": spread / 2}
+            values | {"kappa": speeds * kappa}
             for kappa in 0.03 * 5 ** ((0.4 + 0.618 * np.arange(count)) % 1)
         ]

@@ -8,8 +8,17 @@ from jfilter.core.parameters import Parameter, Scalar, parameter
 from jfilter.core.protocols import Starts
 from jfilter.engines.particle import square_root
 from jfilter.engines.particle.dynamics import Dynamics
-from jfilter.models.curves.quoted import QuotedModel, Quotes, in_history, mean_prices, zero_yields
-from jfilter.models.curves.starting import square_root_starts, yield_moments
+from jfilter.engines.quadrature.line import Line
+from jfilter.engines.quadrature.moves import SquareRootMove
+from jfilter.models.curves.quoted import (
+    QuotedModel,
+    Quotes,
+    in_history,
+    mean_prices,
+    square_root_line,
+    zero_yields,
+)
+from jfilter.models.curves.starting import square_root_starts
 from jfilter.observations.signals import Signals
 from jfilter.pricing import term_structure
 
@@ -17,7 +26,7 @@ from jfilter.pricing import term_structure
 class SquareRootYields(QuotedModel):
     """The short rate is `level + x`, and in prices `dx = kappa (theta - x) dt + sigma sqrt(x) dW`.
 
-    The columns are zero yields, as in `GaussianYields`. Each gap is one exact move.
+    The columns are zero yields, as in `GaussianYields`.
 
     Attributes:
         level: the least short rate. The default is zero.
@@ -40,10 +49,13 @@ class SquareRootYields(QuotedModel):
         dynamics = in_history(self, zero_yields(self, self.noise.dtype))
         return dynamics._replace(headline=lambda x: level + x[0])
 
+    def line(self) -> Line[SquareRootMove]:
+        return square_root_line(self, zero_yields(self, self.noise.dtype))
+
     def log_prices(self, maturities: Array) -> Quotes:
         constant, slope = square_root.laplace(self.kappa, self.theta, self.sigma, 1.0, maturities)
         constant -= 0 if self.level is None else self.level * maturities
         return lambda x: constant - slope * x[0]
 
     def starts(self, observations: Signals, pooled: bool, count: int) -> Starts:
-        return square_root_starts(yield_moments(observations, pooled), self.maturities, count)
+        return square_root_starts(observations, pooled, count, self.maturities)

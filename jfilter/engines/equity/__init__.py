@@ -1,0 +1,1 @@
+"""Engines for a firm whose equity is a call on its assets."""

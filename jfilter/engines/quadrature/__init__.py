@@ -1,0 +1,1 @@
+"""The quadrature engine: one hidden factor, on nodes that follow the quotes from date to date."""
