@@ -16,6 +16,7 @@ from calibration.cli import shared
 from calibration.cli.session import progress, say
 from calibration.results import storage
 from calibration.results.estimate import SOUND
+from calibration.results.job import row_names
 from calibration.results.params import plain
 from jfilter import InputError
 
@@ -52,12 +53,14 @@ def main(
         return result.converged
     rows, manifest = result.results, result.manifest
     unfinished = rows[~rows["status"].isin(SOUND)]
+    shown = unfinished.head(_MOST_REASONS)
     warnings = manifest["warnings"] + [
-        f"series {row.id}: {row.status}: {row.reason}"
-        for row in unfinished.head(_MOST_REASONS).itertuples()
+        f"series {name}: {row.status}: {row.reason}"
+        for name, row in zip(row_names(shown), shown.itertuples(), strict=True)
     ]
     if len(unfinished) > _MOST_REASONS:
-        warnings.append(f"{len(unfinished) - _MOST_REASONS:,} more series: see their reasons.")
+        noun = "windows" if result.rolling else "series"
+        warnings.append(f"{len(unfinished) - _MOST_REASONS:,} more {noun}: see their reasons.")
     record = {} if result.fit is None else storage.fit_record(result.fit, whole=False)
     record |= {key: manifest[key] for key in ("format", "kind", "model", "n_series", "counts")}
     record |= {
@@ -66,6 +69,8 @@ def main(
         "warnings": warnings,
         "out": str(out),
     }
+    if result.rolling:  # windows overlap, so their likelihoods have no sum
+        record |= {"loglik": None, "n_windows": manifest["n_windows"]}
     shared.show(record, f"{result.summary()}\n\nWrote {out / 'results.csv'}.", json)
     return result.converged
 

@@ -2,8 +2,9 @@
 
 import hashlib
 import json
+import warnings
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -26,8 +27,10 @@ from calibration.fitting.search import Progress
 from calibration.jobs import devices as hardware
 from calibration.jobs import hosts, manifest, separate
 from calibration.jobs import pooled as pooling
+from calibration.jobs.edges import Rolling
 from calibration.jobs.folder import Folder
-from calibration.jobs.intake import Intake, first_guess, natural_order, take_in
+from calibration.jobs.intake import Intake, first_guess, take_in
+from calibration.jobs.windows import Windows, roll
 from calibration.jobs.work import Work
 from calibration.keywords import words_errors
 from calibration.report.document import Report
@@ -39,6 +42,7 @@ from jfilter.core.protocols import HasStates
 from jfilter.core.steps import Observations
 
 Record = dict[str, Any]
+_ENOUGH = 10  # observations in a window, however many parameters there are
 
 
 @words_errors
@@ -48,6 +52,9 @@ def batch(
     out: str | Path,
     *,
     pooled: bool = False,
+    rolling: str | float | None = None,
+    every: str | float | None = None,
+    min_observations: int | None = None,
     states: int | None = None,
     fixed: str | Iterable[str] = (),
     starts: int = 4,
@@ -78,6 +85,11 @@ def batch(
             either. `options` are the reader's, such as `id` and `end`, and also `windows`, a table
             of one row per series, and for ratings `obligor`.
         pooled: one fit to all series, in place of one each.
+        rolling, every: fit each series in each window of the length `rolling`, one every `every`
+            (by default end to end), and add the filtered state at its end. For dates they are
+            like `"1Y"`, `"6M"` or `"90D"`; for other times, numbers.
+        min_observations: that a window needs. The default is one more than the free parameters,
+            and at most 10.
         states: the number of regimes, factors or grid points of a model given by name.
         fixed: as in `fit`, or `"kappa=0.5"` to set the value too.
         starts, optimizer, priors, penalty, max_steps, dtype, polish: as in `fit`. A pooled job
@@ -95,6 +107,7 @@ def batch(
         )
     if chunk is not None and chunk < 1:
         raise jf.InputError(f"--chunk must be at least 1, got {chunk}")
+    schedule = _rolling(rolling, every, min_observations, pooled)
     given = None if isinstance(model, str) else model
     form = form_named(model) if isinstance(model, str) else form_of(model)
     entries, say = [fixed] if isinstance(fixed, str) else list(fixed), progress or (lambda _: None)
@@ -108,6 +121,8 @@ def batch(
     budget = hardware.budget(memory, chosen[0])
     machines = hosts.together(lambda: manifest.machine(chosen))
     with jax.enable_x64(True), jax.default_device(chosen[0]), ExitStack() as stack:
+        if schedule is not None:  # a window's row says why it has no state
+            stack.enter_context(warnings.catch_warnings(action="ignore", category=jf.FilterWarning))
         work: Work
         record: Record = {}
 
@@ -118,14 +133,23 @@ def batch(
             say("reading")
             intake = take_in(form, given, data, folder.path, options)
             hardware.release_memory()
+            extra: Record = {"pooled": pooled or None, "states": states, "particles": particles}
+            whole = intake
+            if schedule is not None:
+                intake = roll(whole, schedule, "end" not in options)
+                extra |= {"rolling": schedule.length, "every": schedule.every}
             first = _first_model(form, given, intake, states)
             first = with_terms(first, intake.collection.about)
             first = hold(first, entries, given is not None)
             first = with_sampling(first, particles, seed)
-            work = Work(first, method, intake, folder, chosen, budget, chunk, say)
-            extra = {"pooled": pooled or None, "states": states, "particles": particles}
+            if isinstance(intake, Windows):
+                free = Layout.of(first, names).degrees_of_freedom()
+                intake.fewest = min_observations or min(free + 1, _ENOUGH)
+                extra["min_observations"] = intake.fewest
+            rest = chosen, budget, chunk, say, schedule is not None
+            work = Work(first, method, intake, folder, *rest)
             used = to_params(first)[1].get("seed", seed or 0)
-            same = manifest.identity(first, method, intake, used, options | extra)
+            same = manifest.identity(first, method, whole, used, options | extra)
             same["options"] |= {"fixed": entries} if entries else {}
             record = _open(work, same, machines, data)
             return _digest(same)
@@ -140,7 +164,7 @@ def batch(
         where = f"{len(chosen)} {chosen[0].platform} device{'s' * (len(chosen) > 1)}"
         where += f" in each of {len(machines)} processes" * (len(machines) > 1)
         resumed = f"; resuming, with {len(folder.done):,} done" * bool(folder.done)
-        say(f"{len(work.intake.ids):,} series on {where}{resumed}.")
+        say(f"{len(work.intake.ids):,} {work.intake.noun} on {where}{resumed}.")
         (pooling if pooled else separate).run(work)
         hosts.together(lambda: _finish(work, record) if hosts.leads() else None)
         job = load_job(folder.path, work.model)
@@ -149,11 +173,39 @@ def batch(
     return job
 
 
+def _rolling(
+    rolling: str | float | None, every: str | float | None, fewest: int | None, pooled: bool
+) -> Rolling | None:
+    if rolling is None:
+        for option, value in (("--every", every), ("--min-observations", fewest)):
+            if value is not None:
+                raise jf.InputError(f"{option} needs --rolling, the length of the windows")
+        return None
+    if pooled:
+        raise jf.InputError(
+            "--rolling fits each series by itself, and so cannot go with --pooled; for a pooled "
+            "fit of one window, give its --start and --end"
+        )
+    if fewest is not None and fewest < 1:
+        raise jf.InputError(f"--min-observations must be at least 1, got {fewest}")
+    return Rolling.read(rolling, every)
+
+
+def _widened(form: Form, model: jf.Model, windows: Windows, states: int | None) -> jf.Model:
+    """Windows can need more parameters than whole series, as when one opens without a report."""
+    with suppress(jf.InputError):
+        if (sample := windows.sample()) is not None:
+            other = form.guess(sample, **form.shape(states))
+            return other if other.parameters().keys() > model.parameters().keys() else model
+    return model
+
+
 def _first_model(
     form: Form, given: jf.Model | None, intake: Intake, states: int | None
 ) -> jf.Model:
     if given is None:
-        return first_guess(form, intake, form.shape(states))
+        guess = first_guess(form, intake, form.shape(states))
+        return _widened(form, guess, intake, states) if isinstance(intake, Windows) else guess
     if states not in (None, given.states if isinstance(given, HasStates) else None):
         raise jf.InputError(f"--states {states} does not agree with the given parameters")
     if Layout.of(given).flatten(given).ndim > 1:
@@ -190,11 +242,12 @@ def _digest(value: object) -> str:
 def _finish(work: Work, record: Record) -> None:
     refused = work.intake.refused
     rows = pd.concat([*work.folder.rows(), *[work.failed(refused)] * bool(refused)])
-    rows = rows.drop_duplicates("id").set_index("id")
-    rows = rows[rows.index.isin([*work.intake.ids, *refused])]  # not an older spelling of an id
-    rows = rows.loc[sorted(rows.index, key=natural_order)].reset_index()
+    rows = rows.drop_duplicates("id")
+    rows = rows[rows["id"].isin([*work.intake.ids, *refused])]  # not an older spelling of an id
+    rows = work.intake.labelled(rows)
     for suffix in ("parquet", "csv"):
         write_table(rows, work.folder.path / f"{RESULTS}.{suffix}")
     counts = {name: int(n) for name, n in rows["status"].value_counts().items()}
-    record |= {"status": "finished", "n_series": len(rows), "counts": counts}
+    record |= {"status": "finished", "n_series": rows["id"].nunique(), "counts": counts}
+    record |= {"n_windows": len(work.intake.ids)} if work.states else {}
     storage.write_json(record, work.folder.path / MANIFEST)

@@ -3,19 +3,21 @@
 import hashlib
 import inspect
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
+import pandas as pd
 
 import jfilter as jf
 from calibration.catalogue.form import Form
 from calibration.data.dataset import Collection, Dataset, SeriesError, SeveralSheets, as_dataset
 from calibration.data.table import Table, blocks
+from calibration.jobs import plan
 from calibration.jobs.sources import open_beside, open_source, with_windows
 from calibration.keywords import worded
 from jfilter.core.status import RowError
@@ -34,12 +36,17 @@ class Intake:
     digests: dict[str, str]
     refused: dict[str, str] = field(default_factory=dict)
 
+    noun: ClassVar[str] = "series"
+
     def __post_init__(self) -> None:
         self.ids = [self.collection.about.name(i) for i in range(len(self.collection.sizes))]
         if len(set(self.ids)) < len(self.ids):
             raise jf.InputError("two series have the same id")
         # By length and then by id, so that nothing depends on the order of the rows.
         self.order = np.lexsort((np.array(self.ids), -self.collection.sizes))
+
+    def buckets(self) -> list[plan.Bucket]:
+        return plan.buckets(self.order, self.collection.sizes)
 
     def sound(self, series: np.ndarray, model: jf.Model | None) -> tuple[Any, dict[str, str]]:
         """The `Dataset` of those series that can be built and suit the model; and the others."""
@@ -57,16 +64,29 @@ class Intake:
             return self.sound(rest, None)[0] if len(rest) else None, first | second
         return replace(data, ids=[self.ids[i] for i in series]), {}
 
-    def pieces(self, model: jf.Model | None) -> Iterator[Dataset]:
-        """All sound series, in batches of bounded size."""
+    def portions(self) -> Iterator[np.ndarray]:
+        """All series, as many at a time as make a batch of bounded size."""
         done = 0
         while done < len(self.order):
             longest = self.collection.sizes[self.order[done]]
             size = int(np.clip(_PIECE_STEPS // longest, 1, _PIECE_SERIES))
-            data, _ = self.sound(self.order[done : done + size], model)
+            yield self.order[done : done + size]
             done += size
-            if data is not None:
+
+    def pieces(self, model: jf.Model | None) -> Iterator[Dataset]:
+        """The sound series of each portion."""
+        for series in self.portions():
+            if (data := self.sound(series, model)[0]) is not None:
                 yield data
+
+    def wholes(self) -> Iterable[Dataset]:
+        """The series as they were read, for a first guess at the model."""
+        return self.pieces(None)
+
+    def labelled(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The rows of results as the user sees them, in order."""
+        rows = rows.set_index("id")
+        return rows.loc[sorted(rows.index, key=natural_order)].reset_index()
 
 
 def take_in(
@@ -168,7 +188,7 @@ def _runs(batch: Observations) -> list[slice]:
 
 def first_guess(form: Form, intake: Intake, shape: dict[str, Any]) -> jf.Model:
     """One model that suits every series: a rate is zero only if no series needs it."""
-    guesses = [form.guess(data, **shape) for data in intake.pieces(None)]
+    guesses = [form.guess(data, **shape) for data in intake.wholes()]
     if not guesses:
         raise jf.InputError(next(iter(intake.sound(intake.order[:1], None)[1].values())))
     sizes = [sum(map(np.size, jax.tree.leaves(guess))) for guess in guesses]

@@ -2,6 +2,7 @@
 
 import hashlib
 import platform
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -18,6 +19,7 @@ from calibration.jobs.intake import Intake
 from calibration.results.params import plain, to_params
 
 _PACKAGES = ("jfilter", "jax", "jaxlib", "equinox", "optax", "numpy", "pandas", "pyarrow")
+_version = cache(version)  # each call searches the installed packages
 
 
 def identity(
@@ -79,7 +81,7 @@ def _trial_run(optimizer: optax.GradientTransformation, steps: int) -> str:
 
 def machine(chosen: tuple[Any, ...]) -> dict[str, Any]:
     """This host."""
-    versions = {name: version(name) for name in _PACKAGES}
+    versions = {name: _version(name) for name in _PACKAGES}
     return {
         "versions": {"python": platform.python_version(), **versions},
         "devices": [devices.describe(device) for device in chosen[:64]],

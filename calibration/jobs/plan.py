@@ -1,6 +1,6 @@
 """Buckets of similar length, and chunks that fit in memory. Each shape compiles once."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from jfilter.core.layout import Layout
 from jfilter.core.steps import Observations
 from jfilter.engines.batches import block_width
 
-_FEWEST_STEPS = 32
+_FEWEST_STEPS, _STEP_UNIT = 32, 8
 _MOST_PADDING = 4  # times a series' own bucket
 # A bucket of its own must save this share of the job's steps, so that the programs, and the memory
 # that they hold, do not multiply with the series. The limits are in padded steps that take about as
@@ -19,6 +19,8 @@ _MOST_PADDING = 4  # times a series' own bucket
 _WORTH_A_BUCKET, _LEAST_SAVING, _ENOUGH_SAVING = 0.2, 200_000, 2_000_000
 _MOST_SERIES = {"cpu": 1024, "other": 16_384}  # on a device, so that work is committed often
 _KEPT_STATES = 12  # copies of the filter's state, per step, that a Hessian holds
+
+Steps = TypeVar("Steps", int, np.ndarray)
 
 
 class Bucket(NamedTuple):
@@ -40,6 +42,28 @@ def buckets(order: np.ndarray, sizes: np.ndarray) -> list[Bucket]:
             found[-1] = Bucket(found[-1].steps, np.append(found[-1].series, series))
         else:
             found.append(Bucket(length, series))
+    return found
+
+
+def rounded(steps: Steps) -> Steps:
+    return -(-steps // _STEP_UNIT) * _STEP_UNIT
+
+
+def tight_buckets(order: np.ndarray, sizes: np.ndarray) -> list[Bucket]:
+    """The same for windows, most of which are alike: one bucket, as long as the longest.
+
+    Those of half its length or less get another only if that is worth compiling.
+    """
+    worth = np.clip(_WORTH_A_BUCKET * sizes.sum(), _LEAST_SAVING, _ENOUGH_SAVING)
+    found: list[Bucket] = []
+    while len(order):
+        own = sizes[order]
+        steps = rounded(int(own[0]))
+        saving = (steps - rounded(own)) * np.arange(len(own), 0, -1)
+        parting = (2 * own <= steps) & (saving >= worth) & (steps > _FEWEST_STEPS)
+        count = int(np.where(parting, saving, 0).argmax()) or len(order)
+        found.append(Bucket(steps, order[:count]))
+        order = order[count:]
     return found
 
 

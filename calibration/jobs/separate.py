@@ -16,9 +16,11 @@ from calibration.fitting.placement import Placement
 from calibration.fitting.search import Setting
 from calibration.fitting.solver import solve
 from calibration.jobs import devices, plan
+from calibration.jobs.final import with_states
 from calibration.jobs.work import Work
 
 _POLL_SECONDS = 0.5
+_TRIAL = 64  # series at a time, in the search for a sound one
 _AT_ONCE = 2  # chunks, so that the devices have one while the host sees to the other
 
 
@@ -33,7 +35,7 @@ class _Chunk(NamedTuple):
 def run(work: Work) -> None:
     ids, done, hosts = work.intake.ids, work.folder.done, jax.process_count()
     queue, sizes = deque[plan.Bucket](), {}
-    for bucket in plan.buckets(work.intake.order, work.intake.collection.sizes):
+    for bucket in work.intake.buckets():
         left = np.array([i for i in bucket.series if ids[i] not in done], int)
         if len(mine := left[jax.process_index() :: hosts]):
             queue.append(bucket._replace(series=mine))
@@ -70,7 +72,8 @@ def _work_through(
         elif chunk.room > 1 or chunk.abreast > 1:
             abreast, sizes[chunk.steps] = 1, max(min(sizes[chunk.steps], chunk.room // 2), 1)
             queue.appendleft(plan.Bucket(chunk.steps, chunk.series))
-            meter.say(f"Out of memory; trying again with chunks of {sizes[chunk.steps]:,} series.")
+            smaller = f"{sizes[chunk.steps]:,} {work.intake.noun}"
+            meter.say(f"Out of memory; trying again with chunks of {smaller}.")
             continue
         else:
             reason = "out of memory, even alone; run the job again with more"
@@ -82,10 +85,11 @@ def _work_through(
 def _chunk_size(work: Work, bucket: plan.Bucket, wanted: int) -> int:
     if work.chunk is not None:
         return min(work.chunk, wanted)
-    samples = (work.intake.sound(series, work.model)[0] for series in bucket.series[:, None])
+    trials = np.split(bucket.series, range(1, len(bucket.series), _TRIAL))
+    samples = (work.intake.sound(series, work.model)[0] for series in trials)
     if (sample := next(filter(None, samples), None)) is None:
-        return wanted
-    data, count = sample.observations.padded(bucket.steps), len(work.devices)
+        return min(wanted, _TRIAL**2)
+    data, count = sample.observations[0].padded(bucket.steps), len(work.devices)
     problem = work.model, data, work.method.layout(work.model, data)[0], work.method
     budget, platform = work.budget / _AT_ONCE, work.devices[0].platform
     each = plan.capacity(-(-wanted // count), budget, platform, *problem)
@@ -110,7 +114,10 @@ def _fit(work: Work, chunk: _Chunk, meter: "_Meter") -> pd.DataFrame:
         data = replace(data, observations=data.observations.padded(chunk.steps))
         setting = Setting(meter.detail, Placement(work.devices[: chunk.room]))
         verdicts = solve(work.model, [data], True, work.method, setting, room=chunk.room)
-        rows.append(work.fitted(data.ids, data.counts, verdicts))
+        fitted = work.fitted(data.ids, data.counts, verdicts)
+        if work.states:
+            fitted = with_states(fitted, data.observations, verdicts, work.method, chunk.room)
+        rows.append(fitted)
     return pd.concat(rows)
 
 
@@ -123,7 +130,8 @@ class _Meter:
         self.stopped, self._speaking = False, threading.Lock()
 
     def count(self) -> str:
-        text = f"{len(self.work.folder.done):,} of {len(self.work.intake.ids):,} series done"
+        intake = self.work.intake
+        text = f"{len(self.work.folder.done):,} of {len(intake.ids):,} {intake.noun} done"
         if not (self.paces and self.steps):
             return text
         pace = sorted(self.paces)[(len(self.paces) - 1) // 2]

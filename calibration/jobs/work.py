@@ -26,6 +26,7 @@ class Work:
     budget: float
     chunk: int | None
     progress: Progress
+    states: bool = False  # whether each row also gets its filtered state
 
     def fitted(self, ids: list[str], counts: np.ndarray, verdicts: Verdicts) -> pd.DataFrame:
         """One row per series. In a pooled fit, all have the one problem's estimates."""

@@ -1,7 +1,7 @@
 """The layout that all observations share: each series is a run of steps."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,6 +13,33 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jfilter.core.arrays import cast, replace, take, take_steps, trailing
 from jfilter.core.status import InputError
+
+_ROUNDING = 1e-12  # relative; a time this close below a window's edge is on it
+
+
+class Cuts(NamedTuple):
+    """W windows of a batch, as indices into it. Each holds the steps from `first` until `stop`."""
+
+    series: np.ndarray
+    first: np.ndarray
+    stop: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+
+    @property
+    def steps(self) -> np.ndarray:
+        """[W] steps that each needs, with the one that closes it."""
+        return self.stop - self.first + 1
+
+
+def first_from(times: ArrayLike, series: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """[W] how many of the sorted `times` [B, S] of each series come before its edge."""
+    times, edges = np.asarray(times), edges - _ROUNDING * np.abs(edges)
+    size, found = times.shape[1], np.zeros(len(series), int)
+    for power in range(size.bit_length())[::-1]:  # bisect all windows at once
+        trial = np.minimum(found + (1 << power), size)
+        found = np.where(times[series, trial - 1] < edges, trial, found)
+    return found
 
 
 class Observations(eqx.Module):
@@ -67,6 +94,8 @@ class Observations(eqx.Module):
         """The same data in `steps` steps, so that batches can share one compiled program."""
         if steps < self.steps:
             raise InputError(f"cannot pad {self.steps} steps down to {steps}")
+        if steps == self.steps:
+            return self
         module = np if isinstance(self.gaps, np.ndarray) else jnp
 
         def pad(name: str, **how: Any) -> Array:
@@ -105,6 +134,43 @@ class Observations(eqx.Module):
             value = getattr(self, name)
             fields[name] = np.where(trailing(later, value.ndim), blank, value).astype(value.dtype)
         return replace(self, **fields)
+
+    def locate(self, series: np.ndarray, start: np.ndarray, end: np.ndarray) -> Cuts:
+        """The windows `[start, end)` of these `series`, each [W], for `cut`. No data are copied.
+
+        A window is narrowed to its series' own.
+        """
+        times, lengths = np.asarray(self.times), self.lengths()[series]
+        first, stop = (np.minimum(first_from(times, series, x), lengths) for x in (start, end))
+        start = np.minimum(start, times[series, np.minimum(first, lengths - 1)])
+        start = np.maximum(start, np.asarray(self.start)[series])
+        return Cuts(series, first, stop, start, np.clip(end, start, times[series, -1]))
+
+    def cut(self, cuts: Cuts, steps: int) -> Self:
+        """Those windows as a batch of W series in `steps` steps, on the host.
+
+        Times keep their clock, and whatever was at risk at a window's start is carried in.
+        """
+        if steps < (needed := cuts.steps.max()):
+            raise InputError(f"cannot cut windows of {needed} steps down to {steps}")
+        source = cuts.first[:, None] + np.arange(steps)[None]
+        outside = source >= cuts.stop[:, None]
+        source = np.minimum(source, np.minimum(cuts.stop, self.steps - 1)[:, None])
+        source += self.steps * cuts.series[:, None]
+        fields = {}
+        for name in ("times", "gaps", *self.varying(), *self.at_end):
+            value = np.asarray(getattr(self, name))
+            fields[name] = value.reshape(-1, *value.shape[2:]).take(source, axis=0)
+        for name, blank in {"gaps": 0.0, **self.at_end}.items():
+            fields[name][outside] = blank
+        start, times = cuts.start.astype(self.dtype), fields["times"]
+        np.copyto(times, cuts.end[:, None], where=outside)
+        # Only the first gap and the closing one change, so the others keep every digit.
+        closing = np.arange(len(start)), cuts.steps - 1
+        fields["gaps"][closing] = times[closing] - times[closing[0], closing[1] - 1]
+        fields["gaps"][:, 0] = times[:, 0] - start
+        by_series = take(replace(self, **dict.fromkeys(fields)), cuts.series)
+        return replace(by_series, start=start, **fields)
 
     def split(self, cuts: Float[Array, "B M"]) -> tuple[Self, Array, Array]:
         """Add a step boundary at each cut, after anything seen at that very time.

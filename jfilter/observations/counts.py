@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import log_choose
 from jfilter.core.status import InputError, RowError
-from jfilter.core.steps import Observations
+from jfilter.core.steps import Cuts, Observations, first_from
 from jfilter.observations import base
 
 
@@ -75,6 +75,16 @@ class Counts(Observations):
         spans = np.tile(spans, (len(at_risk), 1))
         fields |= {"obligors": at_risk, "defaults": failed, "spans": spans}
         return cls(**fields)
+
+    def locate(self, series: np.ndarray, start: np.ndarray, end: np.ndarray) -> Cuts:
+        """A window holds the periods that begin in it, whole, and is as long as they are."""
+        ends, lengths = np.asarray(self.times), self.lengths()[series]
+        begins = ends - np.asarray(self.spans)
+        first, stop = (np.minimum(first_from(begins, series, x), lengths) for x in (start, end))
+        start = np.where(stop > first, begins[series, np.minimum(first, lengths - 1)], start)
+        return Cuts(
+            series, first, stop, start, np.where(stop > first, ends[series, stop - 1], start)
+        )
 
     @property
     def grades(self) -> int:

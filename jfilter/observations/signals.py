@@ -1,6 +1,8 @@
 """Values sampled at dates, such as prices, rates or categories, with or without events."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import or_
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -8,8 +10,9 @@ from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jfilter.core.arrays import concrete, replace
+from jfilter.core.arrays import cast, concrete, replace
 from jfilter.core.status import InputError, RowError
+from jfilter.core.steps import Cuts
 from jfilter.observations import base
 from jfilter.observations.events import NO_EVENT, Events
 
@@ -100,10 +103,27 @@ class Signals(Events):
         early = super().until(times)
         return replace(early, summary=_summarise(vars(early)))
 
+    def cut(self, cuts: Cuts, steps: int) -> Self:
+        """A window knows no value from before its start, so each column departs from its first."""
+        part = super().cut(cuts, steps)
+        seen = ~np.isnan(part.values)
+        later = cuts.start > np.asarray(self.start)[cuts.series]  # the others keep any `initial`
+        first = seen.argmax(axis=1)
+        opens = np.take_along_axis(seen, first[:, None], axis=1)[:, 0] & later[:, None]
+        window, column = np.nonzero(opens)
+        step = first[window, column]
+        previous, spans = np.asarray(part.previous), np.asarray(part.spans)
+        previous[window, step, column] = np.nan
+        spans[window, step, column] = part.times[window, step] - part.start[window]
+        return replace(part, summary=cast(_summarise(vars(part)), self.dtype))
+
     @property
     def counts(self) -> Array:
         """[B] number of events and sampled dates."""
-        return (self.marks >= 0).sum(axis=-1) + (self.values == self.values).any(axis=-1).sum(-1)
+        seen = self.values == self.values
+        if isinstance(seen, np.ndarray) and seen.size:  # NumPy is slow to reduce a short last axis
+            seen = reduce(or_, np.moveaxis(seen, -1, 0))[..., None]
+        return (self.marks >= 0).sum(axis=-1) + seen.any(axis=-1).sum(axis=-1)
 
 
 def check_columns(observations: Signals, columns: int, has_events: bool) -> None:
@@ -122,22 +142,33 @@ def refuse_samples(observations: Signals, wrong: np.ndarray, cause: str) -> None
 
 
 def _summarise(fields: dict[str, Any]) -> Summary:
-    times, values, previous = fields["times"], fields["values"], fields["previous"][..., 0]
-    spans = np.where(np.isnan(previous), times, fields["spans"][..., 0])
-    seen = ~np.isnan(values[..., 0]) & (spans > 0)
-    changes = np.where(seen, values[..., 0] - np.nan_to_num(previous), 0)
-    spans = np.where(seen, spans, 1)
-    last = np.arange(len(seen)), np.where(seen, np.arange(seen.shape[1]), 0).max(axis=1)
-    sums = (x.sum(axis=1, dtype=float) for x in (seen, changes**2 / spans, np.log(spans)))
-    gains = np.where(seen, values[..., -1] - np.nan_to_num(fields["previous"][..., -1]), 0)
-    unpaired = np.isnan(values[..., 0]) != np.isnan(values[..., -1])
+    """Rolling jobs call this for every window, so it works on whole columns and in place."""
+    times, values = fields["times"], fields["values"]
+    first, other = (np.array(values[..., i]) for i in (0, -1))
+    before, other_before = (np.array(fields["previous"][..., i]) for i in (0, -1))
+    missing, fresh = np.isnan(first), np.isnan(before)
+    unpaired = missing != np.isnan(other)
+    spans = np.where(fresh, times, fields["spans"][..., 0])
+    seen = ~missing & (spans > 0)
+    opening = np.abs(first).max(axis=1, where=(times <= 0) & ~missing, initial=0)
+    before[fresh], other_before[np.isnan(other_before)] = 0, 0
+    changes, gains = (
+        np.subtract(first, before, out=first),
+        np.subtract(other, other_before, out=other),
+    )
+    unseen = ~seen
+    changes[unseen], gains[unseen], spans[unseen] = 0, 0, 1
+    last = np.arange(len(seen)), seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
+    sums = [x.sum(axis=1, dtype=float) for x in (seen, changes**2 / spans, np.log(spans))]
+    excess = gains - spans
+    excess[np.isnan(excess)], gains[unpaired] = 0, -1
     return Summary(  # type: ignore[call-arg]
         *sums,
         np.where(seen[last], times[last], 0),
         np.where(seen[last][:, None], values[last], 0),
-        np.where(times <= 0, np.abs(np.nan_to_num(values[..., 0])), 0).max(axis=1),
-        np.where(unpaired, -1, gains).min(axis=1),
-        np.nan_to_num(gains - spans).max(axis=1),
+        opening,
+        gains.min(axis=1),
+        excess.max(axis=1),
     )
 
 
