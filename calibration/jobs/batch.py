@@ -25,7 +25,7 @@ from calibration.fitting.holding import hold, with_sampling
 from calibration.fitting.method import Method, Optimizer
 from calibration.fitting.search import Progress
 from calibration.jobs import devices as hardware
-from calibration.jobs import hosts, manifest, separate
+from calibration.jobs import hosts, manifest, pooled_windows, separate
 from calibration.jobs import pooled as pooling
 from calibration.jobs.edges import Rolling
 from calibration.jobs.folder import Folder
@@ -87,7 +87,8 @@ def batch(
         pooled: one fit to all series, in place of one each.
         rolling, every: fit each series in each window of the length `rolling`, one every `every`
             (by default end to end), and add the filtered state at its end. For dates they are
-            like `"1Y"`, `"6M"` or `"90D"`; for other times, numbers.
+            like `"1Y"`, `"6M"` or `"90D"`; for other times, numbers. With `pooled`, each window
+            has one fit to all its series.
         min_observations: that a window needs. The default is one more than the free parameters,
             and at most 10.
         states: the number of regimes, factors or grid points of a model given by name.
@@ -107,7 +108,7 @@ def batch(
         )
     if chunk is not None and chunk < 1:
         raise jf.InputError(f"--chunk must be at least 1, got {chunk}")
-    schedule = _rolling(rolling, every, min_observations, pooled)
+    schedule = _rolling(rolling, every, min_observations)
     given = None if isinstance(model, str) else model
     form = form_named(model) if isinstance(model, str) else form_of(model)
     entries, say = [fixed] if isinstance(fixed, str) else list(fixed), progress or (lambda _: None)
@@ -137,7 +138,7 @@ def batch(
             whole = intake
             if schedule is not None:
                 intake = roll(whole, schedule, "end" not in options)
-                extra |= {"rolling": schedule.length, "every": schedule.every}
+                extra |= {"rolling": str(schedule.length), "every": str(schedule.every)}
             first = _first_model(form, given, intake, states)
             first = with_terms(first, intake.collection.about)
             first = hold(first, entries, given is not None)
@@ -145,7 +146,7 @@ def batch(
             if isinstance(intake, Windows):
                 free = Layout.of(first, names).degrees_of_freedom()
                 intake.fewest = min_observations or min(free + 1, _ENOUGH)
-                extra["min_observations"] = intake.fewest
+                extra["min_observations"], intake.pooled = intake.fewest, pooled
             rest = chosen, budget, chunk, say, schedule is not None
             work = Work(first, method, intake, folder, *rest)
             used = to_params(first)[1].get("seed", seed or 0)
@@ -165,7 +166,10 @@ def batch(
         where += f" in each of {len(machines)} processes" * (len(machines) > 1)
         resumed = f"; resuming, with {len(folder.done):,} done" * bool(folder.done)
         say(f"{len(work.intake.ids):,} {work.intake.noun} on {where}{resumed}.")
-        (pooling if pooled else separate).run(work)
+        if pooled and isinstance(work.intake, Windows):
+            pooled_windows.run(work, work.intake)
+        else:
+            (pooling if pooled else separate).run(work)
         hosts.together(lambda: _finish(work, record) if hosts.leads() else None)
         job = load_job(folder.path, work.model)
         if report and hosts.leads():
@@ -174,18 +178,13 @@ def batch(
 
 
 def _rolling(
-    rolling: str | float | None, every: str | float | None, fewest: int | None, pooled: bool
+    rolling: str | float | None, every: str | float | None, fewest: int | None
 ) -> Rolling | None:
     if rolling is None:
         for option, value in (("--every", every), ("--min-observations", fewest)):
             if value is not None:
                 raise jf.InputError(f"{option} needs --rolling, the length of the windows")
         return None
-    if pooled:
-        raise jf.InputError(
-            "--rolling fits each series by itself, and so cannot go with --pooled; for a pooled "
-            "fit of one window, give its --start and --end"
-        )
     if fewest is not None and fewest < 1:
         raise jf.InputError(f"--min-observations must be at least 1, got {fewest}")
     return Rolling.read(rolling, every)

@@ -1,6 +1,5 @@
 """The filtered state at the end of each series of a chunk, under its own estimates."""
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -26,11 +25,13 @@ def with_states(
     if not len(sound):
         return rows
     index = np.resize(sound, max(room, len(sound)))
-    model = verdicts.layout.build(verdicts.template, verdicts.natural[index])
+    model = verdicts.layout.build(
+        verdicts.template, verdicts.natural[index % len(verdicts.natural)]
+    )
     data = data if len(sound) == len(index) == len(data) else data[index]
     dtype = np.dtype(np.float64 if method.polish else method.dtype)
     result = jf.filter(model, data if data.dtype == dtype else data.astype(dtype))
-    state = jax.device_get(form_of(model).state(model, result.posterior))
+    state = form_of(model).state(model, result.posterior)
     columns = {k: np.asarray(x, np.float64)[: len(sound)] for k, x in state.items()}
     table = state_frame({k: x.reshape(len(x), -1) if x.ndim > 2 else x for k, x in columns.items()})
     table = table.set_axis(rows.index[sound]).rename(columns=lambda x: _TAKEN * (x in rows) + x)

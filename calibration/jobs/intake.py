@@ -48,6 +48,10 @@ class Intake:
     def buckets(self) -> list[plan.Bucket]:
         return plan.buckets(self.order, self.collection.sizes)
 
+    def chunk_size(self, wanted: int, most: int) -> int:
+        """For a bucket of `wanted` series, of which memory holds `most`."""
+        return most
+
     def sound(self, series: np.ndarray, model: jf.Model | None) -> tuple[Any, dict[str, str]]:
         """The `Dataset` of those series that can be built and suit the model; and the others."""
         try:

@@ -47,8 +47,12 @@ def run(work: Work) -> None:
             _work_through(work, queue, sizes, pool, meter)
         finally:
             meter.stopped = True
-    while len(done) < len(ids):
-        work.progress(f"{meter.count()}; waiting for the other processes")
+    wait_for_others(work)
+
+
+def wait_for_others(work: Work) -> None:
+    while len(work.folder.done) < len(work.intake.ids):
+        work.progress(f"{_Meter(work, 0).count()}; waiting for the other processes")
         time.sleep(_POLL_SECONDS)
         work.folder.refresh()
 
@@ -93,7 +97,7 @@ def _chunk_size(work: Work, bucket: plan.Bucket, wanted: int) -> int:
     problem = work.model, data, work.method.layout(work.model, data)[0], work.method
     budget, platform = work.budget / _AT_ONCE, work.devices[0].platform
     each = plan.capacity(-(-wanted // count), budget, platform, *problem)
-    return min(each * count, 1 << (wanted - 1).bit_length())
+    return work.intake.chunk_size(wanted, min(each * count, 1 << (wanted - 1).bit_length()))
 
 
 def _attempt(work: Work, chunk: _Chunk, meter: "_Meter") -> pd.DataFrame | None:

@@ -19,7 +19,7 @@ from jfilter.core.status import RowError
 from jfilter.core.steps import Cuts, Observations
 
 _RECENT = 8  # gaps that say when the next sample would have come
-_SAMPLE = 128
+_SAMPLE, _CHUNK_UNIT = 128, 64
 _CLOSE = 1e-12  # relative; times that differ by less are one
 
 
@@ -46,26 +46,37 @@ class Windows(Intake):
     Attributes:
         series: the whole series, in a few batches.
         labels: by those ids, each window's own `id`, `start` and `end`, and any `note`.
-        fewest: observations that a window needs.
+        fewest: observations that a window needs; if `pooled`, over all its series.
     """
 
     series: list[Dataset]
     labels: pd.DataFrame = field(repr=False)
     fewest: int = 1
+    pooled: bool = False
 
     noun: ClassVar[str] = "windows"
 
     def buckets(self) -> list[plan.Bucket]:
         return plan.tight_buckets(self.order, self.collection.sizes)
 
+    def chunk_size(self, wanted: int, most: int) -> int:
+        """Even shares, since a last chunk of a few windows is filled up and filtered whole."""
+        share = -(-wanted // -(-wanted // most))
+        return min(-(-share // _CHUNK_UNIT) * _CHUNK_UNIT, most)
+
+    def too_little(self, found: int, noun: str) -> str:
+        seen = count(found, noun.removesuffix("s"))
+        return worded(
+            f"Too little data: {seen}, and a fit needs {self.fewest} (see --min-observations)."
+        )
+
     def sound(
         self, series: np.ndarray, model: jf.Model | None
     ) -> tuple[Dataset | None, dict[str, str]]:
         data = self.collection.select(series)
-        scarce, noun = data.counts < self.fewest, data.observations.noun.removesuffix("s")
-        need = worded(f"and a fit needs {self.fewest} (see --min-observations)")
+        scarce = data.counts < (0 if self.pooled else self.fewest)
         faults = {
-            self.ids[i]: f"Too little data: {count(n, noun)}, {need}."
+            self.ids[i]: self.too_little(n, data.observations.noun)
             for i, n in zip(series[scarce], data.counts[scarce].tolist(), strict=True)
         }
         if scarce.all():

@@ -34,10 +34,13 @@ def sections(job: Job) -> list[Section]:
     state = [x for x in job.state_columns if not _is_spread(x, job.state_columns)]
     table.loc[~sound, estimated] = np.nan
     table = table[table["end"].notna() & table["id"].isin(table["id"][sound])]
+    fits = table
+    if job.manifest["options"].get("pooled"):  # the series of a window share its estimates
+        fits = table.sort_values(["end", *estimated[:1]]).drop_duplicates("end").assign(id="all")
     over = f"Over the {sound.sum():,} windows that reached their best likelihood."
     return [
         _of_windows(status),
-        _through_time("Estimates", table, estimated, _OVERLAP),
+        _through_time("Estimates", fits, estimated, _OVERLAP),
         _through_time("State", table, state, _FILTERED),
         spread._replace(heading="Range of the estimates", text=[over]),
         _of_windows(failures),

@@ -20,7 +20,7 @@ class Job:
         results: one row per series, in order of id, as in `results.csv`; in a rolling job, one
             for each series and window.
         manifest: versions, devices, options, seed and the input's hash; notes and warnings.
-        fit: the one fit of a pooled job, or None.
+        fit: the one fit of a pooled job that is not rolling, or None.
     """
 
     results: pd.DataFrame
