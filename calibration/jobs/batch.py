@@ -132,7 +132,7 @@ def batch(
             if hosts.leads():
                 stack.enter_context(folder.locked())
             say("reading")
-            intake = take_in(form, given, data, folder.path, options)
+            intake = take_in(form, given, data, folder.path, options, schedule is not None)
             hardware.release_memory()
             extra: Record = {"pooled": pooled or None, "states": states, "particles": particles}
             whole = intake

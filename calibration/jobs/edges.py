@@ -27,7 +27,7 @@ class Length(NamedTuple):
     def read(cls, value: str | float, option: str) -> Self:
         text = str(value).strip().lower()
         if (parts := _PART.findall(text)) and not _PART.sub("", text):
-            months, days = sum(float(n) * np.array(_UNITS[unit[0]]) for n, unit in parts)
+            months, days = np.array([float(n) for n, _ in parts]) @ [_UNITS[x[0]] for _, x in parts]
             if 0 < months / 12 + days / DAYS_A_YEAR <= _LONGEST and not (months % 1 or days % 1):
                 return cls(int(months), int(days))
         elif re.fullmatch(r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", text) and 0 < float(text) < np.inf:

@@ -94,8 +94,14 @@ class Intake:
 
 
 def take_in(
-    form: Form, model: jf.Model | None, data: Any, out: Path, options: dict[str, Any]
+    form: Form,
+    model: jf.Model | None,
+    data: Any,
+    out: Path,
+    options: dict[str, Any],
+    alone: bool = False,
 ) -> Intake:
+    """With `alone`, a table without a column of ids is one series, and no error."""
     batches = data if isinstance(data, list) else [data]
     if batches and all(isinstance(x, Observations | Dataset) for x in batches):
         if options:
@@ -104,14 +110,19 @@ def take_in(
     options = dict(options)
     reading = options.get("encoding"), options.pop("sheet", None)
     found, digest = open_source(data, options.get("id"), out, *reading)
-    read = partial(_from_table, form, model, out, options)
+    read = partial(_from_table, form, model, out, options, alone)
     intake = found.choose(read) if isinstance(found, SeveralSheets) else read(found)
     intake.digests = {"data": digest} | intake.digests
     return intake
 
 
 def _from_table(
-    form: Form, model: jf.Model | None, out: Path, options: dict[str, Any], table: Table
+    form: Form,
+    model: jf.Model | None,
+    out: Path,
+    options: dict[str, Any],
+    alone: bool,
+    table: Table,
 ) -> Intake:
     table.decimal, table.date_order = options.get("decimal"), options.get("date_order")
     options, digests = dict(options), {}
@@ -121,20 +132,22 @@ def _from_table(
     table, options = form.lengthened(table, options)
     id = options.get("id")
     key = table.find("id", "series", "firm") if id is None else table.column(id, "--id")
-    if key is None:
+    scan = inspect.unwrap(form.reader(model))
+    takes = inspect.signature(scan).parameters
+    if alone and "population" in takes and id is None and "obligor" not in options:
+        key = None  # the one column of ids is the obligors'
+    if key is None and (not alone or "windows" in options):
         raise jf.InputError(
             "name the column of series with --id; or a folder's files, with --id file; or make "
             "each column a series, with --id columns"
         )
-    if (source := options.pop("windows", None)) is not None:
+    if key is not None and (source := options.pop("windows", None)) is not None:
         windows, digests["windows"] = open_beside(source, out, options.get("encoding"))
         table = with_windows(table, windows, key)
     for name in _TABLES:
         source = options.get(name)
         if hasattr(source, "columns") or (isinstance(source, str | Path) and Path(source).exists()):
             options[name], digests[name] = open_beside(source, out, options.get("encoding"))
-    scan = inspect.unwrap(form.reader(model))
-    takes = inspect.signature(scan).parameters
     if "exposure" in takes and not {"exposure", "pool"} & set(options):
         options["exposure"] = table.find("exposure")
     options["id"] = key
@@ -155,6 +168,8 @@ def _scan(
         try:
             return scan(table, **options), refused
         except SeriesError as error:
+            if table.key is None:
+                raise
             faulty = table.ids(str(table.key)).isin(list(error.faults)).to_numpy()
             # A fault in a table that all series share names none of them.
             if faulty.all() or not faulty.any():

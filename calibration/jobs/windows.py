@@ -175,7 +175,7 @@ def _grid(
     number = int(np.sum(times[1] <= last + slack))
     if open_ended and isinstance(latest, jf.Signals):
         # Prices up to Friday 29 December are a whole year's: no sample was due before it ended.
-        sampled = ~np.isnan(latest.values).all(axis=2)
+        sampled = np.asarray(~np.isnan(latest.values).all(axis=2))
         one = np.where(sampled, latest.times, -np.inf).max(axis=1).argmax()
         dates = np.asarray(latest.times[one][sampled[one]][-_RECENT - 1 :])
         if len(dates) > 1 and not (times[1, :number] > dates[-1] + slack).any():

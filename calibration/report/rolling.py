@@ -14,9 +14,12 @@ from calibration.results.page import Section
 
 _MOST_LINES = 10  # as many as there are colours
 _SPREADS = ("_sd", "_q05", "_q95")
-_PLACE = "Each point stands at its window's end. A gap is a window without an estimate."
+_PLACE = (
+    "Each point stands at its window's end. A gap is a window without a fit, or one whose data "
+    "leave that parameter without a standard error."
+)
 _ONE = {
-    "Estimates": "Bands are two standard errors to each side, where there is one.",
+    "Estimates": "Bands are two standard errors to each side.",
     "State": "Any band holds 90% of the probability, and takes the estimates as known.",
 }
 _OVERLAP = "Windows that overlap share data, so neighbouring estimates share their errors."
@@ -32,7 +35,8 @@ def sections(job: Job) -> list[Section]:
     parameters = page.sound_estimates(table)
     estimated = [x for x in parameters if (table.loc[sound, f"{x}_stderr"] != 0).any()]
     state = [x for x in job.state_columns if not _is_spread(x, job.state_columns)]
-    table.loc[~sound, estimated] = np.nan
+    for name in estimated:
+        table[name] = table[name].where(sound & np.isfinite(table[f"{name}_stderr"]))
     table = table[table["end"].notna() & table["id"].isin(table["id"][sound])]
     fits = table
     if job.manifest["options"].get("pooled"):  # the series of a window share its estimates

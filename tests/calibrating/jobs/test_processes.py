@@ -124,3 +124,21 @@ def test_a_pooled_fit_under_slurm_survives_a_killed_process(rows, launch, addres
     assert job.fit.steps == one.steps
     close(job.fit.log_likelihood, one.log_likelihood, 1e-10)
     close(job.fit.covariance, one.covariance, 0, 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pooled", [False, True])
+def test_two_processes_share_rolling_windows(pooled, rows, launch, address, tmp_path):
+    words = "--rolling", 8, "--every", 2, "--end", 12, "--min-observations", 1, "--no-report"
+    words += "--devices", 1, "--fix", "shape", *["--pooled"] * pooled
+    coordinator = address()
+    log = finish(*[launch(*words, *flags(coordinator, i)) for i in range(2)])
+    assert "36 windows on 1 cpu device in each of 2 processes" in log
+    table = calibration.load(tmp_path / "o").table()
+    counts = [
+        rows["time"][rows["id"] == x.id].between(x.start, x.end).sum() for x in table.itertuples()
+    ]
+    assert table["observations"].tolist() == counts
+    typical = table.groupby("start")["observations"].transform("mean") if pooled else counts
+    close(table["rate"] * typical, 2 * 8, 0, 1e-5)  # the mean intensity is the crude rate
+    close(table["intensity"], (2 + table["observations"]) / (table["rate"] + 8))

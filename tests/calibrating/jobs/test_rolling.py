@@ -17,6 +17,7 @@ from calibration.jobs import separate
 from calibration.jobs.edges import Length, Rolling
 from calibration.jobs.intake import take_in
 from calibration.jobs.windows import roll
+from calibration.report.states import state_frame
 from calibration.results.params import from_params
 from tests.helpers import close
 
@@ -98,7 +99,34 @@ def test_each_window_has_the_likelihood_and_state_of_the_cut_file(name):
         close(values[:6], values[6:], 1e-8)
 
 
-@pytest.mark.parametrize("name", ["bridge", "clrb"])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "fixed"),
+    [
+        ("counts", ["generator", "intensities[0]"]),
+        ("ratings", ["generator", "rates[1]"]),
+        ("linear", ["drift", "design", "sigma"]),
+    ],
+)
+def test_jobs_of_other_kinds_equal_fits_of_the_cut_file(name, fixed, tmp_path):
+    (make, options), model, form = KINDS[name], example(name), form_named(name)
+    table, search = table_of(make), {"fixed": fixed, "starts": 1}
+    job = calibration.batch(model, table, tmp_path, **OPTIONS | search | options)
+    row = job.table().iloc[7]
+    options = form.options({"id": "name"} if name == "ratings" else {}, model)
+    own = table[table["id"] == row["id"]].drop(columns="id")
+    fit = calibration.fit(model, form.reader(model)(own, **row[1:3], **options), **search)
+    wanted = calibration.Fits([fit], ["b"]).table().iloc[0]
+    assert row["status"] == fit.status
+    close(row["loglik"], fit.log_likelihood, 1e-6)
+    names = [x for x in wanted.index if 0 < wanted.get(f"{x}_stderr", 0) < np.inf]
+    assert names
+    close(row[names].astype(float), wanted[names].astype(float), 0, 1e-4)
+    state = state_frame(form.state(fit.model, fit.posterior))
+    close(row[list(state)].astype(float), state.iloc[0], 1e-4)
+
+
+@pytest.mark.parametrize("name", ["bridge", pytest.param("clrb", marks=pytest.mark.slow)])
 def test_a_bridge_keeps_its_clock(name):
     table = table_of(lambda rng: {"date": DAYS[5:500:7], "value": rng.normal(0, 0.1, 71).cumsum()})
     model, start = example(name), SPAN["start"]
@@ -142,6 +170,20 @@ def test_numeric_windows_meet_the_numbers_of_a_file():
     assert (data.counts == 3).all()
     assert not windows.collection.about.warnings
     assert "taken to be years" in windows_of("linear", table, "1Y").collection.about.warnings[0]
+
+
+def test_a_file_of_one_series_needs_no_id():
+    rng = np.random.default_rng(0)
+    for name, table in {
+        "cir": pd.DataFrame({"date": dates(rng, 50)}),
+        "ratings": ratings(rng).rename(columns={"name": "id"}),
+    }.items():
+        form = form_named(name)
+        intake = take_in(form, None, table, None, SPAN, alone=True)
+        windows = roll(intake, Rolling.read("1Y", None), False)
+        total = form.reader(None)(table, **SPAN).counts.sum()
+        assert windows.labels["id"].tolist() == ["0"] * 3
+        assert windows.collection.select(np.arange(3)).counts.sum() == total
 
 
 def test_the_last_window_may_pass_the_last_price_by_a_weekend():
