@@ -3,19 +3,21 @@
 import hashlib
 import inspect
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
+import pandas as pd
 
 import jfilter as jf
 from calibration.catalogue.form import Form
 from calibration.data.dataset import Collection, Dataset, SeriesError, SeveralSheets, as_dataset
 from calibration.data.table import Table, blocks
+from calibration.jobs import plan
 from calibration.jobs.sources import open_beside, open_source, with_windows
 from calibration.keywords import worded
 from jfilter.core.status import RowError
@@ -34,12 +36,21 @@ class Intake:
     digests: dict[str, str]
     refused: dict[str, str] = field(default_factory=dict)
 
+    noun: ClassVar[str] = "series"
+
     def __post_init__(self) -> None:
         self.ids = [self.collection.about.name(i) for i in range(len(self.collection.sizes))]
         if len(set(self.ids)) < len(self.ids):
             raise jf.InputError("two series have the same id")
         # By length and then by id, so that nothing depends on the order of the rows.
         self.order = np.lexsort((np.array(self.ids), -self.collection.sizes))
+
+    def buckets(self) -> list[plan.Bucket]:
+        return plan.buckets(self.order, self.collection.sizes)
+
+    def chunk_size(self, wanted: int, most: int) -> int:
+        """For a bucket of `wanted` series, of which memory holds `most`."""
+        return most
 
     def sound(self, series: np.ndarray, model: jf.Model | None) -> tuple[Any, dict[str, str]]:
         """The `Dataset` of those series that can be built and suit the model; and the others."""
@@ -57,21 +68,40 @@ class Intake:
             return self.sound(rest, None)[0] if len(rest) else None, first | second
         return replace(data, ids=[self.ids[i] for i in series]), {}
 
-    def pieces(self, model: jf.Model | None) -> Iterator[Dataset]:
-        """All sound series, in batches of bounded size."""
+    def portions(self) -> Iterator[np.ndarray]:
+        """All series, as many at a time as make a batch of bounded size."""
         done = 0
         while done < len(self.order):
             longest = self.collection.sizes[self.order[done]]
             size = int(np.clip(_PIECE_STEPS // longest, 1, _PIECE_SERIES))
-            data, _ = self.sound(self.order[done : done + size], model)
+            yield self.order[done : done + size]
             done += size
-            if data is not None:
+
+    def pieces(self, model: jf.Model | None) -> Iterator[Dataset]:
+        """The sound series of each portion."""
+        for series in self.portions():
+            if (data := self.sound(series, model)[0]) is not None:
                 yield data
+
+    def wholes(self) -> Iterable[Dataset]:
+        """The series as they were read, for a first guess at the model."""
+        return self.pieces(None)
+
+    def labelled(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The rows of results as the user sees them, in order."""
+        rows = rows.set_index("id")
+        return rows.loc[sorted(rows.index, key=natural_order)].reset_index()
 
 
 def take_in(
-    form: Form, model: jf.Model | None, data: Any, out: Path, options: dict[str, Any]
+    form: Form,
+    model: jf.Model | None,
+    data: Any,
+    out: Path,
+    options: dict[str, Any],
+    alone: bool = False,
 ) -> Intake:
+    """With `alone`, a table without a column of ids is one series, and no error."""
     batches = data if isinstance(data, list) else [data]
     if batches and all(isinstance(x, Observations | Dataset) for x in batches):
         if options:
@@ -80,14 +110,19 @@ def take_in(
     options = dict(options)
     reading = options.get("encoding"), options.pop("sheet", None)
     found, digest = open_source(data, options.get("id"), out, *reading)
-    read = partial(_from_table, form, model, out, options)
+    read = partial(_from_table, form, model, out, options, alone)
     intake = found.choose(read) if isinstance(found, SeveralSheets) else read(found)
     intake.digests = {"data": digest} | intake.digests
     return intake
 
 
 def _from_table(
-    form: Form, model: jf.Model | None, out: Path, options: dict[str, Any], table: Table
+    form: Form,
+    model: jf.Model | None,
+    out: Path,
+    options: dict[str, Any],
+    alone: bool,
+    table: Table,
 ) -> Intake:
     table.decimal, table.date_order = options.get("decimal"), options.get("date_order")
     options, digests = dict(options), {}
@@ -97,20 +132,22 @@ def _from_table(
     table, options = form.lengthened(table, options)
     id = options.get("id")
     key = table.find("id", "series", "firm") if id is None else table.column(id, "--id")
-    if key is None:
+    scan = inspect.unwrap(form.reader(model))
+    takes = inspect.signature(scan).parameters
+    if alone and "population" in takes and id is None and "obligor" not in options:
+        key = None  # the one column of ids is the obligors'
+    if key is None and (not alone or "windows" in options):
         raise jf.InputError(
             "name the column of series with --id; or a folder's files, with --id file; or make "
             "each column a series, with --id columns"
         )
-    if (source := options.pop("windows", None)) is not None:
+    if key is not None and (source := options.pop("windows", None)) is not None:
         windows, digests["windows"] = open_beside(source, out, options.get("encoding"))
         table = with_windows(table, windows, key)
     for name in _TABLES:
         source = options.get(name)
         if hasattr(source, "columns") or (isinstance(source, str | Path) and Path(source).exists()):
             options[name], digests[name] = open_beside(source, out, options.get("encoding"))
-    scan = inspect.unwrap(form.reader(model))
-    takes = inspect.signature(scan).parameters
     if "exposure" in takes and not {"exposure", "pool"} & set(options):
         options["exposure"] = table.find("exposure")
     options["id"] = key
@@ -131,6 +168,8 @@ def _scan(
         try:
             return scan(table, **options), refused
         except SeriesError as error:
+            if table.key is None:
+                raise
             faulty = table.ids(str(table.key)).isin(list(error.faults)).to_numpy()
             # A fault in a table that all series share names none of them.
             if faulty.all() or not faulty.any():
@@ -168,7 +207,7 @@ def _runs(batch: Observations) -> list[slice]:
 
 def first_guess(form: Form, intake: Intake, shape: dict[str, Any]) -> jf.Model:
     """One model that suits every series: a rate is zero only if no series needs it."""
-    guesses = [form.guess(data, **shape) for data in intake.pieces(None)]
+    guesses = [form.guess(data, **shape) for data in intake.wholes()]
     if not guesses:
         raise jf.InputError(next(iter(intake.sound(intake.order[:1], None)[1].values())))
     sizes = [sum(map(np.size, jax.tree.leaves(guess))) for guess in guesses]
