@@ -76,7 +76,7 @@ def load_job(folder: Path, model: Kind = None) -> Job:
         results = pd.read_parquet(folder / f"{RESULTS}.parquet")
     except (OSError, ValueError):
         raise InputError(f"{folder} lacks its results; run the job again to restore them") from None
-    pooled = manifest["options"].get("pooled")
+    pooled = manifest["options"].get("pooled") and "rolling" not in manifest["options"]
     return Job(results, manifest, load(folder / storage.FIT_FILE, model) if pooled else None)
 
 

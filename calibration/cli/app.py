@@ -222,6 +222,15 @@ def batch(
     ] = None,
     no_report: NoReport = False,
     pooled: Annotated[bool, Option("--pooled", help="One fit to all series.")] = False,
+    rolling: Annotated[
+        str | None, Option(help="Fit each series in windows of this length.", metavar="1Y|T")
+    ] = None,
+    every: Annotated[
+        str | None, Option(help="Step between windows; by default their length.", metavar="1M|T")
+    ] = None,
+    min_observations: Annotated[
+        int | None, Option(help="Fewest that a window is fitted with.", metavar="N")
+    ] = None,
     params: Start = None,
     states: Annotated[int | None, Option(help="Number of regimes or factors.", metavar="N")] = None,
     rate: Rate = None,

@@ -50,7 +50,8 @@ def scouted(task: Task, best: Best) -> Best:
     chosen = best_runs(found.state, count)
     found, natural = found.rows(chosen), np.asarray(runs.natural(found.state.raw))[chosen]
 
-    gain = best.outcome.state.value.loss - found.state.value.loss
+    with np.errstate(invalid="ignore"):  # a place that only fills the batch has infinite losses
+        gain = best.outcome.state.value.loss - found.state.value.loss
     gain = np.where(found.state.phase == Phase.FAILED, 0, gain)
     better = np.zeros(count, bool)
     warnings: list[list[str]] = [[] for _ in range(count)]

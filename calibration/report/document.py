@@ -13,7 +13,7 @@ from calibration.catalogue.registry import name_of
 from calibration.data.dataset import Dataset, as_dataset
 from calibration.data.writing import write_atomically, write_table
 from calibration.pricing.prices import pricer_for
-from calibration.report import sections, states
+from calibration.report import rolling, sections, states
 from calibration.report.states import States
 from calibration.results import page, summary
 from calibration.results.fit import Fit, Fits, with_reasons
@@ -145,6 +145,8 @@ class Report:
             return [page.estimates(self._fit), *failures]
         if isinstance(self._result, jf.Model):
             return [sections.parameters(self._model)]
+        if self._job and self._job.rolling:
+            return rolling.sections(self._job)
         return sections.distributions(
             with_reasons(self._result) if isinstance(self._result, Fits) else self._result.table()
         )
