@@ -25,6 +25,9 @@ EXPERIMENTS = {
     "accounting_noise": "",
     "delayed_information": "",
     "structural_recovery": "",
+    "cds_history": "citi_cds_monthly.csv",
+    "shares_and_swaps": "us_financials.csv",
+    "market_recovery": "",
 }
 
 

@@ -190,6 +190,7 @@ _SPECIAL = {
         FEW,
         40,
     ),
+    "merton": Case(example("merton"), 1.2, FEW | {"rate": 0.02, "liabilities": 3.0}),
     "structural": Case(
         jf.NoisyAssets(0.05, 0.3, 1.0, 0.15, 1.6, None, [0.5], 0.4, 1.0, 0.5, points=40, reach=7.5),
         1.2,
@@ -239,3 +240,8 @@ _SPECIAL = {
 
 
 CASES = {name: _SPECIAL.get(name) or Case(example(name), form.end) for name, form in FORMS.items()}
+# Routes of their own within a model.
+CASES |= {
+    "cds-quadrature": Case(example("cds"), 1.2, FEW, 60),
+    "merton-noise": Case(jf.Merton(0.03, 0.2, 0.2), 1.2, FEW | {"rate": 0.02}, 150),
+}

@@ -237,6 +237,7 @@ def batch(
     curve: Curve = None,
     recovery: Recovery = None,
     fix: Fix = None,
+    free: Free = None,
     starts: Starts = 4,
     max_steps: MaxSteps = 1000,
     em: EM = False,

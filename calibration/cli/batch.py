@@ -44,6 +44,7 @@ def main(
         jax.config.update("jax_platforms", "cpu")
     start, saved = (model, {}) if params is None else shared.read_model(form_named(model), params)
     options = {name: x for name, x in options.items() if x is not False and x != []}
+    options["free"] = options.get("free") or ()
     options = shared.with_saved_meanings(options, saved)
     options |= {"optimizer": "em" if em else None, "dtype": np.float32 if float32 else np.float64}
     options["report"] = not no_report

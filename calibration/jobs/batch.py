@@ -21,7 +21,7 @@ from calibration.catalogue.registry import form_named, form_of
 from calibration.data.dataset import Dataset
 from calibration.data.files import Source
 from calibration.data.writing import write_table
-from calibration.fitting.holding import hold, with_sampling
+from calibration.fitting.holding import freed, hold, optional, with_sampling
 from calibration.fitting.method import Method, Optimizer
 from calibration.fitting.search import Progress
 from calibration.jobs import devices as hardware
@@ -38,8 +38,11 @@ from calibration.results import storage
 from calibration.results.job import MANIFEST, RESULTS, Job
 from calibration.results.params import to_params
 from jfilter.core.layout import Layout
-from jfilter.core.protocols import HasStates
+from jfilter.core.model import capability
+from jfilter.core.parameters import settings_of
+from jfilter.core.protocols import HasStates, Samples
 from jfilter.core.steps import Observations
+from jfilter.engines.particle.engine import GUIDED_PARTICLES, ParticleEngine
 
 Record = dict[str, Any]
 _ENOUGH = 10  # observations in a window, however many parameters there are
@@ -57,6 +60,7 @@ def batch(
     min_observations: int | None = None,
     states: int | None = None,
     fixed: str | Iterable[str] = (),
+    free: str | Iterable[str] = (),
     starts: int = 4,
     optimizer: Optimizer = None,
     priors: Mapping[str, Callable[[Any], Array]] | None = None,
@@ -93,6 +97,7 @@ def batch(
             and at most 10.
         states: the number of regimes, factors or grid points of a model given by name.
         fixed: as in `fit`, or `"kappa=0.5"` to set the value too.
+        free: optional parameters to fit as well, such as `"noise"`.
         starts, optimizer, priors, penalty, max_steps, dtype, polish: as in `fit`. A pooled job
             cannot use `"em"`.
         particles, seed: for the models that are filtered by simulation.
@@ -108,6 +113,7 @@ def batch(
         )
     if chunk is not None and chunk < 1:
         raise jf.InputError(f"--chunk must be at least 1, got {chunk}")
+    more = [free] if isinstance(free, str) else list(free)
     schedule = _rolling(rolling, every, min_observations)
     given = None if isinstance(model, str) else model
     form = form_named(model) if isinstance(model, str) else form_of(model)
@@ -135,14 +141,18 @@ def batch(
             intake = take_in(form, given, data, folder.path, options, schedule is not None)
             hardware.release_memory()
             extra: Record = {"pooled": pooled or None, "states": states, "particles": particles}
-            whole = intake
+            whole, extra = intake, extra | {"free": more or None}
             if schedule is not None:
                 intake = roll(whole, schedule, "end" not in options)
                 extra |= {"rolling": str(schedule.length), "every": str(schedule.every)}
             first = _first_model(form, given, intake, states)
             first = with_terms(first, intake.collection.about)
+            if lacking := {*optional(first, more, entries)} - first.parameters().keys():
+                first = freed(first, lacking, next(whole.pieces(first)).observations)
             first = hold(first, entries, given is not None)
             first = with_sampling(first, particles, seed)
+            if "particles" in settings_of(first) and _began_with_particles(folder, first):
+                first = with_sampling(first, GUIDED_PARTICLES, None)
             if isinstance(intake, Windows):
                 free = Layout.of(first, names).degrees_of_freedom()
                 intake.fewest = min_observations or min(free + 1, _ENOUGH)
@@ -223,10 +233,19 @@ def _open(work: Work, identity: Record, machines: list[Record], data: object) ->
     record = {"format": storage.FORMAT, "kind": "batch", "status": "running", **identity, **run}
     source = Path(data).name if isinstance(data, str | Path) else None
     record |= {"runs": [*before, run], "source": source, "warnings": about.warnings}
+    record["engine"] = type(work.model.engine).__name__
     record["data"] = about.describe([]) | {"ids": None}
     work.folder.tidy()
     storage.write_json(record, work.folder.path / MANIFEST)
     return record
+
+
+def _began_with_particles(folder: Folder, model: jf.Model) -> bool:
+    """A job that names no engine is from before quadrature, and ends as it began."""
+    if capability(model, Samples) or not (folder.path / MANIFEST).is_file():
+        return False
+    engine = storage.read_result(folder.path / MANIFEST).get("engine", ParticleEngine.__name__)
+    return bool(engine == ParticleEngine.__name__)
 
 
 def _seen(folder: Folder) -> str:

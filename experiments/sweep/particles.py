@@ -1,7 +1,8 @@
 """Draws of the models that are filtered by simulation.
 
 Each is checked against an exact model that equals it, where the draw has one, or else against an
-independent run with many more particles and a quarter of the time step.
+independent run with many more particles and a quarter of the time step. Those that quadrature
+filters by default are checked against many more nodes.
 """
 
 from typing import Any
@@ -26,6 +27,8 @@ POOL = 8
 
 def _finer(model: ParticleModel, gaps: int = 0) -> ParticleModel:
     """Inexact moves cut each of the `gaps` in four at least, so it takes more to cut them finer."""
+    if not model.particles:  # then it is filtered by quadrature
+        return replace(model, nodes=384)
     more = 4 if gaps else 16
     return replace(model, oversampling=more, seed=1, substeps=max(4 * model.substeps, 16 * gaps))
 
@@ -34,7 +37,9 @@ def _draw(
     rng: Generator, model: ParticleModel, data: Any, finer: jf.Model | None = None, **curve: Any
 ) -> Draw:
     horizons = draws.horizons(draws.maturity(rng)) if model.has_events() else None
-    return Draw(model, data, finer or _finer(model), horizons, curve, SIGMAS)
+    return Draw(
+        model, data, finer or _finer(model), horizons, curve, SIGMAS if model.particles else 1
+    )
 
 
 def _speed(rng: Generator, size: int | None = None) -> Any:
@@ -142,8 +147,9 @@ def beliefs(rng: Generator) -> Draw:
 def cds(rng: Generator) -> Draw:
     kappa, theta = _speed(rng), draws.hazard(rng)
     noise = _quote_noise(rng) + theta * log_uniform(rng, 0.002, 0.03)  # wide names, wide quotes
+    terms = MATURITIES, kappa, theta, _volatility(rng, kappa, theta), noise
     model = jf.CIRSpreads(
-        MATURITIES, kappa, theta, _volatility(rng, kappa, theta), noise, rate=0.03
+        *terms, rate=0.03, tail=rng.uniform(2, 10) if rng.random() < 0.25 else None
     )
     return _draw(rng, model, _samples(rng, model, noise))
 

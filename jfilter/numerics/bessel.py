@@ -7,7 +7,8 @@ from jax import Array
 
 from jfilter.core.arrays import Arrays, Pair
 
-_SHIFT = 16  # orders by which Debye's series is raised, for an error near 1e-9
+ERROR = 1e-9  # relative, of `poisson_gamma` at its worst
+_SHIFT = 20  # orders by which Debye's series is raised, for the `ERROR`
 
 
 def debye(order: Array, radius: Array) -> Array:
@@ -21,6 +22,13 @@ def debye(order: Array, radius: Array) -> Array:
         / 39813120.0,
     )
     return 1 + x * (terms[0] + x * (terms[1] + x * (terms[2] + x * terms[3])))
+
+
+def _fifth(order: Array, radius: Array) -> Array:
+    """The next term of that series."""
+    t = (order / radius) ** 2
+    rest = 284499769554.0 - t * (614135872350.0 - t * (566098157625.0 - 188699385875.0 * t))
+    return (1519035525.0 - t * (49286948607.0 - t * rest)) / 6688604160.0 * (1 / radius) ** 5
 
 
 @jax.custom_jvp
@@ -52,7 +60,7 @@ def _parts(u: Array, shape: Array, centre: Array) -> Arrays:
     q, order = centre * u, shape + (_SHIFT - 1)
     radius = jnp.sqrt(order**2 + 4 * q)
     scale = (order + radius) / 2
-    series, slope = jax.jvp(lambda r: debye(order, r), (radius,), (2 / radius,))
+    series, slope = jax.jvp(lambda r: debye(order, r) + _fifth(order, r), (radius,), (2 / radius,))
     upper, inverse = series + scale * (slope - series / radius**2), 1 / scale
     for k in reversed(range(_SHIFT)):
         series, upper = ((shape + k) * series + q * inverse * upper) * inverse, series

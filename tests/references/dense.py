@@ -49,7 +49,9 @@ def square_root(times, densities, kappa, theta, sigma, top, nodes=500, exposure=
     kernels = {}
     for gap in {*np.diff(times).round(12)}:
         unit = -np.expm1(-speed * gap) * sigma**2 / (4 * speed)
-        free = stats.ncx2.pdf(x, 2 * shape, x[:, None] * np.exp(-speed * gap) / unit, scale=unit)
+        u, m = x / (2 * unit), x[:, None] * np.exp(-speed * gap) / (2 * unit)
+        exponent = (shape - 1) / 2 * np.log(u / m) - (np.sqrt(u) - np.sqrt(m)) ** 2
+        free = np.exp(exponent) * special.ive(shape - 1, 2 * np.sqrt(u * m)) / (2 * unit)
         kernels[gap] = free * weights * np.exp(tilt * (x - x[:, None] - kappa * theta * gap))
     first = weights * stats.gamma.pdf(x, shape, scale=sigma**2 / (2 * kappa))
     return forward_backward(x, first, [kernels[g] for g in np.diff(times).round(12)], densities(x))
@@ -65,7 +67,9 @@ def duan(times, equity, liabilities, rate, drift, volatility):
     pairs = zip(equity / liabilities, rate, strict=True)
     solve = lambda e, r: optimize.brentq(lambda x: call(x, r, volatility) - e, -9, 9, xtol=1e-15)  # noqa: E731
     x, gaps = np.array([solve(*pair) for pair in pairs]), np.diff(times)
-    steps = stats.norm.logpdf(np.diff(x), (drift - volatility**2 / 2) * gaps, volatility * gaps**0.5)
+    steps = stats.norm.logpdf(
+        np.diff(x), (drift - volatility**2 / 2) * gaps, volatility * gaps**0.5
+    )
     slopes = liabilities * np.exp(x) * special.ndtr((x + rate) / volatility + volatility / 2)
     return (steps - np.log(slopes[1:])).sum(), x
 

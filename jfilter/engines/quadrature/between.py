@@ -53,12 +53,28 @@ def law_at(
     ends = moments(state(old), earlier), moments(state(nodes.places[right]), later)
     filtered = moments(state(old), jnp.exp(log_masses))[1]
     mean, variance = _bridged(first, second, *ends, filtered, pinned)
-    own = moments(x, weights)
-    stretch = jnp.sqrt((variance + 1e-30) / (own[1] + 1e-30))
-    stretch = stretch if line.start.power() is None else smaller(stretch, mean / own[0])
-    matched = mean + stretch * (x - own[0])
-    matched = matched if line.start.power() is None else larger(matched, 1e-3 * x)
+    matched = _stretched(x, weights, mean, variance, line.start.power() is not None)
     return jnp.where(resolved & (masses is not None), x, matched), weights
+
+
+def _stretched(x: Array, masses: Array, mean: Array, variance: Array, positive: bool) -> Array:
+    """The states moved to these moments: along a line, or by a power if they must stay positive."""
+    centre, own = moments(x, masses)
+    if not positive:
+        return mean + (x - centre) * jnp.sqrt((variance + 1e-30) / (own + 1e-30))
+
+    def raised(log_power: Array) -> Array:
+        shares = jnp.exp(jnp.exp(log_power) * jnp.log(x / centre))
+        return shares / (masses * shares).sum()
+
+    def miss(log_power: Array) -> Array:
+        return jnp.log(moments(raised(log_power), masses)[1] * mean**2 / variance)
+
+    def improve(log_power: Array, _: None) -> tuple[Array, None]:
+        value, slope = jax.jvp(miss, (log_power,), (jnp.ones_like(log_power),))
+        return log_power - jnp.nan_to_num(value / slope), None
+
+    return mean * raised(lax.scan(improve, jnp.zeros_like(mean), length=4)[0])
 
 
 def _resolves(move: M, places: Array, leaving: bool) -> Array:

@@ -20,7 +20,7 @@ from jfilter.engines.quadrature.line import Dates, Line, preceding
 from jfilter.engines.quadrature.placement import CROWDED_NODES, SMOOTH_NODES
 from jfilter.engines.quadrature.posterior import NodeLaw
 from jfilter.engines.quadrature.recursion import Lattice
-from jfilter.numerics.blocks import by_series
+from jfilter.numerics import bessel
 from jfilter.numerics.moments import Moments, compared
 from jfilter.observations.signals import Signals
 
@@ -80,15 +80,15 @@ class LineEngine(Engine[Described, Signals, NodeLaw], Generic[Described]):
 
     def log_likelihood(self, observations: Signals) -> Evidence:
         """Its error only flags a plain need for nodes, since a fit's loop refines on any error."""
-        return by_series(_evidence, self, observations)
+        return jax.vmap(_evidence)(self, observations)
 
     def filter(
         self, observations: Signals, at: Array | None, prior: NodeLaw | None
     ) -> FilterResult:
-        return by_series(partial(_result, False), self, observations, at, prior)
+        return jax.vmap(partial(_result, False))(self, observations, at, prior)
 
     def smooth(self, observations: Signals, at: Array) -> FilterResult:
-        return by_series(partial(_result, True), self, observations, at, None)
+        return jax.vmap(partial(_result, True))(self, observations, at, None)
 
     def audit(
         self, observations: Signals, result: Result, at: Array | None, prior: NodeLaw | None
@@ -101,15 +101,16 @@ class LineEngine(Engine[Described, Signals, NodeLaw], Generic[Described]):
             change = abs(other.log_likelihood - result.log_likelihood)
             change = jnp.maximum(change, jnp.nan_to_num(apart).max(axis=1))
         else:
-            value = by_series(_evidence, finer, observations, prior).log_likelihood
+            value = jax.vmap(_evidence)(finer, observations, prior).log_likelihood
             change = abs(value - result.log_likelihood)
         error = result.error + 2 * jnp.where(jnp.isnan(change), jnp.inf, change)
-        error += 0 if prior is None else by_series(_prior_error, self, observations, prior)
+        error += 0 if prior is None else jax.vmap(_prior_error)(self, observations, prior)
+        error += bessel.ERROR * jnp.asarray(observations.counts, error.dtype)
         status = jnp.where(error <= _ALLOWED, 0, jnp.int32(Status.QUADRATURE))
         return Evidence(result.log_likelihood, error, status)
 
     def residuals(self, observations: Signals) -> Residuals | None:
-        return by_series(_residuals, self, observations)
+        return jax.vmap(_residuals)(self, observations)
 
     def laid_out(
         self, series: Signals, prior: NodeLaw | None, filtering: bool

@@ -99,12 +99,13 @@ def path(line: Line[M], dates: Dates, moves: M, seed: Array) -> Array:
 
     def stage(z: Array, weight: Array) -> Pair:
         found = search(z, weight)
-        return _running_median(found, dates), found
+        return running_median(found, dates), found
 
     return lax.scan(stage, z, jnp.array([_LOOSE, 1], z.dtype))[1][1]
 
 
-def _running_median(z: Array, dates: Dates) -> Array:
+def running_median(z: Array, dates: Dates) -> Array:
+    """Of five dates, along the leading axis."""
     last = dates.active.sum() - 1
     around = jnp.arange(len(z))[:, None] + jnp.arange(-2, 3)[None]
     return jnp.sort(z[abs(last - abs(last - abs(around))).clip(0, last)], axis=1)[:, 2]

@@ -100,7 +100,14 @@ def _branch(
     low, high = jax.vmap(partial(_interval, z, trials, own, reach))(pulls)
     low, high = low.min(axis=0), high.max(axis=0)
     strain = masked(abs(exact.after) * jnp.sqrt(exact.variance), dates, 0)
-    if line.tail is not None:
+    if line.tail is not None and crowding is not None:
+        # Columns that disagree for long offer other paths, which no one date can reach alone.
+        rivals = likeliest.running_median(crowding.centres[:, 1:], dates)
+        rivals = jnp.where(
+            line.potential(rivals, dates) > own[:, :1] - reach**2 / 2, rivals, z[:, None]
+        )
+        low += jnp.minimum(rivals.min(axis=1) - z, 0)
+        high += jnp.maximum(rivals.max(axis=1) - z, 0)
         low, high = _past_jumps(low, high, strain.at[0].set(0) > _STRAIN, dates, size // 8 + 1)
 
     sharpness = jnp.sqrt(near.pull.precision + steps)

@@ -17,7 +17,6 @@ from jfilter.engines.quadrature.posterior import NodeLaw
 from jfilter.numerics.exponential import exp
 
 NEVER = -1e30  # the logarithm of no mass, which sums and products keep finite
-_STORED = 2**22  # pairs of nodes over all dates, above which a gradient computes them again
 _WIDEST = 1.5  # spacing, over the standard deviation of a date given both its neighbours
 
 
@@ -71,32 +70,36 @@ def lattice(
 def run(line: Line[M], dates: Dates, nodes: Lattice) -> Filtered:
     """With masses m_i at the nodes z_i of one date, those of the next are
 
-        m'_j = w_j g(z'_j) sum_i m_i p(z'_j, no event | z_i) / c,
+        m'_j = w_j g(z'_j) sum_i m_i p(z'_j, no event | z_i),
 
-    where w are the rule's weights and g is the density of what is seen. The c make the masses sum
-    to one, and their product is the likelihood. Sums are taken in logarithms, so a jump of any size
-    keeps its digits.
+    where w are the rule's weights and g is the density of what is seen. The last masses sum to the
+    likelihood. Sums are taken in logarithms, so a jump of any size keeps its digits.
     """
 
     def step(log_masses: Array, inputs: tuple[Move, Array, Array, Array, Array]) -> tuple:
         move, before, after, log_weights, first = inputs
         forecast = carried(move, log_masses, before, after)
         forecast = forecast if nodes.opening is None else jnp.where(first, nodes.opening, forecast)
-        total = logsumexp(forecast + log_weights)
-        log_masses = forecast + log_weights - total
-        return log_masses, (total, log_masses, forecast)
+        # Any constant keeps the masses in range, and one without a derivative costs the least.
+        level = lax.stop_gradient(forecast + log_weights).max()
+        log_masses = forecast + log_weights - level
+        return log_masses, (level, log_masses, forecast)
 
-    count, size = nodes.places.shape
-    places, first = nodes.places, jnp.arange(count) == 0
-    inputs = nodes.moves, preceding(places), places, nodes.log_weights, first
-    even = jnp.full(size, -np.log(size), places.dtype)
-    body = jax.checkpoint(step, prevent_cse=False) if count * size**2 > _STORED else step
-    totals, log_masses, forecasts = lax.scan(body, even, inputs)[1]
+    (count, size), places = nodes.places.shape, nodes.places
+    inputs = nodes.moves, preceding(places), places, nodes.log_weights, jnp.arange(count) == 0
+    body = jax.checkpoint(step, prevent_cse=False)  # cheaper than storing every pair of nodes
+    levels, log_masses, forecasts = lax.scan(
+        body, jnp.full(size, -np.log(size), places.dtype), inputs
+    )[1]
     last = dates.active.sum() - 1
     rest = line.move(*take((following(dates.exposure), following(dates.gaps)), last))
     closing = logsumexp(log_masses[last] + rest.log_survival(line.start.state(places[last])))
-    value = masked(totals, dates, 0).sum() + closing + line.constant(dates)
-    return Filtered(value, log_masses, forecasts)
+    value, totals = (
+        masked(levels, dates, 0).sum() + closing,
+        logsumexp(log_masses, 1, keepdims=True),
+    )
+    forecasts -= preceding(totals).at[0].set(0)
+    return Filtered(value + line.constant(dates), log_masses - totals, forecasts)
 
 
 def smoothed(line: Line[M], dates: Dates, nodes: Lattice) -> tuple[Filtered, Array]:

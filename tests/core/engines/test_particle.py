@@ -290,7 +290,7 @@ def test_hjm_has_the_papers_two_rates():
 
 
 def test_spreads_are_those_of_the_pricer_and_pin_the_intensity():
-    model = jf.CIRSpreads([1, 5, 10], 0.3, 0.03, 0.15, [1e-4] * 3, rate=0.03)
+    model = jf.CIRSpreads([1, 5, 10], 0.3, 0.03, 0.15, [1e-4] * 3, rate=0.03, particles=256)
     for intensity in (0.002, 0.6):
         legs = jf.cds_legs(jf.CreditCurve(model, at_state(intensity)), model.maturities, 0.03)
         close(model.par_spreads()(np.array([intensity])), legs.par_spread[0], 1e-9)

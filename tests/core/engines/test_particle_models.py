@@ -95,7 +95,7 @@ CASES = {
     ),
     "sqrt-yields": Case(
         [0.15, 0.024, 0.12],
-        lambda c: jf.SquareRootYields(TENORS, *c, [5e-4] * 3),
+        lambda c: jf.SquareRootYields(TENORS, *c, [5e-4] * 3, particles=256),
         samples(QUARTERS, NEAR_ZERO),
         lambda c: reference.square_root_filter(
             QUARTERS, NEAR_ZERO, reference.square_root_yields(TENORS, *c), 5e-4, *c, 0.06, 300
@@ -104,7 +104,7 @@ CASES = {
     ),
     "cds": Case(
         [0.3, 0.035, 0.12],
-        lambda c: jf.CIRSpreads([1, 5], *c, [2e-4] * 2, recovery=0.4, rate=0.03),
+        lambda c: jf.CIRSpreads([1, 5], *c, [2e-4] * 2, recovery=0.4, rate=0.03, particles=256),
         samples(WEEKS, JUMPING),
         lambda c: reference.square_root_filter(
             WEEKS, JUMPING, reference.par_spreads([1, 5], *c, 0.4, 0.03), 2e-4, *c, 0.035, 240
@@ -113,7 +113,7 @@ CASES = {
     ),
     "quadratic-yields": Case(
         [0.1, 0.05, 0.07],
-        lambda c: jf.QuadraticYields(TENORS, *c[:, None], [1e-3] * 3),
+        lambda c: jf.QuadraticYields(TENORS, *c[:, None], [1e-3] * 3, particles=256),
         samples(MONTHS, STEADY),
         lambda c: reference.quadratic_filter(MONTHS, STEADY, TENORS, 1e-3, *c[:, None], 801)[0],
         183.90366,
@@ -173,7 +173,7 @@ def test_value_and_score_are_unbiased_and_the_error_is_their_spread(name):
 def test_quadratic_factors_are_found_on_the_far_side_of_zero(state):
     maturities, count = np.array([0.25, 1, 3, 10]), len(state)
     terms = np.array([[0.1, 0.8], [0.05, 0.04], [0.07, 0.12]])[:, :count]
-    model = jf.QuadraticYields(maturities, *terms, [1e-3] * 4)
+    model = jf.QuadraticYields(maturities, *terms, [1e-3] * 4, particles=256)
     values = np.tile(-model.log_prices(maturities)(np.array(state)) / maturities, (6, 1))
     value, mean = reference.quadratic_filter(MONTHS[:6], values, maturities, 1e-3, *terms)
     found = jf.filter(model, samples(MONTHS[:6], values))

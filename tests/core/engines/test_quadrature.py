@@ -10,7 +10,7 @@ from scipy import special, stats
 import jfilter as jf
 from jfilter.engines.quadrature import rules
 from jfilter.extend import Resolution
-from jfilter.numerics.bessel import poisson_gamma
+from jfilter.numerics.bessel import ERROR, poisson_gamma
 from tests.helpers import close
 from tests.references import dense, quadrature
 
@@ -24,14 +24,15 @@ def signals(times, values, **more):
     return jf.Signals.from_samples(times, values, **more).padded(STEPS)
 
 
-def exact_quotes(model):
-    quotes = jax.jit(jax.vmap(jax.tree.map(jax.numpy.asarray, model).par_spreads()))
-    return lambda x: np.asarray(quotes(x[:, None]))
+@jax.jit
+def quotes(model, x):
+    """Another test holds these to the pricer."""
+    return jax.vmap(model.par_spreads())(x[:, None])
 
 
 def reference(model, times, values, top, events=0, **more):
     def densities(x):
-        found = dense.errors(values, exact_quotes(model)(x), model.noise, model.tail)
+        found = dense.errors(values, np.asarray(quotes(model, x)), model.noise, model.tail)
         return found + np.reshape(events, (-1, 1)) * np.log(x * more.get("exposure", 1))
 
     return dense.square_root(times, densities, model.kappa, model.theta, model.sigma, top, **more)
@@ -52,7 +53,7 @@ def curves(short):
 
 CASES = {  # kappa, theta, sigma, noise; the short spread; the top of the reference's grid
     "calm": ((0.3, 0.035, 0.12, 2e-4), CALM, 0.03),
-    "jump": ((0.3, 0.035, 0.12, 4e-4), CALM + 350 * (np.arange(9) > 4), 0.1),
+    "jump": ((0.3, 0.035, 0.12, 4e-4), CALM + 350 * (np.arange(9) > 4), 0.14),
     "noisy": ((0.3, 0.035, 0.03, 2e-3), CALM, 0.08),
     "at zero": ((0.3, 0.004, 0.2, 5e-4), CALM - 100, 0.02),
     "below zero": ((0.3, 0.035, 0.15, 1e-3), CALM - 110, 0.02),
@@ -80,16 +81,18 @@ def test_laws_on_between_and_after_the_dates(name):
     spread[np.isin(times, WEEKS.round(9))] = values
     expected = reference(model, times, spread, 1.5 * top, nodes=700)
     for run, masses in ((jf.filter, expected.filtered), (jf.smooth, expected.smoothed)):
-        law, masses = run(model, signals(WEEKS, values), at=at).posterior, masses[np.isin(times, at)]
+        law, masses = (
+            run(model, signals(WEEKS, values), at=at).posterior,
+            masses[np.isin(times, at)],
+        )
         mean = masses @ expected.x
         deviation = np.sqrt(masses @ expected.x**2 - mean**2)
         within = 1e-6 if run is jf.filter else 0.02  # right beside a date it is interpolated
         close((law.mean[0] - mean) / deviation, 0, within)
         close(np.sqrt(law.variance[0]) / deviation, 1, within)
     if name != "at zero":
-        below = np.cumsum(masses[0]) - masses[0] / 2
-        band = np.interp([0.05, 0.95], below, expected.x)
-        close((law.quantile([0.05, 0.95])[0, 0] - band) / deviation[0], 0, 0.02)
+        scores = (law.quantile([0.05, 0.95])[0, 0] - mean[0]) / deviation[0]
+        close(scores, stats.norm.ppf([0.05, 0.95]), 0.01)  # on a date it is all but Gaussian
 
 
 def test_events_and_a_window_that_outlasts_the_quotes():
@@ -126,7 +129,10 @@ def test_heavy_tails(fault):
     values[4, 0] += 0.004 * (fault == "one quote")
     values[4] += 0.02 * (fault == "one date")
     values[8] += 0.005 * (fault == "last date")
-    found, expected = jf.filter(model, signals(WEEKS, values)), reference(model, WEEKS, values, 0.09)
+    found, expected = (
+        jf.filter(model, signals(WEEKS, values)),
+        reference(model, WEEKS, values, 0.09),
+    )
     assert found.error < 1e-4
     close(found.log_likelihood, expected.log_likelihood, float(found.error[0]) + 1e-6)
     close(found.posterior.mean, expected.filtered[-1] @ expected.x, 0, 1e-4)
@@ -156,7 +162,7 @@ def test_a_discount_curve_prices_the_swaps():
     model = jf.CIRSpreads(TENORS, 0.3, 0.035, 0.12, [2e-4] * 2, curve=curve)
     law = jf.NodeLaw(np.zeros(1), np.ones((1, 1)), np.full((1, 1), 0.05), np.full((1, 1, 1), 0.05))
     expected = jf.cds_legs(jf.CreditCurve(model, law), TENORS, curve).par_spread
-    close(exact_quotes(model)(np.array([0.05])), expected, 1e-12)
+    close(quotes(model, np.array([0.05])), expected, 1e-12)
 
 
 @given(st.floats(-6, 3), st.floats(-8, 9), st.floats(-2, 2))
@@ -166,7 +172,7 @@ def test_the_transition_density(log_shape, log_centre, score):
     exponent, factor = jax.jit(poisson_gamma)(u, shape, centre)
     bessel = special.ive(shape - 1, 2 * np.sqrt(u * centre))
     expected = np.log(bessel) - (u**0.5 - centre**0.5) ** 2 + (1 - shape) / 2 * np.log(u * centre)
-    close(exponent + np.log(factor), expected, 5e-9)
+    close(exponent + np.log(factor), expected, ERROR)
 
 
 @pytest.mark.parametrize("size", [24, 384])
