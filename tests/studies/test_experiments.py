@@ -27,6 +27,9 @@ RUNS = {
     "accounting_noise": ([], "noise 0.25 +383.1 +610.5"),
     "structural_recovery": ([], "1 of 1 fits converged"),
     "delayed_information": ([], r"posterior +0.056\d +0.008\d\nplug-in +0.054"),
+    "cds_history": (["citi_cds_monthly.csv"], r"plain +(converged|boundary) +11"),
+    "shares_and_swaps": (["us_financials.csv"], r"LEH +2008-09-01 +0.0515"),
+    "market_recovery": ([], r"(?s)2 of 2 fits converged.*volatility +0.1000 +0.(09|10)"),
     "grid_convergence": ([], r"\n33 +1.46e-02 +1.73"),
 }
 
