@@ -24,7 +24,7 @@ class NoisyEquityEngine(FirmEngine, LineEngine):
     def dates(self, series: Signals, from_start: bool) -> Dates:
         """The one column is the logarithm of equity over liabilities, and its term is the rate."""
         rows = Rows.of(series)
-        begun = jnp.cumsum(rows.seen, dtype=jnp.int32) > rows.seen
+        begun = jnp.cumsum(rows.seen, dtype=jnp.int32) > rows.seen.astype(jnp.int32)
         begun |= from_start | ~rows.seen.any()
         values = jnp.where(rows.seen, jnp.log(rows.equity / rows.liabilities), jnp.nan)
         logs = replace(series, values=values[:, None], gaps=jnp.where(begun, series.gaps, 0))

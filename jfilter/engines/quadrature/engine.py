@@ -64,7 +64,7 @@ class LineEngine(Engine[Described, Signals, NodeLaw], Generic[Described]):
     def target(self, observations: Signals) -> Array:
         exact = jax.dtypes.canonicalize_dtype(observations.dtype) == jnp.float64
         each = 1e-4 if not exact else 1e-8 if self.model.has_one_peak() else 1e-6
-        return each * (10.0 + observations.counts)
+        return each * (10 + jnp.asarray(observations.counts, observations.dtype))
 
     def rescaled(
         self, to: Resolution, observations: Signals | None = None, causes: Causes = ()

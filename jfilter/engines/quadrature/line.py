@@ -48,7 +48,7 @@ class Dates(NamedTuple):
         values = jnp.where(total(seen) > 0, total(jnp.where(seen, series.values, 0)), jnp.nan)
         events, last = total(struck), owners[-1]
         idle = (last > 0) & (events[last] == 0) & jnp.isnan(values[last]).all()
-        active = jnp.arange(size, dtype=jnp.int32) <= last - idle
+        active = jnp.arange(size, dtype=jnp.int32) <= jnp.where(idle, last - 1, last)
         times = jnp.full(size, series.start).at[owners].max(series.times)
         terms = series.values[:, :0] if terms is None else terms
         return cls(

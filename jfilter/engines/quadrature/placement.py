@@ -59,7 +59,7 @@ def place(line: Line[M], dates: Dates, moves: M, size: int, filtering: bool) -> 
     high = jnp.where(alive, found.high, -jnp.inf).max(axis=0)
     assert found.crowding is not None
     slope, centres, widths, shares = found.crowding
-    crowds = centres, widths, shares * alive[..., None]
+    crowds = centres, widths, jnp.where(alive[..., None], shares, 0)
     slope = slope[best] if line.tail is not None else 4 / (high - low)
     crowding = Crowding(slope, *(jnp.concatenate(list(x), axis=1) for x in crowds))
     return Placement(low, high, crowding, *(x[best] for x in found[3:]))
@@ -146,7 +146,8 @@ def _crowding(line: Line[M], z: Array, near: Local, precision: Array, steps: Arr
         width = jnp.sqrt(line.tail) / abs(slopes)
         widths = line.start.coordinate(line.start.state(centres) + width) - centres
         widths = jnp.where(telling, jnp.maximum(widths, 1e-3 * crowds[1]), 1)
-        shares = telling * lax.rsqrt(1 + telling.sum(axis=1, keepdims=True, dtype=z.dtype))
+        shares = telling.astype(z.dtype)
+        shares *= lax.rsqrt(1 + shares.sum(axis=1, keepdims=True))
         more = centres, widths, shares
         return Crowding(jnp.sqrt(steps) / 4, *map(jnp.hstack, zip(crowds, more, strict=True)))
     return Crowding(jnp.sqrt(steps) / 4, *crowds)

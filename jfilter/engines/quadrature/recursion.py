@@ -53,7 +53,8 @@ def lattice(
     places, log_weights = nodes.places + jnp.where(nodes.walled, 0, shift)[:, None], nodes[1]
 
     nearest = abs(nodes.places - found.centre[:, None]).argmin(axis=1)[:, None]
-    nearest = jnp.maximum(nearest, nodes.walled[:, None])  # the first weight there is no spacing
+    # At the wall, the first weight is no spacing.
+    nearest = jnp.where(nodes.walled[:, None], jnp.maximum(nearest, 1), nearest)
     spacing = jnp.exp(jnp.take_along_axis(lax.stop_gradient(log_weights), nearest, 1)[:, 0])
     wide = masked(spacing * found.sharpness, dates, 0) > _WIDEST
     opening = None

@@ -111,7 +111,7 @@ def _at_wall(power: Array, size: int) -> Pair:
     found = jnp.zeros((2, size), power.dtype)
     for terms in _wall_tables(size).astype(power.dtype)[::-1]:
         found = found * place + terms
-    nearest = (np.arange(size) == 0) * jnp.log(power)
+    nearest = jnp.where(np.arange(size) == 0, jnp.log(power), 0)
     log_places = found[0] + nearest / 2
     return jnp.exp(log_places), found[1] - nearest - (2 * power - 1) * log_places
 

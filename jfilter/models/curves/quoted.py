@@ -140,7 +140,7 @@ def square_root_line(model: QuotedModel, quotes: Quotes) -> Line[SquareRootMove]
     mean = kappa * theta / speed
 
     def move(exposure: Array, length: Array) -> SquareRootMove:
-        return SquareRootMove.over(speed, shape, sigma, exposure * model.has_events(), length)
+        return SquareRootMove.over(speed, shape, sigma, exposure * float(model.has_events()), length)
 
     def seeds(values: Array, _: Array) -> Array:
         return jnp.abs(jnp.nan_to_num(values)).max(keepdims=True) + 0.01
