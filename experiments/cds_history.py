@@ -1,4 +1,4 @@
-"""A CIR intensity behind one bank's monthly CDS curves, with normal and with heavy-tailed errors."""
+"""A CIR intensity behind one bank's monthly CDS curves, with normal or heavy-tailed errors."""
 
 import jax
 import numpy as np
@@ -15,16 +15,18 @@ def main() -> None:
     options = common.options(__doc__, file="citi_cds_monthly.csv: a date, and spreads by maturity")
     # Before this date the short maturities skip months and the long ones do not, so rows mix dates.
     data = calibration.read_spreads(options.file, rate=0.02, start="2020-03-01")
-    plain = form_named("cds").guess(data)
+    assert data.labels
+    assert data.origin
+    start = form_named("cds").guess(data)
     forms = {"plain": [], "own speed": ["physical_kappa"], "and tails": ["physical_kappa", "tail"]}
-    fits, start = {}, plain
+    fits: dict[str, calibration.Fit] = {}
     for name in list(forms)[: 1 if options.quick else None]:
         start = freed(start, forms[name], data.observations)
         fits[name] = calibration.fit(start, data, starts=1 if fits or options.quick else 4)
         print(f"{name}\n{fits[name].summary()}\n")
     common.ranking("model", fits)
     errors = [
-        [name, *(f"{1e4 * x['rmse']:.1f}" for x in fit.columns)] for name, fit in fits.items()
+        [name, *(f"{1e4 * x['rmse']:.1f}" for x in fit.columns or ())] for name, fit in fits.items()
     ]
     common.table([["error, bp", *data.labels], *errors])
 

@@ -16,9 +16,9 @@ def main() -> None:
         return
     truth, start = jf.Merton(0.03, 0.1, 0.03, 1.15), jf.Merton(0.0, 0.15, 0.02, 1.15)
     common.recovery("noisy equity", truth, start, 200, **firm)
-    truth = jf.CIRSpreads([1, 5, 10], 0.3, 0.03, 0.12, [4e-4, 2e-4, 3e-4], rate=0.02)
-    start = jf.CIRSpreads([1, 5, 10], 0.2, 0.04, 0.15, [5e-4] * 3, rate=0.02)
-    common.recovery("CDS", truth, start, 200, at=weeks, end=2.0)
+    name = jf.CIRSpreads((1, 5, 10), 0.3, 0.03, 0.12, [4e-4, 2e-4, 3e-4], rate=0.02)
+    guess = jf.CIRSpreads((1, 5, 10), 0.2, 0.04, 0.15, [5e-4] * 3, rate=0.02)
+    common.recovery("CDS", name, guess, 200, at=weeks, end=2.0)
 
 
 if __name__ == "__main__":

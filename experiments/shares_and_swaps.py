@@ -1,6 +1,7 @@
 """Lehman's and JPMorgan's default probabilities from their shares, beside those of their CDS."""
 
 import tempfile
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,12 @@ SHOWN = "2007-01-01", "2007-09-01", "2008-04-01", "2008-09-01", "2009-03-01"
 def main() -> None:
     options = common.options(__doc__, file="us_financials.csv, from TommasoBelluzzo/SystemicRisk")
     rows = pd.read_csv(options.file, parse_dates=["date"]).query("firm in @FIRMS")
-    window = {"start": "2007-09-01" if options.quick else "2005-01-01", "end": "2010-01-01"}
+    window: dict[str, Any] = {
+        "start": "2007-09-01" if options.quick else "2005-01-01",
+        "end": "2010-01-01",
+    }
     with tempfile.TemporaryDirectory() as out:
-        windows = {"rolling": "1Y", "every": "1M", "min_observations": 240}
+        windows: dict[str, Any] = {"rolling": "1Y", "every": "1M", "min_observations": 240}
         job = calibration.batch("merton", rows, out, id="firm", report=False, **window, **windows)
     fits = job.table().query("status == 'converged'").rename(columns={"id": "firm"})
     fits["date"] = pd.to_datetime(fits["end"]).astype(rows["date"].dtype)

@@ -63,7 +63,7 @@ def read_equity(
         values[:, 2] = flat = 0.0 if rate is None else columns.rate_option(rate)
         table.notes.append(f"Rate: a flat {flat:.2%}, continuously compounded (see --rate).")
     values = _carried(table, values, time, id)
-    names = [equity, debt, *[interest] * (interest is not None)]
+    names = [equity, debt, *filter(None, [interest])]
     data = signals_from(table, time, id, names, (start, end), values=values, with_events=False)
     roles = dict(zip(names, ("equity", "liabilities", "rate"), strict=False))
     return data.knowing(columns=data.about.columns | roles)

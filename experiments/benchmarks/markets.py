@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -102,7 +103,7 @@ def rolling(rows: pd.DataFrame) -> None:
 
     def ours() -> pd.DataFrame:
         with tempfile.TemporaryDirectory() as out:
-            options = {"rolling": "1Y", "every": "1M", "report": False}
+            options: dict[str, Any] = {"rolling": "1Y", "every": "1M", "report": False}
             return calibration.batch("merton", data, out, **options).table()
 
     began = time.perf_counter()
@@ -118,13 +119,14 @@ def rolling(rows: pd.DataFrame) -> None:
     mine, theirs = harness.race(runs).values()
     np.testing.assert_allclose(fits["loglik"][::_PEER_SHARE], theirs.result, rtol=0, atol=1e-6)
     rates = len(fits) / mine.seconds, len(windows) / theirs.seconds
-    text = f"""`calibration.batch("merton", ..., rolling="1Y", every="1M")` on {len(data.ids)} firms'
-        daily rows, already read: {len(fits):,} windows converge, and {counts.drop("converged").sum()} do not or
-        lack data. Each gets standard errors and its filtered state, and the results are written. The
-        peer fits every {_PEER_SHARE}th window on one core: a vectorised Newton inversion that starts
-        from the last one, the drift in closed form, and Brent's search for the volatility, without
-        standard errors. The log-likelihoods agree to 1e-6. The first run, which compiles, takes
-        {first:.0f} s."""
+    others = counts.drop("converged").sum()
+    text = f"""`calibration.batch("merton", ..., rolling="1Y", every="1M")` on the daily rows of
+        {len(data.observations)} firms, already read: {len(fits):,} windows converge, and {others}
+        do not or lack data. Each gets standard errors and its filtered state, and the results are
+        written. The peer fits every {_PEER_SHARE}th window on one core: a vectorised Newton
+        inversion that starts from the last one, the drift in closed form, and Brent's search for
+        the volatility, without standard errors. The log-likelihoods agree to 1e-6. The first run,
+        which compiles, takes {first:.0f} s."""
     print(
         f"{harness.wrapped(text)}\n\n| jfilter, fits a second | peer | ratio |\n| --- | --- | --- |"
     )

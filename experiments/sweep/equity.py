@@ -1,5 +1,7 @@
 """Draws of Merton's model."""
 
+from typing import Any
+
 import numpy as np
 from numpy.random import Generator
 from scipy.special import ndtri
@@ -20,7 +22,7 @@ def merton(rng: Generator) -> Draw:
     distance = -ndtri(draws.default_probability(rng)) + dates[-1] ** 0.5
     drift = volatility**2 / 2 + rng.uniform(-0.02, 0.1) * volatility
     model = jf.Merton(drift, volatility, noise, np.exp(distance * volatility))
-    design = {"at": dates, "rate": rng.uniform(-0.01, 0.08), "liabilities": 1e4}
+    design: dict[str, Any] = {"at": dates, "rate": rng.uniform(-0.01, 0.08), "liabilities": 1e4}
     drawn = jf.simulate(model, draws.key(rng), end=dates[-1], **design).observations
     values = np.array(drawn.values[0, :DATES])
     if draws.has_outlier(rng):

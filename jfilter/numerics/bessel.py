@@ -38,7 +38,8 @@ def poisson_gamma(u: Array, shape: Array, centre: Array) -> Pair:
     That is exp(-u - m) g(a), with g(b) = sum (m u)^k / (k! Gamma(b + k)). The two parts save a
     logarithm. The exponent carries the derivatives of both.
     """
-    return _parts(u, shape, centre)[:2]
+    exponent, factor, _ = _parts(u, shape, centre)
+    return exponent, factor
 
 
 @poisson_gamma.defjvp

@@ -65,7 +65,7 @@ def test_every_model_is_listed_and_described(command):
 @pytest.mark.costly
 @pytest.mark.parametrize("name", [name for name, form in FORMS.items() if form.files])
 def test_each_example_draws_a_file_that_its_model_reads(command, name):
-    assert run_example(command, name, "inspect")["ids"]
+    assert run_example(command, name, "inspect")["n_series"]
 
 
 @pytest.mark.costly

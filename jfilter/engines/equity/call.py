@@ -48,7 +48,7 @@ def implied(call: Array, s: Array, above: Array) -> Array:
 
     # Each step triples the digits.
     close = float(jnp.finfo(call.dtype).eps) ** (1 / 3)
-    first = above + 0 * s, jnp.ones((), call.dtype), jnp.int32(0)
+    first: Arrays = above + 0 * s, jnp.ones((), call.dtype), jnp.int32(0)
     return lax.while_loop(lambda x: (x[1] > close) & (x[2] < _MOST_STEPS), step, first)[0]
 
 

@@ -12,6 +12,7 @@ from jfilter.engines.equity.exact import on_nodes
 from jfilter.engines.equity.firm import AssetLaw, FirmEngine, Rows
 from jfilter.engines.quadrature.engine import LineEngine
 from jfilter.engines.quadrature.line import Dates
+from jfilter.engines.quadrature.posterior import NodeLaw
 from jfilter.observations.signals import Signals
 
 
@@ -35,8 +36,9 @@ class NoisyEquityEngine(FirmEngine, LineEngine):
         return AssetLaw(time, masses, states, states[:, None], *self.latest(series, time, None)[1])
 
     def filter(
-        self, observations: Signals, at: Array | None, prior: AssetLaw | None
+        self, observations: Signals, at: Array | None, prior: NodeLaw | None
     ) -> FilterResult:
+        assert prior is None or isinstance(prior, AssetLaw)
         result = super().filter(observations, at, prior)
         opened = jax.vmap(partial(_opened, at is None))(self, observations, result.posterior, prior)
         return replace(result, posterior=opened)

@@ -6,12 +6,13 @@ from jax import Array, lax
 
 from jfilter.core.arrays import Pair, larger, smaller, take
 from jfilter.engines.quadrature import placement, recursion, rules
-from jfilter.engines.quadrature.line import Dates, Line, M, chosen
+from jfilter.engines.quadrature.line import Dates, Line, chosen
+from jfilter.engines.quadrature.moves import Move
 from jfilter.engines.quadrature.recursion import Filtered, Lattice, moments
 
 
 def law_at(
-    line: Line[M], dates: Dates, nodes: Lattice, found: Filtered, masses: Array | None, time: Array
+    line: Line, dates: Dates, nodes: Lattice, found: Filtered, masses: Array | None, time: Array
 ) -> Pair:
     """States [N] and their masses: filtered, or smoothed if the smoothed `masses` are given.
 
@@ -34,13 +35,14 @@ def law_at(
     earlier = jax.nn.softmax(log_masses + first.log_survival(state(old)))
     earlier, later = (earlier, earlier) if masses is None else (masses[left], masses[right])
     fine = _resolves(first, old, True), _resolves(second, nodes.places[right], False) | ~pinned
-    usable = chosen(fine[0], first, line.start), chosen(fine[1] & pinned, second, line.start)
+    early, late = chosen(fine[0], first, line.start), chosen(fine[1] & pinned, second, line.start)
 
-    low, high = _interval(*lax.stop_gradient((*usable, old, nodes.places[right])), pinned)
+    still = lax.stop_gradient((early, late, old, nodes.places[right], pinned))
+    low, high = _interval(*still)
     places, log_weights, _ = take(rules.on_intervals(low, high, size, line.start.power()), 0)
-    log_weights += recursion.carried(usable[0], log_masses, old, places)
+    log_weights += recursion.carried(early, log_masses, old, places)
     if masses is not None:
-        exponent, factor = usable[1].density(places, nodes.places[right])
+        exponent, factor = late.density(places, nodes.places[right])
         ratios = recursion.floored_log(later) - found.log_forecasts[right]
         log_weights += jnp.where(
             pinned, recursion.log_sum(ratios[:, None] + exponent.T, factor.T), 0
@@ -77,19 +79,19 @@ def _stretched(x: Array, masses: Array, mean: Array, variance: Array, positive: 
     return mean * raised(lax.scan(improve, jnp.zeros_like(mean), length=4)[0])
 
 
-def _resolves(move: M, places: Array, leaving: bool) -> Array:
+def _resolves(move: Move, places: Array, leaving: bool) -> Array:
     """Whether these nodes, at the move's beginning if `leaving`, are close enough for it."""
     gain, variance = lax.stop_gradient(move).envelope()
     spacing = (places.max() - places.min()) / len(places)
     return (spacing * (gain if leaving else 1)) ** 2 < variance
 
 
-def _interval(first: M, second: M, before: Array, after: Array, pinned: Array) -> Pair:
+def _interval(first: Move, second: Move, before: Array, after: Array, pinned: Array) -> Pair:
     """[1] ends for z between two moves, from the ends of the nodes on either side."""
     (_, early), (gain, late) = first.envelope(), second.envelope()
     share = jnp.where(pinned, gain * early / (gain**2 * early + late), 0)
 
-    def onward(move: M, z: Array) -> Array:
+    def onward(move: Move, z: Array) -> Array:
         return move.coordinate(move.moments(move.state(z))[0])
 
     ends = onward(first, jnp.stack([before.min(), before.max()]))
@@ -99,7 +101,9 @@ def _interval(first: M, second: M, before: Array, after: Array, pinned: Array) -
     return ends.mean() - half, ends.mean() + half
 
 
-def _bridged(first: M, second: M, left: Pair, right: Pair, filtered: Array, pinned: Array) -> Pair:
+def _bridged(
+    first: Move, second: Move, left: Pair, right: Pair, filtered: Array, pinned: Array
+) -> Pair:
     """Mean and variance between two moves, from those at both ends. Exact unless `pinned`."""
     mean, early = first.moments(left[0])
     aim, late = second.moments(mean)

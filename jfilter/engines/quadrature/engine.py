@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from functools import partial
-from typing import Generic, Protocol, Self, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -116,8 +116,8 @@ class LineEngine(Engine[Described, Signals, NodeLaw], Generic[Described]):
         self, series: Signals, prior: NodeLaw | None, filtering: bool
     ) -> tuple[Line, Dates, Lattice]:
         line, dates = self.model.line(), self.dates(series, prior is not None)
-        still: Self = lax.stop_gradient(self)
-        nodes = recursion.lattice(line, still.model.line(), dates, self.size, prior, filtering)
+        still = lax.stop_gradient(self.model)
+        nodes = recursion.lattice(line, still.line(), dates, self.size, prior, filtering)
         return line, dates, nodes
 
 

@@ -8,8 +8,8 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jfilter.core.arrays import Arrays, Pair
-from jfilter.engines.quadrature.line import Dates, Line, M, following, masked, preceding
-from jfilter.engines.quadrature.moves import Link
+from jfilter.engines.quadrature.line import Dates, Line, following, masked, preceding
+from jfilter.engines.quadrature.moves import Link, Move
 
 _MOST_STEPS, _SETTLED = 50, 0.02  # the last step, in standard deviations
 _LOOSE = 1e-6  # weight of the moves while each date finds its own place
@@ -25,6 +25,9 @@ class Pull(NamedTuple):
         return Pull(self.slope + other.slope, self.precision + other.precision)
 
 
+Pulls = tuple[Pull, Pull]
+
+
 class Local(NamedTuple):
     """What is seen at each date, near the path."""
 
@@ -34,7 +37,7 @@ class Local(NamedTuple):
     weights: Float[Array, "S D"]  # one, but less for an outlier under heavy tails
 
 
-def local(line: Line[M], dates: Dates, z: Array) -> Local:
+def local(line: Line, dates: Dates, z: Array) -> Local:
     def sloped(z: Array) -> Pair:
         return jax.jvp(lambda z: line.misses(z[:, None], dates)[:, 0], (z,), (jnp.ones_like(z),))
 
@@ -54,23 +57,23 @@ def backwards(link: Link, later: Pull) -> Pull:
     return Pull(slope, link.gain**2 * share * later.precision)
 
 
-def neighbours(link: Link, own: Pull) -> tuple[Pull, Pull]:
+def neighbours(link: Link, own: Pull) -> Pulls:
     """The pulls of all earlier dates and of all later ones: a Kalman filter run each way."""
 
-    def step(carry: tuple[Pull, Pull], inputs: tuple[Link, Pull, Link, Pull]) -> tuple:
-        (earlier, later), (into, here, back, there) = carry, inputs
+    def step(carry: Pulls, inputs: tuple[tuple[Link, Pull], ...]) -> tuple[Pulls, Pulls]:
+        (earlier, later), ((into, here), (back, there)) = carry, inputs
         share = 1 / (into.variance * earlier.precision + into.gain**2)
         slope = into.gain * share * (earlier.slope + into.before) + into.after
         past = Pull(slope, share * earlier.precision)
         return (past.plus(here), backwards(back, later.plus(there))), (past, later)
 
     zero = jnp.zeros_like(own.slope[0])
-    inputs = link, own, *jax.tree.map(jnp.flip, (link, own))
+    inputs = (link, own), jax.tree.map(jnp.flip, (link, own))
     past, future = lax.scan(step, (Pull(zero, zero + 1), Pull(zero, zero)), inputs)[1]
     return past, jax.tree.map(jnp.flip, future)
 
 
-def path(line: Line[M], dates: Dates, moves: M, seed: Array) -> Array:
+def path(line: Line, dates: Dates, moves: Move, seed: Array) -> Array:
     """[S] a mode of the joint density of z, by Newton's steps from the states `seed`.
 
     Under heavy tails the search starts from a running median of each date's own place, so that it
@@ -90,7 +93,7 @@ def path(line: Line[M], dates: Dates, moves: M, seed: Array) -> Array:
             aim = aim if line.start.power() is None else jnp.maximum(aim, z / 4)
             return aim, masked(abs(slope) / jnp.sqrt(precision), dates, 0).max(), count + 1
 
-        first = z, jnp.full_like(z[0], jnp.inf), jnp.int32(0)
+        first: Arrays = z, jnp.full_like(z[0], jnp.inf), jnp.int32(0)
         return lax.while_loop(lambda x: (x[1] > _SETTLED) & (x[2] < _MOST_STEPS), step, first)[0]
 
     z = line.start.coordinate(seed)
@@ -113,4 +116,4 @@ def running_median(z: Array, dates: Dates) -> Array:
 
 def leaving(link: Link) -> Link:
     """The link out of each date."""
-    return Link(*(following(x) for x in link[:3]), following(link.variance, 1.0))
+    return Link._make(map(following, link, (0.0, 0.0, 0.0, 1.0)))

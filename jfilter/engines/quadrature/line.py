@@ -1,7 +1,7 @@
 """How a model describes itself to the quadrature engine, and a series as that engine sees it."""
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,8 @@ from jax.scipy.special import betaln
 from jaxtyping import Bool, Float, Int
 
 from jfilter.core.arrays import safe_log, trailing
-from jfilter.engines.quadrature.moves import GaussianMove, SquareRootMove
+from jfilter.engines.quadrature.moves import Move
 from jfilter.observations.signals import Signals
-
-M = TypeVar("M", GaussianMove, SquareRootMove)
 
 
 class Dates(NamedTuple):
@@ -65,21 +63,21 @@ class Dates(NamedTuple):
         )
 
 
-class Line(NamedTuple, Generic[M]):
+class Line(NamedTuple):
     """One series' model: a factor x, and columns that are `quotes(x, terms)` plus errors.
 
     Any events arrive at the exposure times x.
     """
 
-    start: M  # to the law at the window's start, from anywhere
-    move: Callable[[Array, Array], M]  # of a gap's exposure and length
+    start: Move  # to the law at the window's start, from anywhere
+    move: Callable[[Array, Array], Move]  # of a gap's exposure and length
     quotes: Callable[[Array, Array], Array]  # [D]
     noise: Float[Array, " D"]
     seeds: Callable[[Array, Array], Array]  # of values and terms: an x [K] on each branch of quotes
     tail: Array | None = None  # degrees of freedom, if the errors are Student's and not normal
     opening: Callable[[Array, Array], Array] | None = None  # log-density of the first x, and terms
 
-    def moves(self, dates: Dates) -> M:
+    def moves(self, dates: Dates) -> Move:
         """[S] into each date. One that is not active starts afresh after its gap."""
         moves = self.move(dates.exposure, dates.gaps)
         first = jnp.arange(len(dates.gaps)) == 0
@@ -114,7 +112,7 @@ class Line(NamedTuple, Generic[M]):
         return dates.log_factor - (counts * (unit + jnp.log(self.noise))).sum()
 
 
-def chosen(where: Array, one: M, other: M) -> M:
+def chosen(where: Array, one: Move, other: Move) -> Move:
     return jax.tree.map(lambda x, y: jnp.where(where, x, y), one, other)
 
 

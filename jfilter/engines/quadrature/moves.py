@@ -3,7 +3,7 @@
 Fields and arguments broadcast, so one move can stand for every gap of a series.
 """
 
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +23,36 @@ class Link(NamedTuple):
     variance: Array
 
 
+class Move(Protocol):
+    @property
+    def decay(self) -> Array:
+        """Of the mean: its slope in the earlier x."""
+
+    @classmethod
+    def matching(cls, mean: Array, variance: Array) -> Self:
+        """A move that forgets where it began, and ends with these moments."""
+
+    def power(self) -> Array | None:
+        """If x has a wall at zero, its density there is x^(power - 1)."""
+
+    def state(self, z: Array) -> Array: ...
+    def coordinate(self, x: Array) -> Array: ...
+    def then(self, later: Self) -> Self: ...
+    def link(self, before: Array, after: Array) -> Link: ...
+
+    def log_survival(self, x: Array) -> Array:
+        """Of no event in the gap."""
+
+    def moments(self, x: Array) -> Pair:
+        """Mean and variance of the later x, given no event."""
+
+    def density(self, before: Array, after: Array) -> Pair:
+        """[N, N'] of z' [N'] from each z [N], given no event, as `exp(exponent) * factor`."""
+
+    def envelope(self) -> Pair:
+        """The gain and variance of a Gaussian step in z whose tails are no lighter."""
+
+
 class GaussianMove(NamedTuple):
     """x' is normal with the mean `shift + decay x`. The coordinate is x itself."""
 
@@ -37,7 +67,6 @@ class GaussianMove(NamedTuple):
 
     @classmethod
     def matching(cls, mean: Array, variance: Array) -> Self:
-        """A move that forgets where it began, and ends with these moments."""
         return cls(mean, 0 * mean, variance)
 
     def power(self) -> None:
@@ -61,7 +90,6 @@ class GaussianMove(NamedTuple):
         return 0 * x
 
     def density(self, before: Array, after: Array) -> Pair:
-        """[N, N'] of z' [N'] from each z [N], as `exp(exponent) * factor`."""
         miss = after[None] - self.moments(before)[0][:, None]
         exponent = -(miss**2 / self.variance + jnp.log(2 * np.pi * self.variance)) / 2
         return exponent, jnp.ones_like(exponent)
@@ -71,7 +99,6 @@ class GaussianMove(NamedTuple):
         return Link(self.decay * pull, -pull, *self.envelope())
 
     def envelope(self) -> Pair:
-        """The gain and variance of a Gaussian step in z whose tails are no lighter."""
         return self.decay, self.variance
 
 
@@ -100,7 +127,6 @@ class SquareRootMove(NamedTuple):
         return cls(mean**2 / variance, variance / mean, 0 * mean, 0 * mean, 0 * mean)
 
     def power(self) -> Array:
-        """The density of x is x^(power - 1) at the wall."""
         return self.shape
 
     def state(self, z: Array) -> Array:
@@ -147,6 +173,3 @@ class SquareRootMove(NamedTuple):
 
     def envelope(self) -> Pair:
         return jnp.sqrt(self.decay), self.scale / 2
-
-
-Move: TypeAlias = GaussianMove | SquareRootMove

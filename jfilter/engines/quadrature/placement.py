@@ -17,7 +17,8 @@ from jaxtyping import Float
 from jfilter.core.arrays import Pair
 from jfilter.engines.quadrature import likeliest
 from jfilter.engines.quadrature.likeliest import Local, Pull
-from jfilter.engines.quadrature.line import Dates, Line, M, following, masked, preceding
+from jfilter.engines.quadrature.line import Dates, Line, following, masked, preceding
+from jfilter.engines.quadrature.moves import Move
 from jfilter.engines.quadrature.rules import Crowding
 
 SMOOTH_NODES, CROWDED_NODES = 24, 64  # to begin with, and where the quotes allow several peaks
@@ -45,7 +46,7 @@ def reach_of(size: int, crowded: bool) -> float:
     return max(_REACH + float(np.log2(size / (CROWDED_NODES if crowded else SMOOTH_NODES))), 4.0)
 
 
-def place(line: Line[M], dates: Dates, moves: M, size: int, filtering: bool) -> Placement:
+def place(line: Line, dates: Dates, moves: Move, size: int, filtering: bool) -> Placement:
     """With `filtering`, the nodes also cover what is likely before the later dates are seen."""
     seeds = jax.vmap(line.seeds, out_axes=1)(dates.values, dates.terms)
     reach = reach_of(size, line.tail is not None or len(seeds) > 1)
@@ -66,9 +67,9 @@ def place(line: Line[M], dates: Dates, moves: M, size: int, filtering: bool) -> 
 
 
 def _branch(
-    line: Line[M],
+    line: Line,
     dates: Dates,
-    moves: M,
+    moves: Move,
     size: int,
     reach: float,
     filtering: bool,
@@ -135,7 +136,7 @@ def _interval(z: Array, trials: Array, own: Array, reach: float, others: Pull) -
     return -end(-trials), end(trials)
 
 
-def _crowding(line: Line[M], z: Array, near: Local, precision: Array, steps: Array) -> Crowding:
+def _crowding(line: Line, z: Array, near: Local, precision: Array, steps: Array) -> Crowding:
     """Around the path, and under heavy tails also where each column alone would put the factor."""
     crowds = z[:, None], 3 * lax.rsqrt(precision)[:, None], jnp.ones_like(z)[:, None]
     if line.tail is not None:

@@ -12,16 +12,19 @@ from jfilter.core.engine import Resolution
 from jfilter.core.protocols import Obligor
 from jfilter.core.status import Causes
 from jfilter.engines.particle.engine import GUIDED_PARTICLES
+from jfilter.engines.particle.posterior import Particles
 from jfilter.engines.particle.prediction import PredictingEngine
 from jfilter.engines.quadrature.engine import LineEngine
 from jfilter.engines.quadrature.posterior import NodeLaw
+from jfilter.observations.events import Events
 from jfilter.observations.signals import Signals, check_columns
 
 _SHORTEST = 1 / 64  # of the mean gap; an event nearer than that to another date needs many nodes
 
 
 class QuotedEngine(LineEngine[Any], PredictingEngine[Any]):
-    def check(self, observations: Signals) -> None:
+    def check(self, observations: Events) -> None:
+        assert isinstance(observations, Signals)  # as the model has checked
         super().check(observations)
         check_columns(observations, self.model.columns(), self.model.has_events())
 
@@ -38,17 +41,17 @@ class QuotedEngine(LineEngine[Any], PredictingEngine[Any]):
             return replace(self.model, particles=GUIDED_PARTICLES)
         return super().rescaled(to, observations, causes)
 
-    def matching(self, posterior: NodeLaw) -> Any:
+    def matching(self, posterior: Particles) -> Any:
         size = posterior.values.shape[-1]
         if isinstance(posterior, NodeLaw):
             return replace(self.model, nodes=max(size, self.size))
         return replace(self.model, particles=size)
 
-    def survival(self, posterior: NodeLaw, horizons: Array, obligor: Obligor) -> Array:
+    def survival(self, posterior: Particles, horizons: Array, obligor: Obligor) -> Array:
         """No default moves the factor, so the rest of a pool does not matter."""
         return super().survival(posterior, horizons, obligor._replace(pool=None))
 
-    def survival_error(self, posterior: NodeLaw, horizons: Array, obligor: Obligor) -> Array:
+    def survival_error(self, posterior: Particles, horizons: Array, obligor: Obligor) -> Array:
         return jnp.zeros_like(horizons)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jfilter.core.arrays import Pair, larger, safe_log, take
 from jfilter.engines.quadrature import placement, rules
-from jfilter.engines.quadrature.line import Dates, Line, M, chosen, following, masked, preceding
+from jfilter.engines.quadrature.line import Dates, Line, chosen, following, masked, preceding
 from jfilter.engines.quadrature.moves import Move
 from jfilter.engines.quadrature.posterior import NodeLaw
 from jfilter.numerics.exponential import exp
@@ -37,7 +37,7 @@ class Filtered(NamedTuple):
 
 
 def lattice(
-    line: Line[M], still: Line[M], dates: Dates, size: int, prior: NodeLaw | None, filtering: bool
+    line: Line, still: Line, dates: Dates, size: int, prior: NodeLaw | None, filtering: bool
 ) -> Lattice:
     """`still` is the same `line` without derivatives, which the nodes are placed by."""
     moves, fixed = line.moves(dates), lax.stop_gradient(dates)
@@ -68,7 +68,7 @@ def lattice(
     return Lattice(places, log_weights + line.potential(places, dates), moves, opening, wide.any())
 
 
-def run(line: Line[M], dates: Dates, nodes: Lattice) -> Filtered:
+def run(line: Line, dates: Dates, nodes: Lattice) -> Filtered:
     """With masses m_i at the nodes z_i of one date, those of the next are
 
         m'_j = w_j g(z'_j) sum_i m_i p(z'_j, no event | z_i),
@@ -103,7 +103,7 @@ def run(line: Line[M], dates: Dates, nodes: Lattice) -> Filtered:
     return Filtered(value + line.constant(dates), log_masses - totals, forecasts)
 
 
-def smoothed(line: Line[M], dates: Dates, nodes: Lattice) -> tuple[Filtered, Array]:
+def smoothed(line: Line, dates: Dates, nodes: Lattice) -> tuple[Filtered, Array]:
     """The masses [S, N] given all dates are the log-likelihood's slopes in the log-weights."""
 
     def value(log_weights: Array) -> tuple[Array, Filtered]:

@@ -68,7 +68,7 @@ class Crowding(NamedTuple):
             return (carry[3] > tolerance).any() & (carry[4] < _MOST_STEPS)
 
         ends = low + 0 * y, high + 0 * y
-        first = (ends[0] + ends[1]) / 2, *ends, jnp.full_like(y, jnp.inf), jnp.int32(0)
+        first: Arrays = (ends[0] + ends[1]) / 2, *ends, jnp.full_like(y, jnp.inf), jnp.int32(0)
         return lax.while_loop(unfinished, step, first)[0]
 
 
@@ -81,7 +81,7 @@ def on_intervals(
     ends. Only `power` is differentiated: the integrals do not depend on where their nodes stand.
     """
     even = ((np.arange(size) + 0.5) / size).astype(low.dtype)
-    shares, log_weights = even[None], jnp.full((1, size), -np.log(size), low.dtype)
+    shares, log_weights = jnp.asarray(even[None]), jnp.full((1, size), -np.log(size), low.dtype)
     walled = jnp.zeros(low.shape, bool)
     if power is not None:
         walled = low < _NEAR * high

@@ -17,7 +17,6 @@ from jfilter.core.status import InputError
 from jfilter.engines.particle import square_root
 from jfilter.engines.particle.dynamics import Dynamics
 from jfilter.engines.quadrature.line import Line
-from jfilter.engines.quadrature.moves import SquareRootMove
 from jfilter.models.curves.quoted import QuotedModel, Quotes, in_history, square_root_line
 from jfilter.models.curves.starting import square_root_starts
 from jfilter.numerics.exponential import expm1
@@ -81,7 +80,7 @@ class CIRSpreads(QuotedModel):
     def dynamics(self) -> Dynamics:
         return in_history(self, self.par_spreads())
 
-    def line(self) -> Line[SquareRootMove]:
+    def line(self) -> Line:
         return square_root_line(self, self.par_spreads())
 
     def par_spreads(self) -> Quotes:

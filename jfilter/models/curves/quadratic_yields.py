@@ -60,7 +60,7 @@ class QuadraticYields(QuotedModel):
         yields = zero_yields(self, self.noise.dtype)
         return self.quoting(dynamics._replace(exact=True), yields, self._vertices())
 
-    def line(self) -> Line[GaussianMove]:
+    def line(self) -> Line:
         (kappa,), (mean,), (sigma,) = self.kappa, self._mean(), self.sigma
         yields, sides = zero_yields(self, kappa.dtype), jnp.array([0.5, -0.5], kappa.dtype)
         return Line(

@@ -132,7 +132,7 @@ def student(noise: Array, freedom: Array) -> Array:
     return jnp.sign(noise) * jnp.exp(lax.fori_loop(0, 30, halve, 0 * noise))
 
 
-def square_root_line(model: QuotedModel, quotes: Quotes) -> Line[SquareRootMove]:
+def square_root_line(model: QuotedModel, quotes: Quotes) -> Line:
     """The factor of `in_history`, for quadrature."""
     given = model.parameters()
     kappa, theta, sigma, noise = (given[x] for x in ("kappa", "theta", "sigma", "noise"))
@@ -140,7 +140,9 @@ def square_root_line(model: QuotedModel, quotes: Quotes) -> Line[SquareRootMove]
     mean = kappa * theta / speed
 
     def move(exposure: Array, length: Array) -> SquareRootMove:
-        return SquareRootMove.over(speed, shape, sigma, exposure * float(model.has_events()), length)
+        return SquareRootMove.over(
+            speed, shape, sigma, exposure * float(model.has_events()), length
+        )
 
     def seeds(values: Array, _: Array) -> Array:
         return jnp.abs(jnp.nan_to_num(values)).max(keepdims=True) + 0.01

@@ -9,7 +9,6 @@ from jfilter.core.protocols import Starts
 from jfilter.engines.particle import square_root
 from jfilter.engines.particle.dynamics import Dynamics
 from jfilter.engines.quadrature.line import Line
-from jfilter.engines.quadrature.moves import SquareRootMove
 from jfilter.models.curves.quoted import (
     QuotedModel,
     Quotes,
@@ -49,7 +48,7 @@ class SquareRootYields(QuotedModel):
         dynamics = in_history(self, zero_yields(self, self.noise.dtype))
         return dynamics._replace(headline=lambda x: level + x[0])
 
-    def line(self) -> Line[SquareRootMove]:
+    def line(self) -> Line:
         return square_root_line(self, zero_yields(self, self.noise.dtype))
 
     def log_prices(self, maturities: Array) -> Quotes:

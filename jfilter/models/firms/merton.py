@@ -86,7 +86,7 @@ class Merton(Model):
     def has_one_peak(self) -> bool:
         return True
 
-    def line(self) -> Line[GaussianMove]:
+    def line(self) -> Line:
         assert self.noise is not None
         spread, zero = self.volatility * self.horizon**0.5, 0 * self.drift
 
@@ -119,7 +119,7 @@ class Merton(Model):
         changes = np.log((1 + now[..., 0] / now[..., 1]) / (1 + before[..., 0] / before[..., 1]))
         seen, axes = ~np.isnan(changes), (0, 1) if pooled else 1
 
-        def total(values: np.ndarray) -> np.ndarray:
+        def total(values: Array | np.ndarray) -> np.ndarray:
             return np.atleast_1d(np.where(seen, values, 0).sum(axis=axes))
 
         time, dates = np.maximum(total(observations.spans[..., 0]), 1e-9), total(np.ones(1)) + 1e-9

@@ -14,7 +14,7 @@ from jfilter.core.parameters import Parameter, parameter, setting
 from jfilter.core.results import Residuals
 from jfilter.core.status import InputError
 from jfilter.engines.particle.dynamics import Dynamics, Step, scored
-from jfilter.engines.particle.engine import MAX_SUBSTEPS, ParticleModel
+from jfilter.engines.particle.engine import MAX_SUBSTEPS, ParticleEngine, ParticleModel
 from jfilter.observations.initial import refuse_initial
 from jfilter.observations.signals import Signals
 
@@ -84,7 +84,7 @@ class StateSpace(ParticleModel):
         )
 
     def residuals(self, observations: Signals) -> Residuals | None:
-        return None if self.sampler is None else self.engine.residuals(observations)
+        return None if self.sampler is None else ParticleEngine(self).residuals(observations)
 
     def draw_values(self, state: Array, noise: Array, step: Step) -> Array:
         if self.sampler is None:

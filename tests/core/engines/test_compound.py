@@ -102,7 +102,11 @@ def swept(model, position, left, needed):
     """`tail` by the grid, which a weight function needs."""
     past = Past.known(jnp.array(model.threshold - needed))
     flat = replace(model, weight=even)
-    return float(jax.jit(type(flat).outcomes)(flat, past, jnp.array(position), jnp.array(left))[0])
+    return float(
+        jax.jit(type(flat.engine).outcomes)(
+            flat.engine, past, jnp.array(position), jnp.array(left)
+        )[0]
+    )
 
 
 def test_the_grid_converges_to_the_closed_form_at_first_order():

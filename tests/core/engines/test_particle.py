@@ -81,7 +81,9 @@ def test_likelihood_and_score_converge_at_the_monte_carlo_rate(name):
 
     def errors(particles):
         def estimate(replicate):
-            run = lambda c: simulated(c, particles=particles).run(take(data, 0), None, replicate)  # noqa: E731
+            def run(c):
+                return simulated(c, particles=particles).engine.run(take(data, 0), None, replicate)
+
             value, slopes = jax.vmap(lambda d: jax.jvp(lambda c: run(c)[0][0], (point,), (d,)))(
                 np.eye(len(point))
             )

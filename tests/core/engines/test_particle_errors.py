@@ -22,7 +22,9 @@ def test_the_error_of_a_long_series_is_its_spread_over_seeds(speed, below):
     point, dates = np.array([speed, speed / 2, -0.5]), np.arange(1, 401) / 4
     data = jf.simulate(linear(point), jax.random.key(0), end=100.0, at=dates).observations
     model = as_particles(point, particles=512, resample_below=below)
-    replicates = jax.jit(lambda m, x: jax.lax.map(lambda i: m.run(x, None, i)[0], jnp.arange(40)))
+    replicates = jax.jit(
+        lambda m, x: jax.lax.map(lambda i: m.engine.run(x, None, i)[0], jnp.arange(40))
+    )
     values, errors, _ = replicates(model, take(data, 0))
     misses = values - jf.log_likelihood(linear(point), data)[0]
     assert 0.7 < np.mean(errors) / np.sqrt(np.mean(misses**2)) < 1.4

@@ -151,7 +151,7 @@ def test_value_and_score_are_unbiased_and_the_error_is_their_spread(name):
 
     def estimate(replicate):
         def run(logs):
-            evidence = case.model(jnp.exp(logs)).run(series, None, replicate)[0]
+            evidence = case.model(jnp.exp(logs)).engine.run(series, None, replicate)[0]
             return evidence.log_likelihood, evidence
 
         return jax.jacfwd(run, has_aux=True)(point)

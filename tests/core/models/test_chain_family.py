@@ -198,7 +198,7 @@ def test_transition_matrices_solve_the_joint_chain_and_match_simulation():
         (lambda: jf.Counts.from_periods([5, 5], [1, 1], starts=[0, 0.5]), "index 1: .* overlaps"),
         (lambda: jf.Signals.from_samples([1, 1], [0.1, 0.2]), "index 1: the time of an earlier"),
         (lambda: jf.RatingHistories.from_rows([1], [0], ["Z"], scale=SCALE, end=1), "'Z'"),
-        (lambda: jf.MarkovRatings(["A", "B"], GENERATOR, RATES), "there are 2 ratings"),
+        (lambda: jf.MarkovRatings(["A", "B"], GENERATOR, RATES), "there are 2 grades"),
         (lambda: jf.MarkovRatings(SCALE, GENERATOR, RATES.swapaxes(1, 2)), "out of default"),
     ],
 )
