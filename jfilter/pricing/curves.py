@@ -27,12 +27,18 @@ from jfilter.observations.exposure import Pool
 from jfilter.observations.firms import ALONE
 from jfilter.pricing.schedule import Kinks
 
+_ERROR_SHARES = (np.arange(16) / 16) ** 2
+
 
 class Curve(eqx.Module):
     """Whatever has a survival function, and so can be priced by `bond_price` and `cds_legs`."""
 
     def survival(self, horizons: ArrayLike) -> Array:
         raise NotImplementedError
+
+    def error(self, horizons: ArrayLike) -> Array:
+        """Estimated absolute error of `survival`. A closed form has none."""
+        return jnp.zeros_like(self.survival(horizons))
 
     def precision(self) -> DTypeLike:
         return jnp.result_type(*jax.tree.leaves(self))
@@ -57,6 +63,35 @@ class Curve(eqx.Module):
         if known is not None and known.all():
             return spread
         return jnp.where(times > 0, spread, loss * self.hazard(horizons))
+
+
+class Lowered(Curve):
+    """A `curve` less its own error, up to the longest of the `horizons`.
+
+    How far a price moves on it estimates that price's error.
+    """
+
+    curve: Curve
+    times: Float[Parameter, " H"]
+    errors: Float[Parameter, "*batch H"]
+
+    def __init__(self, curve: Curve, horizons: ArrayLike) -> None:
+        # An error costs several curves, and changes slowly, so it is interpolated.
+        self.curve = curve
+        self.times = np.sort(np.append(horizons, np.max(horizons) * _ERROR_SHARES))
+        self.errors = curve.error(self.times)
+
+    def survival(self, horizons: ArrayLike) -> Array:
+        alive, times = self.curve.survival(horizons), jnp.asarray(as_floats(horizons))
+        rows = self.errors.reshape(-1, len(self.times))
+        errors = jax.vmap(lambda row: jnp.interp(times, self.times, row))(rows)
+        return jnp.maximum(alive - errors.reshape(alive.shape).astype(alive.dtype), 0)
+
+    def precision(self) -> DTypeLike:
+        return self.curve.precision()
+
+    def panel_ends(self) -> Kinks:
+        return self.curve.panel_ends()
 
 
 def kinks_of(model: Model, posterior: Posterior) -> Kinks:

@@ -57,6 +57,25 @@ class DiscountCurve(eqx.Module):
         return (jnp.diff(levels) / jnp.diff(knots))[index], knots[index], levels[index]
 
 
+class HostDiscount:
+    """A `DiscountCurve` in NumPy, for code that must compile nothing."""
+
+    def __init__(self, curve: DiscountCurve) -> None:
+        self.maturities = curve.maturities
+        self._knots = np.append(0, curve.maturities)
+        self._levels = self._knots * np.append(0, np.asarray(curve.rates, np.float64))
+
+    def forward(self, times: np.ndarray) -> np.ndarray:
+        return (np.diff(self._levels) / np.diff(self._knots))[self._segment(times)]
+
+    def factor(self, times: np.ndarray) -> np.ndarray:
+        index = self._segment(times)
+        return np.exp(-self._levels[index] - self.forward(times) * (times - self._knots[index]))
+
+    def _segment(self, times: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._knots[1:-1], times)
+
+
 Discount: TypeAlias = DiscountCurve | ArrayLike
 
 
@@ -68,3 +87,9 @@ def as_discount(discount: Discount) -> DiscountCurve:
     if rate.ndim:
         raise InputError("discount must be a flat rate or a DiscountCurve")
     return DiscountCurve((1.0,), rate[None])
+
+
+def discount_record(discount: Discount) -> dict[str, list[float]]:
+    """The arguments of its `DiscountCurve`, as JSON holds them."""
+    curve = as_discount(discount)
+    return {"maturities": list(curve.maturities), "rates": np.asarray(curve.rates).tolist()}

@@ -4,8 +4,6 @@ Integration by parts leaves only survival probabilities under the integrals, nev
 Rates are independent of default, and time is in years.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,21 +15,8 @@ from jfilter.core.status import InputError
 from jfilter.pricing import schedule
 from jfilter.pricing.curves import Curve
 from jfilter.pricing.discount import Discount, as_discount
-
-
-class CDSLegs(NamedTuple):
-    """Present values of the protection, and of a running premium of one a year."""
-
-    protection: Array
-    annuity: Array
-
-    @property
-    def par_spread(self) -> Array:
-        return self.protection / self.annuity
-
-    def value(self, spread: Array | np.ndarray | float) -> Array:
-        """To the buyer of protection who pays `spread`: the upfront amount."""
-        return self.protection - spread * self.annuity
+from jfilter.pricing.legs import CDSLegs, Swaps, leg_weights
+from jfilter.pricing.standard import StandardCDS
 
 
 class Sums:
@@ -93,7 +78,7 @@ def bond_price(
 
 def cds_legs(
     curve: Curve,
-    maturities: ArrayLike,
+    maturities: Swaps,
     discount: Discount = 0.0,
     *,
     recovery: ArrayLike = 0.4,
@@ -102,8 +87,16 @@ def cds_legs(
 ) -> CDSLegs:
     """Legs of swaps that start now, with premiums in arrears and the loss paid at default.
 
-    With `accrual`, the buyer also pays the premium accrued at default.
+    With `accrual`, the buyer also pays the premium accrued at default. In place of
+    `maturities`, a `StandardCDS` gives the market's contracts: their legs are valued at cash
+    settlement, and the annuity is net of the accrued premium that the buyer gets back then.
     """
+    if isinstance(maturities, StandardCDS):
+        if not accrual:
+            raise InputError("a standard contract pays the premium accrued at default")
+        weights = leg_weights(maturities, as_discount(discount), curve.panel_ends(), frequency)
+        legs = weights.legs(curve.survival(weights.times), fraction(recovery, "recovery"))
+        return CDSLegs._make(x.reshape(x.shape[:-1] + maturities.shape) for x in legs)
     sums = Sums(curve.panel_ends(), maturities, discount, frequency)
     alive = curve.survival(sums.grid.times)
     return sums.legs(1 - alive, alive, fraction(recovery, "recovery"), accrual)
