@@ -1,150 +1,247 @@
 """Calibration to a quoted CDS curve."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import DTypeLike
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 import jfilter as jf
+from calibration.catalogue.quoted import Outline, check_has_curve, recipe_for
+from calibration.catalogue.registry import name_of
 from calibration.data.dataset import Dataset
-from calibration.fitting.driver import maximise
+from calibration.data.upfront import flat_legs
 from calibration.fitting.method import Method
+from calibration.fitting.quote_search import NOTABLE, Searcher
+from calibration.fitting.quote_terms import Market, Name
 from calibration.fitting.search import Setting
+from calibration.fitting.shift import shift_report, shifted
+from calibration.keywords import words_errors
 from calibration.results.fit import Fit
 from jfilter.core.arrays import as_floats, replace
 from jfilter.core.checks import fraction
 from jfilter.core.engine import Resolution
+from jfilter.core.layout import Layout
+from jfilter.core.model import capability
 from jfilter.core.parameters import Parameter
-from jfilter.core.protocols import is_contagious
-from jfilter.core.results import Evidence, judge
-from jfilter.core.steps import Observations
-from jfilter.pricing.discount import Discount, as_discount
+from jfilter.core.protocols import ExplainsBoundary, Matures, is_contagious
+from jfilter.pricing.curves import grade_index, pool_sizes
+from jfilter.pricing.discount import Discount, as_discount, discount_record
+from jfilter.pricing.legs import Swaps, horizons_of
+
+_WIDE = 100.0  # the ratio of an interval's ends from which an estimate says little
 
 
-class Quotes(Observations):
-    """Par `spreads` [B, M], each with the standard deviation `noise`, at the maturities `times`."""
-
-    spreads: Float[Parameter, "B M"]
-    noise: Float[Parameter, "B M"]
-
-    @property
-    def counts(self) -> Any:
-        return (self.noise > 0).sum(axis=-1)
-
-
-@dataclass(frozen=True)
-class Contract:
-    """The swaps' terms. It holds plain numbers, so that equal terms share a compiled program."""
-
-    maturities: tuple[float, ...]
-    knots: tuple[float, ...]
-    rates: tuple[float, ...]
-    recovery: float
-    frequency: int
-
-    def today(self, model: jf.Model, count: int, dtype: DTypeLike) -> Any:
-        """The model's law at time zero, before any data."""
-        nothing = jf.Events.from_times([[]] * count, end=0.0, dtype=dtype)
-        return model.engine.filter(nothing, None, None).posterior
-
-    def spreads(self, model: jf.Model, count: int, dtype: DTypeLike) -> Array:
-        curve = jf.CreditCurve(model, self.today(model, count, dtype))
-        discount = jf.DiscountCurve(self.knots, self.rates)
-        terms: dict[str, Any] = {"recovery": self.recovery, "frequency": self.frequency}
-        return jf.cds_legs(curve, self.maturities, discount, **terms).par_spread
-
-    def spread_errors(self, model: jf.Model, count: int, dtype: DTypeLike) -> Array:
-        """To first order, since a spread is about (1 - recovery) times -log survival / maturity."""
-        curve, times = jf.CreditCurve(model, self.today(model, count, dtype)), self.maturities
-        relative = curve.error(times) / curve.survival(times)
-        return (1 - self.recovery) * relative / jnp.array([times], dtype)
-
-    def __call__(self, model: jf.Model, quotes: Quotes) -> Evidence:
-        miss = (self.spreads(model, len(quotes), quotes.dtype) - quotes.spreads) / quotes.noise
-        value = -(miss**2 / 2 + jnp.log(quotes.noise * (2 * np.pi) ** 0.5)).sum(axis=1)
-        return judge(value, jnp.zeros_like(value))
-
-
-def history_like(maturities: np.ndarray, spreads: np.ndarray, recovery: float) -> jf.Events:
-    """Events with the quotes' mean hazard, for a model to take its starting values from."""
-    span, hazard = maturities.max(), spreads.mean() / (1 - recovery)
-    return jf.Events.from_times(np.linspace(0, span, 12), end=span, exposure=12 / hazard / span)
-
-
+@words_errors
 def fit_cds(
     model: jf.Model,
-    maturities: ArrayLike,
+    maturities: Swaps,
     spreads: ArrayLike,
     discount: Discount = 0.0,
     *,
     recovery: float = 0.4,
     frequency: int = 4,
     noise: Parameter | None = None,
+    upfronts: ArrayLike | None = None,
+    shift: bool = False,
+    grade: str | int | None = None,
+    pool: ArrayLike | None = None,
     **options: Any,
 ) -> Fit:
-    """Fit a model of one name's default to par spreads, by weighted least squares.
+    """Fit any model that has a survival curve to one name's CDS quotes, by weighted least squares.
 
-    Today's hidden state has the model's initial law, so give `initial_rate` or `initial` to let it
-    differ from the long run, as it must for an inverted curve. The parameters are risk-neutral.
+    Today's hidden state has the model's initial law, so give `initial_rate`, `initial` or a firm's
+    `spread` to let it differ from the long run. The parameters are risk-neutral. Those that no
+    curve can give are held, with a warning. A grid is refined at the optimum.
 
     Args:
-        maturities, spreads: [M], in years and as fractions (0.01 is 100 basis points).
-        noise: standard deviation of each quote, which sets the weights and the standard errors.
-            The default is 1% of the quote, and at least one basis point.
+        maturities: [M] in years, or a `StandardCDS`.
+        spreads: [M] par spreads, as fractions (0.01 is 100 basis points).
+        noise: standard deviation of each quote as a spread, which sets the weights and the
+            standard errors. The default is 1% of the spread, and at least one basis point.
+        upfronts: [M] what the buyer pays at once, before any accrued premium. The `spreads` are
+            then the fixed coupons.
+        shift: then add to the hazard the function of time that reprices each quote exactly.
+            `fitted_curve` and `price` apply it. With it, every parameter may be fixed.
+        grade, pool: as in `CreditCurve`.
         options: `fixed`, `starts`, `optimizer`, `priors`, `penalty`, `max_steps` and `progress`,
             as in `fit`.
 
-    The fit's `residuals` are the model's spreads minus the quotes.
+    The fit's `residuals` are the model's spreads minus the quotes, after any shift. An upfront's
+    is divided by the annuity.
     """
-    times, quoted = (np.ravel(as_floats(x, "a quote")).astype(float) for x in (maturities, spreads))
-    if not len(times) == len(quoted) > 0 or not ((quoted > 0) & (quoted < np.inf)).all():
-        raise jf.InputError("give one positive spread for each maturity")
+    check_has_curve(model)
+    if not fraction(recovery, "recovery") < 1:
+        raise jf.InputError("recovery must be below 1")
+    standard = maturities if isinstance(maturities, jf.StandardCDS) else None
+    swaps = standard or np.ravel(as_floats(maturities, "a quote")).astype(float)
+    times, rates = np.ravel(horizons_of(swaps)), as_discount(discount)
+    running, paid, quoted = _checked(swaps, spreads, upfronts, rates, float(recovery))
     noise = np.maximum(quoted / 100, 1e-4) if noise is None else as_floats(noise, "noise")
     if noise.shape not in ((), quoted.shape) or not (noise > 0).all():
         raise jf.InputError("noise must be positive: one number, or one for each quote")
-    if model.observes is not jf.Events or model.event_types() != 1 or is_contagious(model):
-        raise jf.InputError("CDS quotes need a model of one type of event, without contagion")
-    if not fraction(recovery, "recovery") < 1:
-        raise jf.InputError("recovery must be below 1")
-    curve = as_discount(discount)
-    rates = tuple(np.asarray(curve.rates).tolist())
-    contract = Contract(tuple(times.tolist()), curve.maturities, rates, float(recovery), frequency)
-    row: Parameter = times[None]
-    quotes = Quotes(row[:, 0] * 0, row * 0, row, quoted[None], noise + row * 0)
-    history = history_like(times, quoted, recovery)
+    if shift and (np.diff(times) <= 0).any():
+        raise jf.InputError("--shift needs maturities that increase")
+    if isinstance(model, Matures) and times.max() > model.maturity:
+        raise jf.InputError(
+            f"the model matures in {model.maturity:g} years, before the quote at {times.max():.4g}"
+        )
+    recipe, name = recipe_for(type(model)), _name(model, grade, pool)
+    terms = rates, float(recovery), frequency, name, recipe.seen(model)
+    market = Market(swaps, running, paid, np.asarray(noise) + 0 * quoted, *terms)
+    setting = Setting(options.pop("progress", None))
+    method, outline = Method(likelihood=name, **options), outline_of(times, quoted, recovery)
+    for unknown in {*(method.priors or {})} - {*model.parameters()}:
+        known = ", ".join(model.parameters())
+        raise jf.InputError(f"a prior for {unknown!r}; this model has {known}")
+    model = model.engine.rescaled(Resolution.INITIAL, market.seen)
     with jax.enable_x64(True):
-        setting = Setting(options.pop("progress", None))
-        method = Method(likelihood=contract, **options)
-        (fit,) = maximise(model, Dataset(quotes), False, method, setting, history)
-        rows = fit.model.engine.rescaled(Resolution.INITIAL, history).broadcast(1)
-        parts = contract.today, contract.spreads, contract.spread_errors
-        posterior, fitted, errors = jax.jit(lambda m: [part(m, 1, float) for part in parts])(rows)
-    misses, warnings = np.asarray(fitted)[0] - quoted, list(fit.warnings)
-    if (worst := np.abs(misses / noise)).max() > 3:
-        i = worst.argmax()
-        warnings.append(
-            f"The model misses the {times[i]:g}-year quote by {abs(misses[i]) * 1e4:.1f} basis "
-            "points; it may lack the freedom for this curve, or the curve may allow arbitrage."
-        )
-    if ((errors := np.asarray(errors)[0]) > noise / 3).any():
-        warnings.append(
-            f"The model's own spreads may be off by {errors.max() * 1e4:.2g} basis points, from "
-            "its grid or sampling; give it more states or particles."
-        )
-    terms = {"maturities": times.tolist(), "spreads": quoted.tolist(), "recovery": float(recovery)}
-    zero_curve = {"maturities": list(curve.maturities), "rates": list(rates)}
-    terms |= {"frequency": frequency, "discount": zero_curve}
+        fit, held = Searcher(market, outline, recipe, method, setting).fit(model)
+        if fit is None and not shift:
+            raise jf.InputError("every parameter is fixed or held, so there is nothing to fit")
+        curve = name.curve(model if fit is None else fit.model, market.seen)
+        misses = market.misses(curve)
+        fit = _unfitted(model, market, misses) if fit is None else fit
+        warnings = _identification(fit, held) + _accuracy(market, misses, curve, shift)
+        saved = _terms(market, quoted, upfronts is not None)
+        if shift:
+            setting.say("the shift")
+            whole = shifted(curve, market)
+            (saved["shift"], more), misses = (
+                shift_report(curve, whole, market),
+                market.misses(whole),
+            )
+            warnings += more
     return replace(
         fit,
         fitted_to="quotes",
-        posterior=jax.device_get(posterior),
+        posterior=jax.device_get(curve.posterior),
         residuals=misses,
         warnings=warnings,
-        data=fit.data | {"quotes": terms, "fingerprint": None},
+        data=fit.data | {"quotes": saved, "fingerprint": None},
     )
+
+
+def outline_of(maturities: np.ndarray, spreads: np.ndarray, recovery: float) -> Outline:
+    return Outline(maturities, float(spreads.mean()) / (1 - recovery))
+
+
+def _checked(
+    swaps: Swaps,
+    spreads: ArrayLike,
+    upfronts: ArrayLike | None,
+    discount: jf.DiscountCurve,
+    recovery: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """[M] what each swap pays a year, what it pays at once, and the two as one quoted spread."""
+    count, running = horizons_of(swaps).size, np.ravel(as_floats(spreads, "a quote")).astype(float)
+    if upfronts is None:
+        if not count == len(running) > 0 or not ((running > 0) & (running < np.inf)).all():
+            raise jf.InputError("give one positive spread for each maturity")
+        return running, 0 * running, running
+    paid = np.ravel(as_floats(upfronts, "upfronts")).astype(float)
+    if len(paid) != count or len(running) not in (1, count) or not (running >= 0).all():
+        raise jf.InputError("give an upfront for each maturity, and one coupon or one for each")
+    running = np.resize(running, count)
+    quoted = np.divide(*flat_legs(swaps, paid, running, discount, recovery))
+    if np.isnan(quoted).any():
+        raise jf.InputError(
+            f"no default rate gives the upfront {paid[np.isnan(quoted).argmax()]:g}; it is a "
+            "fraction of the notional, and protection is worth 1 - recovery at most"
+        )
+    return running, paid, quoted
+
+
+def _name(model: jf.Model, grade: str | int | None, pool: ArrayLike | None) -> Name:
+    if grade is None and model.event_types() > 1:
+        raise jf.InputError("the model has several grades or types, so give this name's as --grade")
+    if (pool is None) == is_contagious(model):
+        raise jf.InputError(
+            "defaults move this model's state, so give the number of names alive as --pool"
+            if pool is None
+            else "--pool has no effect on this model's curve, since defaults do not move its state"
+        )
+    index = grade_index(model, grade)
+    return Name(index, None if pool is None else pool_sizes(model, pool, index))
+
+
+def _unfitted(model: jf.Model, market: Market, misses: np.ndarray) -> Fit:
+    """The model as it was given, for the shift alone to fit."""
+    return Fit(
+        model=model,
+        status="converged",
+        log_likelihood=market.log_likelihood(misses),
+        stderr={name: np.zeros(np.shape(x))[()] for name, x in model.parameters().items()},
+        labels=[],
+        covariance=np.zeros((0, 0)),
+        n_parameters=0,
+        n_series=1,
+        n_observations=len(misses),
+        steps=0,
+        warnings=[],
+        name=name_of(model),
+        data=Dataset(market.seen).describe([0]),
+    )
+
+
+def _identification(fit: Fit, held: dict[str, str]) -> list[str]:
+    """The search's own warnings, and which parameters the curve does not give."""
+    layout = Layout.of(fit.model)
+    values = dict(zip(layout.labels(), layout.flatten(fit.model).ravel(), strict=True))
+    warnings = []
+    for why in dict.fromkeys(held.values()):
+        labels = (f"{x} at {values[x]:.4g}" for x, reason in held.items() if reason == why)
+        warnings.append(f"Held {', '.join(labels)}, since {why}.")
+    # What a model says of a boundary is about histories.
+    explained = capability(fit.model, ExplainsBoundary)
+    open_names = {name for name, error in fit.stderr.items() if np.isinf(error).any()}
+    aside = explained and explained.degenerate(open_names)
+    warnings += [text for text in fit.warnings if text != aside]
+    if fit.n_parameters > fit.n_observations and not fit.penalised:
+        warnings.append(
+            f"{fit.n_observations} quotes cannot identify {fit.n_parameters} parameters, so other "
+            "values fit as well, and may give other prices between and beyond them. See --fix."
+        )
+    table = fit.table()[[rule.logarithmic for rule in layout.rules()]]
+    loose = table[np.isfinite(table["stderr"]) & (table["high"] > _WIDE * table["low"].abs())]
+    if len(loose := loose[loose["estimate"] > 0]):
+        warnings.append(
+            f"The quotes say little of {', '.join(loose['parameter'])}: the 95% interval spans a "
+            f"factor of over {_WIDE:g}."
+        )
+    return warnings
+
+
+def _accuracy(market: Market, misses: np.ndarray, curve: jf.CreditCurve, shift: bool) -> list[str]:
+    warnings, worst = [], np.abs(misses / market.noise)
+    if not shift and worst.max() > 3:
+        i = worst.argmax()
+        warnings.append(
+            f"The model misses the {market.horizons[i]:.3g}-year quote by "
+            f"{abs(misses[i]) * 1e4:.1f} basis points; it may lack the freedom for this curve, or "
+            "the curve may allow arbitrage. With --shift it reprices every quote."
+        )
+    if ((errors := market.errors(curve.model)) > NOTABLE * market.noise).any():
+        warnings.append(
+            f"The model's own spreads may be off by {errors.max() * 1e4:,.1f} basis points, from "
+            "its grid or sampling; give it more states or particles."
+        )
+    return warnings
+
+
+def _terms(market: Market, quoted: np.ndarray, upfront: bool) -> dict[str, Any]:
+    """What `price` needs to know of the quotes."""
+    swaps, name = market.swaps, market.name
+    terms = {
+        "maturities": market.horizons.tolist(),
+        "spreads": quoted.tolist(),
+        "recovery": market.recovery,
+        "frequency": market.frequency,
+        "discount": discount_record(market.discount),
+        "standard": swaps.terms() if isinstance(swaps, jf.StandardCDS) else None,
+        "upfronts": market.upfronts.tolist() if upfront else None,
+        "coupons": market.running.tolist() if upfront else None,
+        "grade": name.grade,
+        "pool": name.pool and list(name.pool),
+    }
+    return {key: x for key, x in terms.items() if x is not None}

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 import jfilter as jf
+from calibration.pricing.standard import Standard
 from calibration.results.params import plain
 from jfilter.core.protocols import Matures
 from jfilter.core.steps import Observations
@@ -34,6 +35,7 @@ class Request(NamedTuple):
     pool: int | None
     strike: float | None
     tranches: list[float]
+    standard: Standard | None = None
 
 
 @dataclass(frozen=True)

@@ -27,12 +27,24 @@ _SHOWN = {  # heading, scale and format
     "put": ("put", 1, ".6f"),
     "spread_jump": ("jump, bp", 1e4, ".1f"),
 }
+_STANDARD = {
+    "standard_spread": ("par spread, bp", 1e4, ".2f"),
+    "quoted_spread": ("quoted spread, bp", 1e4, ".2f"),
+    "upfront": ("upfront, %", 100, ".4f"),
+    "cash_settlement": ("cash, %", 100, ".4f"),
+}
 _MOST_TABLES = 25
-_VISIBLE = 5e-7  # an error that changes the printed digits
 
 
 def price_text(record: dict[str, Any]) -> str:
     lines = [record["source"], record["basis"], record["terms"]]
+    if "shift" in record:
+        lines.append("The hazard has the fit's shift, which reprices its quotes.")
+    if standard := record.get("standard"):
+        lines.append(
+            f"Standard contracts are traded on {standard['trade_date']}, accrue from "
+            f"{standard['accrual_start']} and settle on {standard['settlement']}."
+        )
     for curve in record["curves"][:_MOST_TABLES]:
         keys = [key for key in _SHOWN if key in curve]
         options = "call" in keys  # then the rows are their expiries, and the bond has one price
@@ -47,9 +59,9 @@ def price_text(record: dict[str, Any]) -> str:
             price = _cell(curve["bond"][0], *_SHOWN["bond"][1:])
             lines.append(f"bond that matures in {record['bond_maturity']:g}: {price}")
         heading = ["expiry" if options else "maturity", *(_SHOWN[key][0] for key in keys)]
-        lines += columns([heading, *rows])
-        if (error := max((x or 0 for x in curve.get("survival_error", [])), default=0)) > _VISIBLE:
-            lines.append(f"survival may be off by {error:.1g}, from the model's grid or sampling")
+        lines += columns([heading, *rows, *_error_row(curve, {x: _SHOWN[x] for x in keys})])
+        if standard:
+            lines += ["", *_standard_table(curve, standard)]
         for price, slopes in curve.get("sensitivities", {}).items():
             rows = [[name, *(_cell(x, 1, ".4g") for x in row)] for name, row in slopes.items()]
             lines += columns([[f"d {price} / d", *(f"{x:g}" for x in record["maturities"])], *rows])
@@ -69,6 +81,27 @@ def price_text(record: dict[str, Any]) -> str:
         lines += ["", f"transition matrix over {record['maturities'][0]:g}"]
         lines += columns([["", *labels], *rows])
     return "\n".join(lines)
+
+
+def _standard_table(curve: dict[str, Any], standard: dict[str, Any]) -> list[str]:
+    contracts = zip(standard["maturity_dates"], standard["coupons"], strict=True)
+    rows = [
+        [date, f"{coupon * 1e4:g}", *(_cell(curve[key][i], *x[1:]) for key, x in _STANDARD.items())]
+        for i, (date, coupon) in enumerate(contracts)
+    ]
+    errors = [[label, "", *cells] for label, *cells in _error_row(curve, _STANDARD)]
+    return columns([["matures", "coupon, bp", *(x[0] for x in _STANDARD.values())], *rows, *errors])
+
+
+def _error_row(curve: dict[str, Any], shown: dict[str, tuple[str, float, str]]) -> list[list[str]]:
+    """Each column's largest error from the model's grid or sampling, if one shows in its digits."""
+    cells = [
+        _cell(max(x or 0 for x in curve[name]), *form[1:])
+        if (name := f"{key}_error") in curve
+        else ""
+        for key, form in shown.items()
+    ]
+    return [["error up to", *cells]] if any(float(x or 0) for x in cells) else []
 
 
 def _cell(value: float | None, scale: float, form: str) -> str:
