@@ -13,6 +13,7 @@ from calibration.catalogue.registry import FORMS
 from calibration.data.dataset import Dataset
 from jfilter.core.arrays import replace
 from jfilter.core.model import capability
+from jfilter.core.parameters import Parameter
 from jfilter.core.protocols import HasSurvival, starts_of
 from jfilter.core.steps import Observations
 from jfilter.engines.chain.accounts.engine import AccountsModel
@@ -66,12 +67,14 @@ class Scale(NamedTuple):
 
 def nothing_seen(model: jf.Model) -> Observations:
     """One window of no length, at whose end the posterior is the model's initial law."""
-    types, window = model.event_types(), (np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1)))
+    types = model.event_types()
+    steps: Parameter = np.zeros((1, 1))
+    nobody: Parameter = np.zeros((1, 1, types))
     if model.observes is jf.Counts:
-        return jf.Counts(*window, np.zeros((1, 1, types)), np.zeros((1, 1, types)), window[1])
+        return jf.Counts(steps[0], steps, steps, nobody, nobody, steps)
     if model.observes is jf.RatingHistories:
-        unmoved = np.full((1, 1), -1, np.int32), np.ones((1, 1)), np.zeros((1, 1, types))
-        return jf.RatingHistories(*window, *unmoved)
+        unmoved = (steps - 1).astype(np.int32)
+        return jf.RatingHistories(steps[0], steps, steps, unmoved, steps + 1, nobody)
     if not issubclass(model.observes, jf.Events):
         raise jf.InputError(f"a model of {model.observes.__name__} cannot be fitted to CDS quotes")
     events = jf.Events.from_times([[]], end=0.0, types=types)
@@ -103,18 +106,18 @@ def _guessed(model: jf.Model, outline: Outline) -> jf.Model:
 
 
 def _piecewise_cir(outline: Outline) -> jf.Model:
-    middle = [float(np.median(outline.maturities))]
+    middle = (float(np.median(outline.maturities)),)
     return _guessed(jf.PiecewiseCIR(middle, [1.0, 1.0], [1.0, 1.0], 1.0, 1.0), outline)
 
 
 def _grid_cir(outline: Outline) -> jf.Model:
-    return _guessed(jf.GridCIR([float(np.median(outline.maturities))], *np.ones((3, 2))), outline)
+    return _guessed(jf.GridCIR((float(np.median(outline.maturities)),), *np.ones((3, 2))), outline)
 
 
 def _spreads(outline: Outline) -> jf.Model:
     """The speed in history sets today's law apart from the long run."""
     cir, noise = _guessed(jf.CoxCIR(1.0, 1.0, 1.0), outline).parameters(), np.full(1, 1e-4)
-    return jf.CIRSpreads([outline.span], **cir, noise=noise, physical_kappa=cir["kappa"])
+    return jf.CIRSpreads((outline.span,), **cir, noise=noise, physical_kappa=cir["kappa"])
 
 
 def _beliefs(outline: Outline, states: int = 2) -> jf.Model:
@@ -134,7 +137,7 @@ def _regime_firm(outline: Outline, states: int = 2) -> jf.Model:
         raise jf.InputError(f"--states must be at least 1, got {states}")
     one, staying = _firm(outline), 0.9 * np.eye(states) + 0.1 / states
     volatility = _VOLATILITY * np.exp(np.linspace(0, 0.5, states))
-    today = {"assets": one.assets, "spread": one.spread}
+    today: dict[str, Parameter] = {"assets": one.assets, "spread": one.spread}
     return jf.RegimeAssets(staying, volatility**2 / 2, volatility, 1.0, 0.1, **today)
 
 
@@ -167,7 +170,7 @@ def _last_accounts(model: AccountsModel) -> Observations:
     return jf.Signals.from_samples([dated], values, start=dated, end=0.0)
 
 
-def _bridge_terms(outline: Outline) -> dict[str, float]:
+def _bridge_terms(outline: Outline) -> dict[str, Parameter]:
     soonest, chance = float(outline.maturities.min()), outline.failing(outline.life)
     return {"maturity": outline.life, "threshold": soonest / 8, "default_probability": chance}
 

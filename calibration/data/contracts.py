@@ -27,7 +27,7 @@ def date_option(value: Date, option: str, date_order: str | None = None) -> np.d
     """One day, and never a month or a year."""
     if re.fullmatch(r"\d{4}(\D?\d\d?|\W?Q\d)?|[A-Za-z]+\W*\d{2,4}", str(value).strip()):
         raise InputError(f"{option} must be a day such as 2024-06-28, got {str(value)!r}")
-    return np.datetime64(clock.boundary(value, True, option, date_order), "D")
+    return np.datetime64(clock.show(clock.boundary(value, True, option, date_order))[:10])
 
 
 def trade_date(table: Table, given: Date | None, wanted: bool) -> np.datetime64 | None:

@@ -100,7 +100,7 @@ def read_quotes(
         if coupon is not None:
             running = _coupons(table, coupon)[order]
             paid = _clean(table, column, _upfronts(table, column, unit)[order], running, swaps)
-            how = f"{column!r}, which the buyer of protection pays at once, and {coupon!r}"
+            how = f"{column!r}, which the buyer pays at once, and the coupons in {coupon!r}"
             return terms.beside_coupons(table, column, paid, running, how)
         spreads = units.read_fractions(table, [column], unit, units.of_quotes)[:, 0]
         columns.require(table, column, spreads > 0, "is not a positive spread")

@@ -95,13 +95,13 @@ class Squares(NamedTuple):
         else:
             best = min(map(self._round, runs), key=lambda run: run.loss)
             while best.phase == Phase.RUNNING:
-                self.setting.say(f"step {best.steps}")
                 best = self._round(best)
         if not np.isfinite(best.loss):
             raise jf.InputError("the model's curve is not finite at any start")
         return best
 
     def _round(self, run: Run) -> Run:
+        self.setting.say(f"step {run.steps}")
         last: dict[bytes, np.ndarray] = {}
 
         def residuals(step: np.ndarray) -> np.ndarray:

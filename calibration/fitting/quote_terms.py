@@ -63,7 +63,7 @@ class Quotes(Observations):
 
 @jax.jit
 def today(model: jf.Model, seen: Observations) -> Posterior:
-    return model.engine.filter(seen, None, None).posterior
+    return model.broadcast(len(seen)).engine.filter(seen, None, None).posterior
 
 
 @dataclass(frozen=True)
@@ -74,17 +74,27 @@ class Name:
     pool: tuple[int, ...] | None
 
     def curve(self, model: jf.Model, seen: Observations) -> jf.CreditCurve:
-        posterior = today(model.broadcast(len(seen)), seen)
-        return jf.CreditCurve(model, posterior, grade=self.grade, pool=self.pool)
+        return self._curve(model, today(model, seen))
 
-    @jax.jit(static_argnums=0)
     def misses(self, model: jf.Model, quotes: Quotes) -> Array:
-        return quotes.misses(self.curve(model, quotes.seen).survival(quotes.nodes[0]))
+        return self._misses(model, today(model, quotes.seen), quotes)
 
-    @jax.jit(static_argnums=0)
     def with_errors(self, model: jf.Model, quotes: Quotes) -> tuple[Array, Array]:
         """[B, M] the `misses`, and their errors from the model's grid or sampling."""
-        curve = self.curve(model, quotes.seen)
+        return self._with_errors(model, today(model, quotes.seen), quotes)
+
+    # These take the posterior, so that the filter is compiled once for all.
+
+    def _curve(self, model: jf.Model, law: Posterior) -> jf.CreditCurve:
+        return jf.CreditCurve(model, law, grade=self.grade, pool=self.pool)
+
+    @jax.jit(static_argnums=0)
+    def _misses(self, model: jf.Model, law: Posterior, quotes: Quotes) -> Array:
+        return quotes.misses(self._curve(model, law).survival(quotes.nodes[0]))
+
+    @jax.jit(static_argnums=0)
+    def _with_errors(self, model: jf.Model, law: Posterior, quotes: Quotes) -> tuple[Array, Array]:
+        curve = self._curve(model, law)
         alive, error = curve.survival(quotes.nodes[0]), curve.error(quotes.nodes[0])
         misses = quotes.misses(alive)
         return misses, abs(quotes.misses(jnp.maximum(alive - error, 0)) - misses)

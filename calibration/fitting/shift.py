@@ -18,7 +18,7 @@ _ROUNDING = 1e-8  # a year
 
 
 def shifted(curve: jf.CreditCurve, market: Market) -> jf.ShiftedCurve:
-    terms = {"recovery": market.recovery, "frequency": market.frequency}
+    terms: dict[str, Any] = {"recovery": market.recovery, "frequency": market.frequency}
     quotes = market.swaps, market.running, market.discount
     return jf.shift_to_quotes(curve, *quotes, upfronts=market.upfronts, **terms)
 

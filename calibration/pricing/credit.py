@@ -121,7 +121,7 @@ class CreditPricer(Pricer):
             entries += self.entries(values, label)
         note += f" Recovery {recovery:.0%}, coupon {request.coupon:.2%} paid twice a year."
         warnings = self._warnings(entries, times) + _inexact(entries)
-        record = {"terms": note, "curves": entries, "warnings": warnings}
+        record: Record = {"terms": note, "curves": entries, "warnings": warnings}
         if request.standard is not None:
             record["standard"] = request.standard.record()
         if "shift" in quoted:

@@ -139,7 +139,7 @@ class StandardCDS:
             rolled = _imm_month(self.trade_date)
             if self.roll == "semiannual" and rolled.astype(int) % 6 == 5:  # June or December
                 rolled -= 3
-            date = _twentieth(rolled + round(months) + 3)[()]
+            date = _twentieth(rolled + round(months) + 3).flat[0]
         if not _SETTLEMENT_DAYS / 365 < self.years(date) <= MAX_MATURITY + 1:
             raise InputError(
                 f"a contract traded on {self.trade_date} cannot mature on {date}: that must be "

@@ -139,10 +139,10 @@ def test_what_cannot_be_fitted_is_named(command, words, cause):
 
 CURVED = {
     **dict.fromkeys(["piecewise-cir", "grid-cir", "frailty", "markov", "multi-cir", "affine"], ()),
-    **dict.fromkeys(["ou-frailty", "counts", "cir-counts", "signal", "cds"], ()),
+    **dict.fromkeys(["ou-frailty", "counts", "cir-counts", "signal", "cds", "beliefs"], ()),
     **dict.fromkeys(["clrb", "gamma-clrb", "local-time-clrb"], ()),
     **dict.fromkeys(["structural", "structural-regimes", "structural-delayed"], ()),
-    **dict.fromkeys(["infectious", "beliefs"], ("--pool", 3)),
+    "infectious": ("--pool", 3),
     **dict.fromkeys(["ratings", "factor-ratings"], ("--grade", "B")),
 }
 
