@@ -1,7 +1,7 @@
 """What a fit to one CDS curve needs to know of each registered model."""
 
 from collections.abc import Callable, Collection
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from scipy.special import ndtri
@@ -137,7 +137,7 @@ def _regime_firm(outline: Outline, states: int = 2) -> jf.Model:
         raise jf.InputError(f"--states must be at least 1, got {states}")
     one, staying = _firm(outline), 0.9 * np.eye(states) + 0.1 / states
     volatility = _VOLATILITY * np.exp(np.linspace(0, 0.5, states))
-    today: dict[str, Parameter] = {"assets": one.assets, "spread": one.spread}
+    today: dict[str, Any] = {"assets": one.assets, "spread": one.spread}
     return jf.RegimeAssets(staying, volatility**2 / 2, volatility, 1.0, 0.1, **today)
 
 
@@ -170,7 +170,7 @@ def _last_accounts(model: AccountsModel) -> Observations:
     return jf.Signals.from_samples([dated], values, start=dated, end=0.0)
 
 
-def _bridge_terms(outline: Outline) -> dict[str, Parameter]:
+def _bridge_terms(outline: Outline) -> dict[str, Any]:
     soonest, chance = float(outline.maturities.min()), outline.failing(outline.life)
     return {"maturity": outline.life, "threshold": soonest / 8, "default_probability": chance}
 
@@ -184,7 +184,8 @@ def _gamma_clrb(outline: Outline) -> jf.Model:
 
 
 def _local_time_clrb(outline: Outline) -> jf.Model:
-    return jf.LocalTimeCLRB(1.0, 0.0, **_bridge_terms(outline) | {"threshold": 0.5})
+    terms: dict[str, Any] = _bridge_terms(outline) | {"threshold": 0.5}
+    return jf.LocalTimeCLRB(1.0, 0.0, **terms)
 
 
 _PATH = "a curve does not show the scale of the information"
