@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from calibration.catalogue.loading import load as load
     from calibration.catalogue.registry import register as register
     from calibration.data.counts import read_counts as read_counts
+    from calibration.data.curves import read_quotes as read_quotes
     from calibration.data.dataset import Dataset as Dataset
     from calibration.data.equity import read_equity as read_equity
     from calibration.data.events import read_events as read_events
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from calibration.fitting.selection import compare_states as compare_states
     from calibration.jobs.batch import batch as batch
     from calibration.pricing.prices import Prices as Prices
+    from calibration.pricing.prices import fitted_curve as fitted_curve
     from calibration.pricing.prices import price as price
     from calibration.report.document import Report as Report
     from calibration.results.fit import Fit as Fit
@@ -48,6 +50,7 @@ _HOMES = {
     "filter_parameters": "fitting.joint",
     "fit": "fitting.driver",
     "fit_cds": "fitting.quotes",
+    "fitted_curve": "pricing.prices",
     "load": "catalogue.loading",
     "price": "pricing.prices",
     "profile_interval": "fitting.profile",
@@ -56,6 +59,7 @@ _HOMES = {
     "read_equity": "data.equity",
     "read_events": "data.events",
     "read_paths": "data.paths",
+    "read_quotes": "data.curves",
     "read_rates": "data.signals",
     "read_ratings": "data.ratings",
     "read_reports": "data.firms",

@@ -63,11 +63,19 @@ from jfilter.pricing.copula import copula_distribution
 from jfilter.pricing.curves import CreditCurve
 from jfilter.pricing.discount import DiscountCurve
 from jfilter.pricing.firms import BlackCox, black_cox_bond, merton_bond
+from jfilter.pricing.implied import (
+    FlatHazard,
+    ShiftedCurve,
+    shift_to_quotes,
+    spread_from_upfront,
+    upfront_from_spread,
+)
 from jfilter.pricing.information import cash_flow_price, option_price
 from jfilter.pricing.instruments import bond_price, cds_legs
 from jfilter.pricing.occupation import claim_price, corridor_price
 from jfilter.pricing.portfolio import default_distribution, tranche_loss
 from jfilter.pricing.ratings import rating_bond_price, transition_matrix
+from jfilter.pricing.standard import StandardCDS
 from jfilter.pricing.switching import SwitchingFirm
 from jfilter.simulation import simulate
 
@@ -94,6 +102,7 @@ __all__ = [
     "FactorRatings",
     "FilterResult",
     "FilterWarning",
+    "FlatHazard",
     "GammaCLRB",
     "GammaFrailty",
     "GammaInformation",
@@ -132,10 +141,12 @@ __all__ = [
     "RegimeAssets",
     "RegimeShortRate",
     "Schedule",
+    "ShiftedCurve",
     "Signals",
     "Simulation",
     "SquareRootYields",
     "StableInformation",
+    "StandardCDS",
     "StateProbabilities",
     "StateSpace",
     "Status",
@@ -156,8 +167,11 @@ __all__ = [
     "most_likely_path",
     "option_price",
     "rating_bond_price",
+    "shift_to_quotes",
     "simulate",
     "smooth",
+    "spread_from_upfront",
     "tranche_loss",
     "transition_matrix",
+    "upfront_from_spread",
 ]

@@ -59,7 +59,8 @@ class Form:
         given = set_options(options)
         for name in given.keys() - inspect.signature(function).parameters.keys():
             flag = name.replace("_", "-")
-            unless = ", unless it is fitted to --quotes" * (name in ("rate", "curve"))
+            of_quotes = name in ("rate", "curve", "shift", "trade_date", "grade")
+            unless = ", unless it is fitted to --quotes" * of_quotes
             raise jf.InputError(f"--{flag} does not apply to the model {self.name!r}{unless}")
         return given
 

@@ -132,6 +132,10 @@ def _firm(outline: Outline) -> jf.NoisyAssets:
     return jf.NoisyAssets(_VOLATILITY**2 / 2, _VOLATILITY, 1.0, **today)
 
 
+def _merton(outline: Outline) -> jf.Model:
+    return jf.Merton(_VOLATILITY**2 / 2, _VOLATILITY, assets=_firm(outline).assets)
+
+
 def _regime_firm(outline: Outline, states: int = 2) -> jf.Model:
     if states < 1:
         raise jf.InputError(f"--states must be at least 1, got {states}")
@@ -153,8 +157,8 @@ def _solvent(model: jf.Model, fixed: Collection[str]) -> dict[str, float]:
 def _known_firm(model: jf.Model) -> Observations:
     if "assets" not in model.parameters():
         raise jf.InputError(
-            "a curve is about the firm today, so give the model its `assets`, and their `spread` "
-            "for short spreads above zero"
+            "a curve is about the firm today, so give the model its `assets`, and any `spread` "
+            "of them for short spreads above zero"
         )
     return nothing_seen(model)
 
@@ -198,6 +202,9 @@ _RECIPES = {
     "grid-cir": Recipe(_grid_cir),
     "cds": Recipe(_spreads),
     "beliefs": Recipe(_beliefs),
+    "merton": Recipe(
+        _merton, (Scale("volatility", _DISTANCE, (("assets",), ("drift",))),), _known_firm
+    ),
     "structural": Recipe(
         _firm, (_MONEY, Scale("volatility", _DISTANCE, _LEVERAGE)), _known_firm, _solvent
     ),

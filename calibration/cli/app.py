@@ -65,6 +65,9 @@ Curve = Annotated[
     Option(help="Table of zero rates by maturity, or a saved fit of yields.", metavar="FILE"),
 ]
 Quotes = Annotated[bool, Option("--quotes", help="DATA is CDS spreads by maturity.")]
+TradeDate = Annotated[
+    str | None, Option(help="Of standard CDS contracts, with IMM dates.", metavar="DATE")
+]
 Recovery = Annotated[
     float | None, Option(min=0, max=1, help="Fraction of face value; by default 0.4.")
 ]
@@ -145,6 +148,7 @@ def inspect(
         Path | None, Option(help="Read as for these parameters.", metavar="P.json")
     ] = None,
     quotes: Quotes = False,
+    trade_date: TradeDate = None,
     rate: Rate = None,
     curve: Curve = None,
     recovery: Recovery = None,
@@ -172,6 +176,11 @@ def fit(
     max_steps: MaxSteps = 1000,
     em: EM = False,
     quotes: Quotes = False,
+    trade_date: TradeDate = None,
+    shift: Annotated[
+        bool, Option("--shift", help="Shift the hazard so that it reprices the --quotes exactly.")
+    ] = False,
+    grade: Annotated[str | None, Option(help="Rating or event type of the --quotes.")] = None,
     rate: Rate = None,
     curve: Curve = None,
     recovery: Recovery = None,
@@ -327,6 +336,10 @@ def price(
     pool: Annotated[int | None, Option(min=1, help="Also price a pool of this many names.")] = None,
     strike: Annotated[float | None, Option(help="Also price options on a bridge's bond.")] = None,
     tranches: Annotated[str, Option(help="The pool's attachment points.")] = "0,3%,7%,15%,100%",
+    trade_date: TradeDate = None,
+    cds_coupon: Annotated[
+        str | None, Option(help="Of standard CDS contracts: 100bp by default.", metavar="C")
+    ] = None,
     out: Out = None,
     json: Json = False,
 ) -> None:

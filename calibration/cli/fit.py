@@ -20,9 +20,8 @@ from calibration.results import storage
 from calibration.results.params import plain
 from calibration.results.summary import columns, figure, summarise
 from jfilter import InputError, Model
-from jfilter.core.arrays import replace
 from jfilter.core.layout import Layout
-from jfilter.core.protocols import HasStates, starts_of
+from jfilter.core.protocols import HasStates
 
 
 def main(
@@ -50,20 +49,24 @@ def main(
     if given is not None and sizes not in ([None], [own]):
         raise InputError(f"--states {states} does not agree with {params}")
     if quotes:
-        if profile or float32 or len(sizes) > 1:
-            raise InputError("--quotes does not go with --profile, --float32 or several --states")
-        dataset, run = prepare(form, data, options, json)
+        if profile or float32 or free or len(sizes) > 1:
+            raise InputError(
+                "--quotes does not go with --profile, --float32, --free or several --states"
+            )
+        dataset, guess, run = prepare(form, data, options, json)
     else:
         options = shared.with_saved_meanings(options, saved)
         dataset, given = shared.read_data(form, data, options, given, saved)
         shared.tell(dataset.notes, json)
         run = partial(calibration.fit, data=dataset, dtype=np.float32 if float32 else np.float64)
-    firsts = {size: given or _guess(form, dataset, size, quotes) for size in sizes}
+        guess = partial(_guess, form, dataset)
+    firsts = {size: given or guess(size) for size in sizes}
     shared.prepare_folder(out)
     with progress("fitting") as report:
         fits = {}
         for size, first in firsts.items():
-            first = freed(first, optional(first, free, fix), dataset.observations)
+            if not quotes:
+                first = freed(first, optional(first, free, fix), dataset.observations)
             first = with_sampling(hold(first, fix or [], given is not None), *sampling)
             fixed = [entry.partition("=")[0] for entry in fix or []]
             fits[size] = run(first, fixed=fixed, progress=report, **settings)
@@ -101,12 +104,8 @@ def _sizes(states: str | None) -> list[Any]:
     return sizes
 
 
-def _guess(form: Form, data: calibration.Dataset, states: int | None, quotes: bool) -> Model:
-    model = form.guess(data, **form.shape(states))
-    if quotes and form.today:  # a curve's short end is about today's state, so that must be free
-        values = starts_of(model, data.observations, True, 1)[0]
-        return replace(model, **{form.today: values[form.today][0]})
-    return model
+def _guess(form: Form, data: calibration.Dataset, states: int | None) -> Model:
+    return form.guess(data, **form.shape(states))
 
 
 def _profiles(fit: calibration.Fit, data: calibration.Dataset, report: Progress) -> dict[str, Any]:

@@ -70,8 +70,14 @@ def tests(fit: Estimate) -> list[str]:
     if fit.columns and (partial := capability(fit.model, QualifiesResiduals)):
         lines.append(partial.residual_caveat())
     if fit.fitted_to == "quotes" and fit.residuals is not None:
-        misses = ", ".join(f"{miss * 1e4:.2f}" for miss in fit.residuals)
+        misses = ", ".join(f"{miss * 1e4:z.2f}" for miss in fit.residuals)
         lines.append(f"model minus quote, in basis points: {misses}")
+    if shift := fit.data.get("quotes", {}).get("shift"):
+        for label, key in (
+            ("the same before the shift", "misses_before"),
+            ("shift up to each maturity", "rates"),
+        ):
+            lines.append(f"{label}: {', '.join(f'{x * 1e4:z.2f}' for x in shift[key])}")
     return lines
 
 
