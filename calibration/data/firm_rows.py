@@ -15,13 +15,11 @@ from calibration.data.window import read_window, window_columns
 from jfilter import Events, InputError, Signals
 from jfilter.core.status import RowError
 
-_VALUES = ["0", "1", "2"]
-
 
 def merge_firms(
     table: Table, id: str | None, frames: list[pd.DataFrame], span: Span, at_risk: list[float]
 ) -> Collection:
-    """`frames` have an id, a time and a place, and either values "0" to "2" or an event's mark.
+    """`frames` have an id, a time and a place, and either values "0", "1" and so on, or an event's mark.
 
     `at_risk` is the exposure to each type of event, of which the last is the default.
     """
@@ -30,7 +28,8 @@ def merge_firms(
     if len({x["time"].dtype.kind for x in frames}) > 1:
         raise InputError("the times must all be dates, or all be numbers")
     (codes, ids), rows = columns.read_ids(table, id), pd.concat(frames, ignore_index=True)
-    rows = rows.reindex(columns=["id", "time", "place", "mark", *_VALUES])
+    names = [name for name in frames[0].columns if name.isdecimal()]
+    rows = rows.reindex(columns=["id", "time", "place", "mark", *names])
     series, when = pd.Index(ids or [""]).get_indexer(pd.Index(rows["id"])), rows["time"].to_numpy()
     window = read_window(table, when, codes, span)
     splitting.check_series(table, codes)
@@ -40,7 +39,7 @@ def merge_firms(
     last = spans.max().to_numpy() if open_ended else window.end
     failed = rows["time"].where(rows["mark"] == types - 1).groupby(series).min().to_numpy()
     inside = (when >= first[series]) & (open_ended | window.holds(when, series))
-    filled = rows[[*_VALUES, "mark"]].notna().any(axis=1).to_numpy()
+    filled = rows[[*names, "mark"]].notna().any(axis=1).to_numpy()
     late = (when >= failed[series]) & (rows["mark"] != types - 1).to_numpy()
     notes = ["Each firm's window ends at its last row (see --end)."] if open_ended else window.notes
     unwanted = {"outside the window": ~inside, "at or after a default": late & inside}
@@ -50,7 +49,7 @@ def merge_firms(
     rows = rows.assign(series=series, years=window.clock.years(when))[inside & ~late & filled]
     struck = rows[rows["mark"].notna()].sort_values(["years", "mark"])
     samples = rows[rows["mark"].isna()].groupby(["series", "years"])
-    if len(twice := samples[_VALUES].nunique().max(axis=1).loc[lambda x: x > 1]):
+    if len(twice := samples[names].nunique().max(axis=1).loc[lambda x: x > 1]):
         clashing = rows.set_index(["series", "years"]).loc[twice.index]
         faults = {
             str(x.id): f"{table.name}, {table.unit} {x.place}: a second value for "
@@ -58,8 +57,8 @@ def merge_firms(
             for x in clashing.drop_duplicates("id", keep="last").itertuples()
         }
         raise SeriesError(faults)
-    merged = samples[_VALUES].first().reset_index()
-    times, values = merged["years"].to_numpy(), merged[_VALUES].to_numpy(float)
+    merged = samples[names].first().reset_index()
+    times, values = merged["years"].to_numpy(), merged[names].to_numpy(float)
     moments, marks = struck["years"].to_numpy(), struck["mark"].to_numpy()
     groups = columns.group_rows(merged["series"].to_numpy(), times, len(first))
     happened = columns.group_rows(struck["series"].to_numpy(), moments, len(first))

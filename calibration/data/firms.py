@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from calibration.data import columns, flags, scales, splitting, wide
+from calibration.data import columns, flags, scales, splitting, units, wide
 from calibration.data.cells import is_value, normalise
 from calibration.data.clock import Span, When, boundary, is_date
 from calibration.data.columns import Roles
@@ -29,6 +29,17 @@ _NAMES = {
     "factor": ("factor", "theta"),
     "jump": ("jump", "event"),
 }
+# In accounts, a bare `equity` is a book value, so it is taken only where shares are asked for.
+_SHARES = (*_NAMES["equity"], "market equity", "market value of equity", "equity value", "equity")
+_RATES = "rate", "risk free rate", "riskfree rate", "interest rate", "rf"
+_UNIT = re.compile(r"[\s_(\[]+(%|pct|percent|bps?)[)\]]?$", re.I)
+_STAND_IN = (
+    "{} stands in for the assets{}. The volatility is then the equity's, which is far too high for "
+    "the assets of a firm with debt: by the ratio of assets to equity, or about 10 times for a bank. "
+    "The barrier is only a level of that price, so distances to default, default probabilities and "
+    "spreads say little about the firm's debt. To value equity as a claim on the assets, give "
+    "`structural` the columns market_cap and liabilities."
+)
 _WHICH = "--id columns if each is a firm, or with --value"
 _OPINIONS = "strongsell sell underperform hold neutral outperform buy strongbuy".split()  # noqa: SIM905
 
@@ -42,6 +53,9 @@ def read_reports(
     value: str | None = None,
     scale: str | Sequence[str] | None = None,
     categories: int = 0,
+    equity: bool | None = False,
+    rate: float | str | None = None,
+    unit: str | None = None,
     default: Source | When = None,
     start: When = None,
     end: When = None,
@@ -52,14 +66,18 @@ def read_reports(
     sheet: str | int | None = None,
     ignore: str | Sequence[str] | None = None,
 ) -> Collection:
-    """Read firms' `assets` (or `log assets`), `news` and `signal`, for `NoisyAssets`.
+    """Read firms' `assets` (or `log assets`) or equity, `news` and `signal`, for `NoisyAssets`.
 
     Assets are divided by any column `liabilities`. A window runs by default from a firm's first
     row to its last. The options are those of `read_signals`, and:
 
     Args:
         value: the column of reports. Without one, the assets are `market cap` plus `liabilities`,
-            or else a stock price stands in for them.
+            or else a stock price stands in for them, with a warning.
+        equity: read `market cap` (or `value`), `liabilities` and any `rate`, for a model with
+            `equity_noise`. None does so if the table has those columns, and none of assets.
+        rate: the risk-free rate for equity, as 0.03 or "3%", in place of a column; by default zero.
+        unit: of the column of rates: "percent", "bp" or "fraction".
         scale: the kinds of news, from best to worst. Ratings, analysts' words and numbers have
             their own order. The result's `labels` run from worst to best.
         categories: how many kinds of news a model has. Numbers then count from 0.
@@ -68,16 +86,19 @@ def read_reports(
     """
     table = open_table(source, where, ignore, sheet, decimal, date_order, encoding)
     table, id, time, value = _opened(table, (time, id, value), (start, end), default)
-    value = table.column(value, "--value") if value else _find(table, "assets")
-    if not (value or _find(table, "logs")) and _find(table, "debt"):
-        value = _find(table, "equity")
-    if not (value or any(_find(table, role) for role in ("logs", "news", "signal"))):
-        numeric = columns.numeric_columns(table, id, time, _default_flag(table))
-        value = _find(table, "price") or table.choose(numeric, "the reports", _WHICH)
-        table.notes.append(f"There is no column of assets, so {value!r} stands in for them.")
+    value = table.column(value, "--value") if value else None
+    if shares := _shares(table, value, equity):
+        reports, prices = _numbers(table, None), _prices(table, shares, rate, unit)
+    elif rate is not None or unit is not None:
+        raise InputError(
+            "--rate and --unit are for equity as a claim on the assets, which needs the columns "
+            "market_cap and liabilities and a model with equity_noise; or for a fit to --quotes"
+        )
+    else:
+        reports, prices = _log_assets(table, _reports(table, value, id, time)), []
     news, labels = _news(table, scale, categories)
     table.use("signal", _find(table, "signal"))
-    values = [_log_assets(table, value), news, _numbers(table, _find(table, "signal"))]
+    values = [reports, news, _numbers(table, _find(table, "signal")), *prices]
     rows = [_rows(table, id, time, values, start, end)]
     rows.append(_defaults(table, id, default, rows[0]))
     if not len(rows[-1]) and (event := table.find("event")) in table.unused():
@@ -139,6 +160,96 @@ def read_accounts(
     rows.append(_defaults(table, id, default, rows[0]).assign(mark=1))
     watched = bool(flag) or events is not None  # else jumps are never at risk
     return merge_firms(table, id, rows, (start, end), [float(watched), 1.0])
+
+
+def _shares(table: Table, value: str | None, equity: bool | None) -> str | None:
+    """The column of the equity's market value, if it is to be read as a claim on the assets."""
+    if equity is False:
+        return None
+    if not equity and not value and (_find(table, "assets") or _find(table, "logs")):
+        return None
+    found, debt = value or table.find(*_SHARES), _find(table, "debt")
+    if equity and not (found and debt):
+        raise InputError(
+            f"equity as a claim on the assets needs the columns market_cap (see --value) and "
+            f"liabilities, but {table.name} has {listed(table.columns)}"
+        )
+    return found if debt and found and (equity or _is_named(found, _SHARES)) else None
+
+
+def _is_named(column: str, names: Sequence[str]) -> bool:
+    return normalise(column) in map(normalise, names)
+
+
+def _prices(
+    table: Table, shares: str, rate: float | str | None, unit: str | None
+) -> list[np.ndarray]:
+    """The logarithm of equity over liabilities, and the rate beside each."""
+    debt, amounts = str(_find(table, "debt")), []
+    for role, column in (("equity", shares), ("liabilities", debt)):
+        amounts.append(_numbers(table, column))
+        columns.require(table, column, ~(amounts[-1] <= 0), "is not positive")
+        table.use(role, column)
+    priced = ~np.isnan(amounts[0])
+    columns.require(table, debt, ~(priced & np.isnan(amounts[1])), "is missing")
+    table.notes.append(
+        f"Equity: column {shares!r}, as the market value of a call on the assets that is struck at "
+        f"{debt!r}. Assets and the barrier are shares of {debt!r}."
+    )
+    ratios = amounts[0] / amounts[1]
+    if priced.any() and not 2e-3 < (usual := np.median(ratios[priced])) < 500:
+        table.warnings.append(
+            f"{shares!r} is typically {usual:.2g} times {debt!r}. Check that it is the value of "
+            "all the shares, and that the two are in the same unit."
+        )
+    return [np.log(ratios), np.where(priced, _rates(table, priced, rate, unit), np.nan)]
+
+
+def _rates(
+    table: Table, priced: np.ndarray, rate: float | str | None, unit: str | None
+) -> np.ndarray | float:
+    named = [c for c in table.columns if _is_named(_UNIT.sub("", c), _RATES)]
+    if rate is None and named:
+        column = table.choose(named, "the risk-free rate", "--ignore")
+        table.use("risk-free rate", column)
+        table.notes.append(f"Risk-free rate: column {column!r}, continuously compounded.")
+        rates = units.read_fractions(table, [column], unit, units.of_rates)[:, 0]
+        columns.require(table, column, ~(priced & np.isnan(rates)), "is missing")
+        columns.require(table, column, ~(abs(rates) >= 1), "is 100% or more; see --unit")
+        return rates
+    if unit is not None:
+        raise InputError("--unit is that of a column of rates, and none is read")
+    flat = 0.0 if rate is None else columns.number_option(rate, "--rate")
+    if abs(flat) >= 1:
+        raise InputError(f"--rate {rate} is 100% or more; write 3% as 0.03 or as 3%")
+    why = "as asked" if rate is not None else "since there is no column 'rate' (see --rate)"
+    table.notes.append(f"Risk-free rate: {flat:.2%}, {why}.")
+    return flat
+
+
+def _reports(table: Table, value: str | None, *taken: str | None) -> str | None:
+    """The column that gives the assets, with a warning if it is only a price."""
+    value, debt = value or _find(table, "assets"), _find(table, "debt")
+    if not (value or _find(table, "logs")) and debt:
+        value = _find(table, "equity")
+    guessed = not (value or any(_find(table, role) for role in ("logs", "news", "signal")))
+    if guessed:
+        numeric = columns.numeric_columns(table, *taken, _default_flag(table))
+        value = _find(table, "price") or _find(table, "equity")
+        value = value or table.choose(numeric, "the reports", _WHICH)
+        table.notes.append(f"There is no column of assets, so {value!r} stands in for them.")
+    if debt and value and value == _find(table, "equity"):
+        table.notes.append(
+            "Debt is taken at its face value. `structural` without --params, or with equity_noise, "
+            "values equity as a claim on the assets instead."
+        )
+    elif value and _is_named(value, (*_NAMES["price"], *_SHARES, "open", "high", "low")):
+        table.warnings.append(_STAND_IN.format(f"The share price or equity in {value!r}", ""))
+    elif guessed:
+        table.warnings.append(
+            _STAND_IN.format(repr(value), ", which misleads if it is a share price")
+        )
+    return value
 
 
 def _opened(

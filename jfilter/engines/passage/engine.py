@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import KW_ONLY, field
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from jfilter.core.arrays import Pair, larger, replace, take
+from jfilter.core.arrays import Pair, concrete, larger, replace, take, take_steps
 from jfilter.core.checks import check_solvent
 from jfilter.core.engine import Engine, Resolution
 from jfilter.core.model import Model
@@ -27,13 +27,13 @@ from jfilter.core.results import (
     with_errors,
 )
 from jfilter.core.status import Causes, InputError
-from jfilter.engines.passage import recursion, reports
-from jfilter.engines.passage.description import Assets
+from jfilter.engines.passage import curves, reports
+from jfilter.engines.passage.description import Assets, slack
 from jfilter.engines.passage.firm import Firm
-from jfilter.engines.passage.posterior import DistanceLaw, failing_within, grid_of, law_of
-from jfilter.engines.passage.recursion import EXACT, UNSEEN, Grid, Move
+from jfilter.engines.passage.posterior import DistanceLaw, failing_within, grid_of
 from jfilter.numerics.blocks import WIDE, by_series
 from jfilter.numerics.moments import Moments, compared
+from jfilter.numerics.periods import Periods
 from jfilter.observations.firms import check_history, check_no_initial, on_host
 from jfilter.observations.initial import initial_values
 from jfilter.observations.signals import Signals, refuse_samples
@@ -41,7 +41,6 @@ from jfilter.observations.signals import Signals, refuse_samples
 POINTS, MAX_POINTS = 48, 512
 _ROUNDINGS = 64  # in one step
 MOST_PERIODS = 160
-_BROKEN = 1e-3  # a summed error beyond which the steps' own estimates mean nothing
 
 
 class PassageModel(Model):
@@ -86,15 +85,22 @@ class PassageModel(Model):
         if not 1 <= self.reach <= 40:
             raise InputError("reach must be from 1 to 40")
         given = self.parameters()
-        if "assets" not in given and ("spread" in given or "noise" not in given):
+        if "assets" not in given and (
+            "spread" in given or not {"noise", "equity_noise"} & {*given}
+        ):
             raise InputError(
                 "without `assets` a first report sets the start: give noise, not spread"
             )
-        check_solvent(given.get("assets"), given["barrier"])
+        if not self.barrier_moves():  # else it depends on when a window starts
+            check_solvent(given.get("assets"), given["barrier"])
+
+    def barrier_moves(self) -> bool:
+        return False
 
 
 class PassageEngine(Engine[PassageModel, Signals, DistanceLaw]):
     abreast: ClassVar[int | None] = 8
+    column: ClassVar[int] = 0  # of the reports
 
     def check(self, observations: Signals) -> None:
         if observations.types != 1:
@@ -102,12 +108,20 @@ class PassageEngine(Engine[PassageModel, Signals, DistanceLaw]):
         check_history(self.model, observations, 0)
         check_no_initial(self.model, observations, slice(1, 2))
         if "assets" not in self.model.parameters() and on_host(observations):
-            begun = np.cumsum(~np.isnan(observations.values[..., 0]), axis=1) > 0
-            begun |= ~np.isnan(initial_values(observations)[:, :1])
+            begun = np.cumsum(~np.isnan(observations.values[..., self.column]), axis=1) > 0
+            begun |= ~np.isnan(initial_values(observations)[:, self.column, None])
             seen = ~np.isnan(observations.values).all(axis=2)
             early = ~begun & ((observations.marks >= 0) | seen)
             early[:, 0] |= ~begun[:, -1]
             refuse_samples(observations, early, "before any report, so the model needs `assets`")
+
+    def check_departure(self, observations: Signals, prior: DistanceLaw | None) -> None:
+        model = self.model
+        if prior is None and model.barrier_moves() and on_host(observations):
+            motion = jax.vmap(type(model).motion)(model.broadcast(len(observations)))
+            if motion.start is not None and concrete(motion.start) is not None:
+                terms = jax.vmap(Assets.at)(motion, jnp.asarray(observations.start[:, None]))
+                check_solvent(motion.start, jnp.exp(terms.log_barrier[:, 0]))
 
     def rescaled(
         self, to: Resolution, observations: Signals | None = None, causes: Causes = ()
@@ -140,15 +154,28 @@ class PassageEngine(Engine[PassageModel, Signals, DistanceLaw]):
         size = (points * 3 // 2, reach + 2) if roomy else (points, reach)
         return Firm(self.model.motion(), *size, self.model.log_factor, series, prior)
 
+    def cut(self, observations: Signals, index: Array | None = None) -> tuple[Signals, PyTree]:
+        """Steps that each lie in one period, and where those at `index` [B, M] now end."""
+        if not (periods := Periods.of(self.model)).changes:
+            return observations, index
+        cuts = periods.cuts(observations)
+        times = jnp.concatenate([observations.start[:, None], observations.times], axis=1)
+        nearest = take_steps(times, abs(times[:, None] - cuts[..., None]).argmin(axis=2))
+        cuts = jnp.where(abs(nearest - cuts) <= slack(nearest), nearest, cuts)
+        data, _, moved = observations.split(cuts)
+        return data, None if index is None else take_steps(moved, index)
+
     def _alone(self, series: Signals) -> Evidence:
         return self.firm(series).sweep()[0]
 
     def log_likelihood(self, observations: Signals) -> Evidence:
         alone = PassageEngine._alone
-        if len(observations) < WIDE or observations.values.shape[-1] > 1:
-            return by_series(alone, self, observations)
+        plain = observations.values.shape[-1] == 1 and not Periods.of(self.model).changes
+        if len(observations) < WIDE or not plain:
+            return by_series(alone, self, self.cut(observations)[0])
         moves, _, start = jax.vmap(lambda one, x: one.firm(x).moves())(self, observations)
-        drift, variance = (x[:, 0] for x in jax.vmap(lambda one: one.motion()[:2])(self.model))
+        terms = jax.vmap(lambda one, x: one.motion().at(x[None]))(self.model, observations.start)
+        drift, variance = terms.drift[:, 0, 0], terms.variance[:, 0, 0]
         size = min(self.model.points // 2, reports.MOST_NODES)
         found = judge(*reports.log_likelihood(moves, start, drift, variance, size))
         # Fewer points than usual ask for speed before the last digits.
@@ -166,21 +193,28 @@ class PassageEngine(Engine[PassageModel, Signals, DistanceLaw]):
     ) -> FilterResult:
         if prior is not None and not isinstance(prior, DistanceLaw):
             raise InputError("the prior must come from a model of the same kind")
-        data, index = (observations, None) if at is None else observations.stopping_at(at)
-
-        def one(engine: Self, series: Signals, index: Array | None, prior: PyTree) -> PyTree:
-            evidence, laws = engine.firm(series, prior, roomy=True).sweep(filtering=True)
-            return evidence, take(laws, -1 if index is None else index)
-
-        evidence, posterior = by_series(one, self, data, index, prior)
+        evidence, posterior = self.filtered(observations, at, prior)
         if prior is None:
             evidence = with_errors(self.log_likelihood(observations), evidence)
         elif at is not None:
-            evidence = with_errors(by_series(one, self, observations, None, prior)[0], evidence)
+            evidence = with_errors(self.filtered(observations, None, prior)[0], evidence)
         return FilterResult(evidence.log_likelihood, evidence.error, evidence.status, posterior)
 
+    def filtered(
+        self, observations: Signals, at: Array | None, prior: DistanceLaw | None
+    ) -> tuple[Evidence, DistanceLaw]:
+        """The forward pass alone."""
+
+        def one(engine: Self, series: Signals, index: Array | None, prior: PyTree) -> PyTree:
+            firm = engine.firm(series, prior, roomy=True)
+            evidence, grids = firm.sweep(filtering=True)
+            return evidence, take(firm.laws(grids), -1 if index is None else index)
+
+        steps = (observations, None) if at is None else observations.stopping_at(at)
+        return by_series(one, self, *self.cut(*steps), prior)
+
     def smooth(self, observations: Signals, at: Array) -> FilterResult:
-        data, index = observations.stopping_at(at)
+        data, index = self.cut(*observations.stopping_at(at))
 
         def one(engine: Self, series: Signals, index: Array) -> tuple[Evidence, DistanceLaw]:
             firm = engine.firm(series)
@@ -197,26 +231,31 @@ class PassageEngine(Engine[PassageModel, Signals, DistanceLaw]):
         return FilterResult(*with_errors(self.log_likelihood(observations), evidence), posterior)
 
     def residuals(self, observations: Signals) -> Residuals:
-        return by_series(PassageEngine._residuals, self, observations, observations.doubled())
+        def one(engine: Self, series: Signals, doubled: Signals, index: Array) -> Residuals:
+            firm = engine.firm(doubled, roomy=True)
+            laws = firm.laws(firm.sweep(filtering=True)[1])
+            before, after = (engine.moments(series, take(laws, index[i::2])) for i in (0, 1))
+            return compared(series.values.at[:, 2:].subtract(series.previous[:, 2:]), before, after)
 
-    def _residuals(self, series: Signals, doubled: Signals) -> Residuals:
-        firm, width = self.firm(doubled, roomy=True), series.values.shape[1]
-        laws, motion = firm.sweep(filtering=True)[1], firm.motion
+        doubled = observations.doubled()
+        index = jnp.broadcast_to(jnp.arange(doubled.steps), doubled.gaps.shape)
+        return by_series(one, self, observations, *self.cut(doubled, index))
+
+    def moments(self, series: Signals, laws: DistanceLaw) -> Moments:
+        """[S, D] of one series' columns, under a law at each step's end."""
+        motion, width = self.model.motion(), series.values.shape[1]
         noise: Parameter = 0.0 if motion.noise is None else motion.noise
 
-        def moments(law: DistanceLaw, spans: Array) -> Moments:
-            masses = grid_of(law, firm.points).masses
-            reports = law.values[None] + jnp.log(motion.barrier) + motion.bias[:, None]
+        def one(law: DistanceLaw, spans: Array, log_barrier: Array) -> Moments:
+            masses = grid_of(law, len(law.values)).masses
+            reports = law.values[None] + log_barrier + motion.bias[:, None]
             report = Moments(reports.reshape(-1, 1), noise**2).mixed(masses.ravel())
             others = self.model.other_moments(law.values, spans)
             others = [x.mixed(law.probabilities) for x in others]
             parts = [report, *others, *[Moments(*jnp.full((2, 1), jnp.nan, spans.dtype))] * width]
             return jax.tree.map(lambda *x: jnp.concatenate(x), *parts[:width])
 
-        forecast = jax.vmap(moments)(take(laws, slice(0, None, 2)), series.spans)
-        filtered = jax.vmap(moments)(take(laws, slice(1, None, 2)), series.spans)
-        values = series.values.at[:, 2:].subtract(series.previous[:, 2:])
-        return compared(values, forecast, filtered)
+        return jax.vmap(one)(laws, series.spans, motion.at(series.times).log_barrier)
 
     def survival(self, posterior: DistanceLaw, horizons: Array, obligor: Obligor) -> Array:
         return self.surviving(posterior, horizons, coarse=False)[0]
@@ -228,7 +267,11 @@ class PassageEngine(Engine[PassageModel, Signals, DistanceLaw]):
 
     def surviving(self, posterior: DistanceLaw, horizons: Array, coarse: bool) -> Pair:
         """The survival curve, and any error that a `coarse` run might not show."""
-        drift, variance = self.model.motion()[:2]
+        motion = self.model.motion()
+        if motion.later is not None:
+            legs = curves.periods_after(motion, posterior.time)
+            return curves.surviving(posterior, horizons, legs, self.model.reach, coarse)
+        drift, variance = (x[0] for x in motion.at(posterior.time[None])[:2])
         lost = jax.vmap(lambda x: failing_within(posterior, x, drift, variance, coarse))(horizons)
         return larger(1 - lost, 0) + 0 * posterior.ends[1], jnp.zeros_like(lost)
 
@@ -246,43 +289,10 @@ class SwitchingEngine(PassageEngine):
         return np.add.outer(first, self.period * np.arange(MOST_PERIODS)).ravel()
 
     def surviving(self, posterior: DistanceLaw, horizons: Array, coarse: bool) -> Pair:
-        """Past `MOST_PERIODS` reports the result is NaN.
-
-        A `coarse` run has three quarters of the nodes, and shows the error. Where both break down
-        they may agree, so the second result adds up the errors of the steps left unresolved.
-        """
-        motion, period, reach = self.model.motion(), self.period, self.model.reach + 2 - coarse
+        """Past `MOST_PERIODS` reports the result is NaN."""
+        motion, period = self.model.motion(), self.period
         first = period - posterior.age % period
         ends = first + period * jnp.arange(MOST_PERIODS, dtype=first.dtype)
-
-        def work(grid: Grid, gap: Array) -> tuple[Grid, Array, Array]:
-            variance, one = motion.variance * gap + EXACT, jnp.ones_like(gap)
-            shift = motion.drift * gap
-            move = Move(gap, one, shift, variance, variance, motion.bias, one * UNSEEN, one < 0)
-            grid, outcome = recursion.advance(grid, move, reach, jnp.zeros_like)
-            assert motion.transition is not None
-            masses = jnp.matmul(motion.transition.T, grid.masses, precision="highest")
-            error = jnp.nan_to_num(outcome.quadrature_error + outcome.edge_mass, nan=1.0)
-            error = jnp.where(error > tolerance(error.dtype), error, 0)
-            return grid._replace(masses=masses), outcome.log_likelihood, error
-
-        def step(grid: Grid, inputs: tuple[Array, Array]) -> tuple[Grid, Any]:
-            rest = lambda grid, gap: (grid, 0 * gap, 0 * gap)  # noqa: E731
-            moved, *outcome = lax.cond(inputs[1] <= horizons.max(), work, rest, grid, inputs[0])
-            return moved, (law_of(grid, first, first, first > 0), *outcome)
-
-        gaps, size = jnp.diff(ends, prepend=0 * first[None]), max(posterior.series.shape[-1], 128)
-        start = grid_of(posterior, size * 3 // 4 if coarse else size)
-        laws, logs, errors = lax.scan(jax.checkpoint(step), start, (gaps, ends))[1]
-
-        def one(horizon: Array) -> Array:
-            i = jnp.minimum((ends <= horizon).sum(), MOST_PERIODS - 1)
-            left = horizon - (ends - gaps)[i]
-            lost = failing_within(take(laws, i), left, motion.drift, motion.variance, coarse)
-            alive = larger(1 - lost, 0) * jnp.exp((logs.cumsum() - logs)[i])
-            return jnp.where(horizon <= ends[-1], alive, jnp.nan)
-
-        unresolved = jnp.where(ends[None] <= horizons[:, None], errors[None], 0).sum(axis=1)
-        unresolved = jnp.where(unresolved > _BROKEN, 1, unresolved)
-        failed = posterior.ends[1] == 0
-        return jnp.where(failed, 0, jax.vmap(one)(horizons)), jnp.where(failed, 0, unresolved)
+        terms = motion.at(jnp.zeros_like(ends))
+        legs = curves.Legs(ends, terms.drift, terms.variance, None, motion.transition)
+        return curves.surviving(posterior, horizons, legs, self.model.reach, coarse)

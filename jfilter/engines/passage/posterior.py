@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import larger
 from jfilter.engines.discrete import StateProbabilities
-from jfilter.engines.passage.recursion import Grid
+from jfilter.engines.passage.recursion import Grid, lifted
 from jfilter.numerics import nodes
 from jfilter.numerics.brownian import failure
 
@@ -25,12 +25,15 @@ class DistanceLaw(StateProbabilities):
         ends: of the grid.
         series: in each regime, the density over the distance as a Chebyshev series on that grid.
         age: time since the last report.
+        lift: for a barrier that steps, how far its logarithm has risen at this very time. The
+            series is then of the density over the distance plus the lift.
     """
 
     regimes: Float[Array, "*batch K"]
     ends: Float[Array, "*batch 2"]
     series: Float[Array, "*batch K N"]
     age: Float[Array, "*batch"]
+    lift: Float[Array, "*batch"] | None = None
 
     def subdivided(self, size: int) -> Self:
         return self  # the series holds the law, and zeros lengthen it
@@ -39,13 +42,15 @@ class DistanceLaw(StateProbabilities):
         """The argument's axes come last."""
         distance = jnp.asarray(distance, self.ends.dtype)
 
-        def one(series: Array, ends: Array) -> Array:
+        def one(series: Array, ends: Array, lift: Array) -> Array:
             places = (distance.ravel() - ends[0]) / (ends[1] - ends[0])
             inside = (places >= 0) & (places <= 1)
             shape = nodes.evaluate(series.sum(axis=0), jnp.where(inside, places, 0))
-            return jnp.where(inside, larger(shape, 0) * distance.ravel() / (ends[1] - ends[0]), 0)
+            heights = larger(shape, 0) * (distance.ravel() + lift) / (ends[1] - ends[0])
+            return jnp.where(inside, heights, 0)
 
-        values = jnp.vectorize(one, signature="(k,n),(e)->(m)")(self.series, self.ends)
+        lift = jnp.zeros_like(self.age) if self.lift is None else self.lift
+        values = jnp.vectorize(one, signature="(k,n),(e),()->(m)")(self.series, self.ends, lift)
         return values.reshape(self.time.shape + distance.shape)
 
     def quantile(self, probability: ArrayLike) -> Array:
@@ -66,15 +71,16 @@ def law_of(grid: Grid, time: Array, age: Array, alive: Array) -> DistanceLaw:
     parts = grid.distances(), ends, nodes.series_of(grid.shape())
     values, ends, series = (jnp.where(alive, x, 0) for x in parts)
     probabilities, regimes = grid.masses.sum(axis=0), grid.masses.sum(axis=1)
-    return DistanceLaw(time, probabilities, values, regimes, ends, series, age)
+    return DistanceLaw(time, probabilities, values, regimes, ends, series, age, grid.lift)
 
 
 def grid_of(law: DistanceLaw, size: int) -> Grid:
     places, weights = nodes.legendre(size, law.ends.dtype)
     half = larger((law.ends[1] - law.ends[0]) / 2, 1e-9)
-    grid = Grid(law.ends.mean(), -half, half, jnp.zeros((len(law.series), size), half.dtype))
+    masses = jnp.zeros((len(law.series), size), half.dtype)
+    grid = Grid(law.ends.mean(), -half, half, masses, law.lift)
     shape = jax.vmap(nodes.evaluate, (0, None))(law.series, jnp.asarray(places))
-    return grid._replace(masses=shape * (weights * grid.distances())[None])
+    return grid._replace(masses=shape * (weights * grid.clearances())[None])
 
 
 def failing_within(
@@ -97,7 +103,8 @@ def failing_within(
         share = layer / jnp.where(partial, high - low, 1)
         share = jnp.where(partial, share, (layer > 0).astype(low.dtype))
         distances = low + (high - low) * share * places
-        masses = nodes.evaluate(series, share * places) * distances * share * weights
+        shape = nodes.evaluate(series, share * places)
+        masses = shape * lifted(distances, law.lift) * share * weights
         return (masses * failure(distances, drift, variance, horizon)).sum()
 
     lost = jax.vmap(regime)(law.series, drift, variance).sum()

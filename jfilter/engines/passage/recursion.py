@@ -11,6 +11,9 @@ of what is seen at the step's end, and the normaliser c is the step's likelihood
 
 `begin` lays the first grid and `advance` takes one step. The nodes are kept as offsets from a
 centre, and so a posterior can be as narrow as an exact report makes it.
+
+A barrier may step at a step's end. If its logarithm rises by h, then x' is measured from the new
+one, b has h taken off, w takes x' + h, and p' is cut off at zero. What is cut off defaults then.
 """
 
 from collections.abc import Callable
@@ -33,12 +36,16 @@ Normal = Pair  # a mean and a variance
 
 
 class Grid(NamedTuple):
-    """The `masses` [K, N] of K regimes, at Gauss-Legendre nodes from `low` to `high`."""
+    """The `masses` [K, N] of K regimes, at Gauss-Legendre nodes from `low` to `high`.
+
+    `lift` is how far the barrier has just risen, if it can. The density vanishes at the old one.
+    """
 
     centre: Array
     low: Array
     high: Array
     masses: Float[Array, "K N"]
+    lift: Array | None = None
 
     def rule(self) -> Pair:
         """Offsets and weights [N]."""
@@ -48,10 +55,24 @@ class Grid(NamedTuple):
     def distances(self) -> Array:
         return larger(self.centre + self.rule()[0], EXACT)
 
+    def clearances(self) -> Array:
+        """Distances from the barrier before any `lift`."""
+        return larger(lifted(self.centre + self.rule()[0], self.lift), EXACT)
+
+    def is_open_below(self) -> Array:
+        """Whether the density goes on below the grid."""
+        if self.lift is None:
+            return self.low > -self.centre
+        return self.centre + self.low - larger(-self.lift, 0) > 1e-5 * (self.high - self.low)
+
     def shape(self) -> Array:
-        """[K, N] density times width over distance, which is smooth up to the barrier."""
+        """[K, N] density times width over clearance, which is smooth up to the barrier."""
         weights = nodes.legendre(self.masses.shape[-1], self.masses.dtype)[1]
-        return self.masses / (weights * self.distances())[None]
+        return self.masses / (weights * self.clearances())[None]
+
+
+def lifted(distances: Array, lift: Array | None) -> Array:
+    return distances if lift is None else distances + lift
 
 
 class Move(NamedTuple):
@@ -64,7 +85,21 @@ class Move(NamedTuple):
     variance: Float[Array, " K"]  # of the free motion, which sets the chance of a crossing
     report: Float[Array, " K"]  # less each regime's bias
     noise: Array  # the report's variance
-    defaults: Array
+    defaults: Array  # by reaching the barrier
+    rise: Array | None = None  # of the barrier's logarithm, at the end
+    caught: Array | None = None  # whether that rise is the firm's default
+
+    def fails(self) -> Array:
+        return self.defaults if self.caught is None else self.defaults | self.caught
+
+
+def unseen(gap: Array, drift: Array, variance: Array, rise: Array | None = None) -> Move:
+    """A move at whose end nothing is seen but that the firm is alive."""
+    one, free = jnp.ones_like(gap), variance * gap + EXACT
+    move = Move(gap, one, drift * gap, free, free, 0 * drift, one * UNSEEN, one < 0)
+    if rise is None:
+        return move
+    return move._replace(shift=move.shift - rise, rise=rise, caught=move.defaults)
 
 
 class Outcome(NamedTuple):
@@ -91,18 +126,25 @@ def window(means: Array, offsets: Array, variances: Array, reach: float, floor: 
     return low, largest(offsets + jnp.sqrt(larger(-means, 0) ** 2 + half**2))
 
 
-def begin(law: Normal, shares: Array, size: int, reach: float) -> tuple[Grid, Array]:
+def begin(
+    law: Normal,
+    shares: Array,
+    size: int,
+    reach: float,
+    log_factor: Callable[[Array], Array] = jnp.zeros_like,
+) -> tuple[Grid, Array]:
     """The first grid, and log Z, for the density p(x) = x N(x; mean, variance) / Z on x > 0.
 
     The factor x makes p vanish at the barrier, as a survivor's density does. With the nodes x_i and
     their weights h_i, regime k gets the masses `shares[k]` h_i p(x_i). The grid spans a little over
-    `reach` standard deviations on each side of the mean, or ends at the barrier.
+    `reach` standard deviations on each side of the mean, or ends at the barrier. p may have a
+    further factor, exp(`log_factor`(x)).
     """
     mean, variance = law
     low, high = window(mean[None], 0 * mean[None], variance[None], reach + 0.5, -mean)
     grid = Grid(mean, low, high, jnp.zeros((len(shares), size), mean.dtype))
     offsets, weights = grid.rule()
-    logs = log_normal(offsets, variance)
+    logs = log_normal(offsets, variance) + log_factor(grid.distances())
     top = lax.stop_gradient(logs.max())
     masses = weights * grid.distances() * jnp.exp(logs - top)
     total = masses.sum()
@@ -110,23 +152,30 @@ def begin(law: Normal, shares: Array, size: int, reach: float) -> tuple[Grid, Ar
 
 
 def advance(
-    grid: Grid, move: Move, reach: float, log_factor: Callable[[Array], Array]
+    grid: Grid,
+    move: Move,
+    reach: float,
+    log_factor: Callable[[Array], Array],
+    leaps: bool = False,
 ) -> tuple[Grid, Outcome]:
     """One step of the module's recursion: place the new grid, move the density there, update it.
 
     The likelihood L(x') is N(report; x', noise) times exp(`log_factor`(x')), which holds all that
     is seen besides the report. The new grid spans `reach` standard deviations on each side.
+    With `leaps`, it may lie so far from the old one that their kernel would underflow.
     """
     new, predicted = _predict(grid, move, reach)
     (offsets, weights), ends = new.rule(), new.distances()
     sources = offsets[None] + predicted.to_source[:, None]
-    density, error = _propagate(grid, move, predicted.variance, sources, ends)
+    density, error, scale = _propagate(
+        grid, move, predicted.variance, sources, new.clearances(), leaps
+    )
     misses = offsets[None] + predicted.to_report[:, None]
     logs = jnp.where(move.noise < UNSEEN, log_normal(misses, move.noise), 0)
     new, log_likelihood = _update(new, density, weights, logs + log_factor(ends)[None])
     edge_mass = _edge_mass(grid, new, move, predicted, reach)
     error += jnp.where(move.defaults, 0, tail_of(new) ** 3)
-    return new, Outcome(log_likelihood, *lax.stop_gradient((error, edge_mass)))
+    return new, Outcome(log_likelihood - scale, *lax.stop_gradient((error, edge_mass)))
 
 
 def _predict(grid: Grid, move: Move, reach: float) -> tuple[Grid, _Prediction]:
@@ -151,19 +200,33 @@ def _predict(grid: Grid, move: Move, reach: float) -> tuple[Grid, _Prediction]:
     correction = forecast_variance / (forecast_variance + move.noise) * innovation
     apart = forecast - forecast[0] + (correction - correction[0])
     centre = forecast[0] + correction[0]
-    barrier = jnp.where(move.defaults, -jnp.inf, -centre)
-    low, high = window(centre + apart, apart, forecast_variance * noise_share, reach, barrier)
+    variances, lift, floor = forecast_variance * noise_share, grid.lift, 0 * centre
+    if lift is not None:
+        lift = jnp.where(move.gap > 0, 0 if move.rise is None else move.rise, lift)
+        floor = jnp.where(move.fails(), -lift, larger(-lift, 0))
+    barrier = jnp.where(move.defaults, -jnp.inf, floor - centre)
+    low, high = window(centre + apart - floor, apart, variances, reach, barrier)
 
     # Sums of small terms: a difference of distances would lose a narrow posterior's digits.
     to_source = correction[0] + (forecast[0] - forecast) + move.gain * mean
     to_report = move.report[0] - move.report - noise_share[0] * innovation[0]
     revision = move.gain * variance / (forecast_variance + move.noise) * innovation
+    if move.rise is not None and move.caught is not None:
+        # A firm that is caught lies between the two barriers.
+        deepest = -window(-centre - apart, -apart, variances, reach, centre)[1]
+        low = jnp.where(move.caught, larger(deepest, barrier), low)
+        high = jnp.where(move.caught, smaller(high, -centre), high)
+        # Being on the unexpected side of the new barrier is as surprising as a report there.
+        surprise = (move.rise > 0) & (move.caught == (centre > 0))
+        revision -= jnp.where(surprise, move.gain * variance / forecast_variance * centre, 0)
     predicted = _Prediction(mean, variance, revision, to_source, to_report, barrier)
-    return Grid(centre, low, high, grid.masses), predicted
+    return Grid(centre, low, high, grid.masses, lift), predicted
 
 
-def _propagate(grid: Grid, move: Move, variance: Array, sources: Array, ends: Array) -> Pair:
-    """The density [K, N] at the distances `ends` before the update, and its quadrature error.
+def _propagate(
+    grid: Grid, move: Move, variance: Array, sources: Array, ends: Array, leaps: bool
+) -> Arrays:
+    """The density [K, N] at `ends` before the update, its quadrature error, and its log scale.
 
     With the old masses m_i at the offsets u_i, and the `sources` a = x' - b - g centre, it is
 
@@ -174,8 +237,14 @@ def _propagate(grid: Grid, move: Move, variance: Array, sources: Array, ends: Ar
 
     If the old density has the `variance` P, the integrand has v = 1 / (1 / P + g^2 / q), and nodes
     h apart alias it by about 2 exp(-2 pi^2 v / h^2). Where interpolating the old density would lose
-    less than that, `_nearby` takes over.
+    less than that, `_nearby` takes over. The density is multiplied by the exponential of the scale.
     """
+    scale = jnp.zeros_like(grid.centre)
+    if leaps:
+        apart = jnp.maximum(
+            sources[:, 0] - move.gain * grid.high, move.gain * grid.low - sources[:, -1]
+        )
+        scale = lax.stop_gradient((jnp.maximum(apart, 0) ** 2 / (2 * move.spread)).min())
 
     def no_crossing(starts: Array) -> Array:
         chance = -jnp.expm1(-2 * starts * ends[None, :, None] / move.variance[:, None, None])
@@ -183,7 +252,8 @@ def _propagate(grid: Grid, move: Move, variance: Array, sources: Array, ends: Ar
 
     def direct() -> Array:
         misses = sources[..., None] - move.gain * grid.rule()[0][None, None]
-        kernel = jnp.exp(misses**2 * (-0.5 / move.spread)[:, None, None])
+        logs = misses**2 * (-0.5 / move.spread)[:, None, None]
+        kernel = jnp.exp(logs + scale if leaps else logs)
         terms = kernel * no_crossing(grid.distances()[None, None]) * grid.masses[:, None]
         return terms.sum(axis=2) / jnp.sqrt(2 * np.pi * move.spread)[:, None]
 
@@ -192,7 +262,7 @@ def _propagate(grid: Grid, move: Move, variance: Array, sources: Array, ends: Ar
     aliasing, tail = 2 * jnp.exp(-2 * np.pi**2 * finest / spacing**2), tail_of(grid)
     narrow = aliasing > jnp.maximum(tail, jnp.finfo(tail.dtype).eps * 1e3)
     density = lax.cond(narrow, lambda: _nearby(grid, move, sources, no_crossing), direct)
-    return density, jnp.where(narrow, tail, aliasing)
+    return density, jnp.where(narrow, tail, aliasing), jnp.where(narrow, 0, scale)
 
 
 def _update(grid: Grid, density: Array, weights: Array, logs: Array) -> tuple[Grid, Array]:
@@ -214,11 +284,15 @@ def _edge_mass(old: Grid, new: Grid, move: Move, predicted: _Prediction, reach: 
     """
     weights = nodes.legendre(new.masses.shape[-1], new.masses.dtype)[1]
     heights = abs(new.masses).sum(axis=0) / weights / (2 * reach**2)
-    beyond = heights[-1] + jnp.where(new.low > predicted.barrier, heights[0], 0)
+    above, revised = heights[-1], move.noise < UNSEEN
+    if move.rise is not None and move.caught is not None:
+        above = jnp.where(move.caught & (new.high >= -new.centre), 0, above)
+        revised |= move.rise > 0
+    beyond = above + jnp.where(new.low > predicted.barrier, heights[0], 0)
     mean, revision, deviation = predicted.mean, predicted.revision, jnp.sqrt(predicted.variance)
     behind = ndtr((mean + revision - old.high) / deviation)
-    behind += jnp.where(old.low > -old.centre, ndtr((old.low - mean - revision) / deviation), 0)
-    return beyond + jnp.where(move.noise < UNSEEN, (behind * old.masses.sum(axis=1)).sum(), 0)
+    behind += jnp.where(old.is_open_below(), ndtr((old.low - mean - revision) / deviation), 0)
+    return beyond + jnp.where(revised, (behind * old.masses.sum(axis=1)).sum(), 0)
 
 
 def tail_of(grid: Grid) -> Array:
@@ -246,7 +320,8 @@ def _nearby(grid: Grid, move: Move, sources: Array, no_crossing: Callable[[Array
     offsets = (sources[..., None] + deviation[..., None] * scores) / move.gain
     inside = smaller(larger((offsets - grid.low) / width, 0), 1)
     starts = larger(grid.centre + grid.low + width * inside, 0)
-    density = jax.vmap(nodes.evaluate)(nodes.series_of(grid.shape()), inside) * starts / width
+    shape = jax.vmap(nodes.evaluate)(nodes.series_of(grid.shape()), inside)
+    density = shape * lifted(starts, grid.lift) / width
     terms = density * no_crossing(starts) * jnp.exp(log_normal(scores, 1.0))
     return (terms * weights[None, None]).sum(axis=2) * (last - first) / move.gain
 

@@ -37,3 +37,37 @@ def report_starts(observations: Signals, pooled: bool, count: int) -> Starts:
         }
         starts.append(start)
     return starts
+
+
+def equity_starts(observations: Signals, column: int, pooled: bool, count: int) -> Starts:
+    """From the assets taken as equity plus liabilities, for a `column` of log(equity / liabilities).
+
+    Noise makes successive returns undo each other: their covariance is minus its variance.
+    """
+    logs, before = (
+        np.asarray(x, float)[..., column] for x in (observations.values, observations.previous)
+    )
+    assets = np.log1p(np.exp(logs))
+    returns, moves = logs - before, assets - np.log1p(np.exp(before))
+    spans = np.where(np.isnan(returns), 0, observations.spans[..., column])
+    packed = np.take_along_axis(returns, np.argsort(np.isnan(returns), axis=1, kind="stable"), 1)
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.atleast_1d(np.nansum(values, axis=None if pooled else 1))
+
+    time, size = np.maximum(total(spans), 1e-300), np.maximum(total(spans > 0), 1)
+    square, variance = total(returns**2) / size, total(moves**2) / time
+    square, variance = np.where(square > 0, square, 1e-3), np.where(variance > 0, variance, 0.01)
+    share = np.clip(-2 * total(packed[:, 1:] * packed[:, :-1]) / size / square, 0.02, 0.9)
+    distance = total(assets) / np.maximum(total(~np.isnan(logs)), 1) + 1e-3
+    return [
+        {
+            "drift": np.clip(total(moves) / time, -0.3, 0.3) + (1 - part) * variance / 2,
+            "volatility": np.sqrt((1 - part) * variance),
+            "equity_noise": np.sqrt(part * square / 2),
+            "barrier": np.ones_like(time),
+            "assets": np.exp(distance),
+            "spread": distance / 2,
+        }
+        for part in (share, (1 + share) / 3)[:count]
+    ]
