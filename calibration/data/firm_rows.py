@@ -19,7 +19,7 @@ from jfilter.core.status import RowError
 def merge_firms(
     table: Table, id: str | None, frames: list[pd.DataFrame], span: Span, at_risk: list[float]
 ) -> Collection:
-    """`frames` have an id, a time and a place, and either values "0", "1" and so on, or an event's mark.
+    """`frames` have an id, a time and a place, and either values "0", "1"... or an event's mark.
 
     `at_risk` is the exposure to each type of event, of which the last is the default.
     """

@@ -35,10 +35,10 @@ _RATES = "rate", "risk free rate", "riskfree rate", "interest rate", "rf"
 _UNIT = re.compile(r"[\s_(\[]+(%|pct|percent|bps?)[)\]]?$", re.I)
 _STAND_IN = (
     "{} stands in for the assets{}. The volatility is then the equity's, which is far too high for "
-    "the assets of a firm with debt: by the ratio of assets to equity, or about 10 times for a bank. "
+    "the assets of a firm with debt: by the ratio of assets to equity, about 10 for a bank. "
     "The barrier is only a level of that price, so distances to default, default probabilities and "
-    "spreads say little about the firm's debt. To value equity as a claim on the assets, give "
-    "`structural` the columns market_cap and liabilities."
+    "spreads say little about the firm's debt. To value equity as a claim on the assets, give the "
+    "model structural the columns market_cap and liabilities."
 )
 _WHICH = "--id columns if each is a firm, or with --value"
 _OPINIONS = "strongsell sell underperform hold neutral outperform buy strongbuy".split()  # noqa: SIM905
@@ -240,8 +240,8 @@ def _reports(table: Table, value: str | None, *taken: str | None) -> str | None:
         table.notes.append(f"There is no column of assets, so {value!r} stands in for them.")
     if debt and value and value == _find(table, "equity"):
         table.notes.append(
-            "Debt is taken at its face value. `structural` without --params, or with equity_noise, "
-            "values equity as a claim on the assets instead."
+            "Debt is taken at its face value. The model structural with equity_noise values equity "
+            "as a claim on the assets instead."
         )
     elif value and _is_named(value, (*_NAMES["price"], *_SHARES, "open", "high", "low")):
         table.warnings.append(_STAND_IN.format(f"The share price or equity in {value!r}", ""))

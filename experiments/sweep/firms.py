@@ -11,6 +11,7 @@ import jfilter as jf
 from experiments.sweep import draws
 from experiments.sweep.draws import Draw, Drawer, log_uniform
 from jfilter.core.arrays import replace
+from jfilter.engines.passage.description import EQUITY
 
 REPORTS, PRICES = 12, 24
 
@@ -30,13 +31,14 @@ def _distance(rng: np.random.Generator, drift: float, volatility: float) -> floa
 def _observed(
     rng: np.random.Generator, model: jf.Model, at: np.ndarray, steps: int, **design: Any
 ) -> jf.Signals:
-    """A simulated history. An outlier is a first column off by ten of its typical changes."""
+    """A simulated history. An outlier is a report or a price off by ten of its typical changes."""
     data = jf.simulate(model, draws.key(rng), end=at[-1], at=at, **design).observations
     seen = np.flatnonzero(~np.isnan(data.values[0]).all(axis=1))
     values = np.array(data.values[0, seen])
     if draws.has_outlier(rng) and len(seen) > 3:
-        size = 10 * np.nanmedian(abs(np.diff(values[:, 0])))
-        values[rng.integers(1, len(seen)), 0] += rng.choice([-1, 1]) * size
+        column = EQUITY if values.shape[1] > EQUITY else 0
+        size = 10 * np.nanmedian(abs(np.diff(values[:, column])))
+        values[rng.integers(1, len(seen)), column] += rng.choice([-1, 1]) * size
     marks = data.marks[0][data.marks[0] >= 0]
     events = jf.Events.from_times(data.event_times(), marks=[marks], types=data.types, end=at[-1])
     data = jf.Signals.from_samples(data.times[0, seen], values, events=events)
@@ -49,7 +51,7 @@ def noisy_assets(rng: np.random.Generator) -> Draw:
     distance, at = _distance(rng, drift, volatility), draws.dates(rng, REPORTS)
     terms = {"noise": log_uniform(rng, 0.002, 0.4), "assets": np.exp(distance)}
     terms["spread"] = log_uniform(rng, 0.002, 0.4)
-    design, kind = {}, rng.integers(4)
+    design, kind = {}, rng.integers(6)
     if kind == 0:
         design, terms = {"assets": terms["assets"]}, {"noise": terms["noise"]}
     if kind == 1:
@@ -57,7 +59,18 @@ def noisy_assets(rng: np.random.Generator) -> Draw:
         terms["news_noise"] = distance * log_uniform(rng, 0.05, 1)
         terms["signal_slope"] = rng.normal() / distance
         terms["signal_noise"] = log_uniform(rng, 0.1, 1)
-    model = jf.NoisyAssets(drift, volatility, 1.0, **terms)
+    barrier = 1.0
+    if kind == 4:  # equity, with noise from a bid-ask bounce to a thin market's
+        barrier, terms = np.exp(rng.uniform(-1, 0.3) * volatility), {}
+        terms["equity_noise"] = log_uniform(rng, 1e-4, 0.1)
+        design = {"assets": barrier * np.exp(distance), "rate": rng.uniform(-0.005, 0.08)}
+    if kind == 5:  # changes at a report, and after the last one
+        terms["breaks"] = rng.choice(at), at[-1] + draws.maturity(rng) / 4
+        terms["later_drift"] = rng.uniform(-0.05, 0.12, 2)
+        terms["later_volatility"] = volatility * log_uniform(rng, 0.5, 2, 2)
+        terms["later_barrier"] = np.exp(distance * rng.uniform(-0.5, 0.5, 2))
+        terms["barrier_growth"] = rng.uniform(-0.1, 0.1) * volatility
+    model = jf.NoisyAssets(drift, volatility, barrier, **terms)
     data, finer = _observed(rng, model, at, 16, **design), replace(model, points=256, reach=14.0)
     return Draw(model, data, finer, draws.horizons(draws.maturity(rng)))
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr
+from jax.scipy.special import erfc
 
 from jfilter.core.arrays import Arrays, Pair, larger, smaller
 from jfilter.numerics import nodes
@@ -34,7 +34,7 @@ class Claim(NamedTuple):
         drift, spread = rate - self.volatility**2 / 2, self.volatility * jnp.sqrt(self.horizon)
         both, discount = jnp.stack([distance, -distance]), jnp.exp(-rate * self.horizon)[None]
         score = (both + jnp.log(smaller(self.barrier, 1)) + drift[None] * self.horizon) / spread
-        chances = ndtr(jnp.stack([score + spread, score]))
+        chances = erfc(jnp.stack([score + spread, score]) * -(0.5**0.5)) / 2
         shares = self.barrier * jnp.exp(both) * chances[0]
         calls, density = shares - discount * chances[1], jnp.exp(-(score**2) / 2) / spread
         slopes = shares + larger(self.barrier - 1, 0) * discount * density * (2 * np.pi) ** -0.5

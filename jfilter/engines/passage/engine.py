@@ -129,8 +129,9 @@ class PassageEngine(Engine[PassageModel, Signals, DistanceLaw]):
         model, points = self.model, min(self.model.points * 3 // 2, MAX_POINTS)
         if to is Resolution.FINER and points > model.points:
             return replace(model, points=points, reach=model.reach * 1.12)
-        # News leaves a posterior lopsided, and its long side needs more room.
-        if to is Resolution.INITIAL and model.categories() and is_default(model, "points", "reach"):
+        # News or a barrier's step leaves a posterior lopsided, and its long side needs more room.
+        lopsided = model.categories() or Periods.of(model).changes
+        if to is Resolution.INITIAL and lopsided and is_default(model, "points", "reach"):
             return replace(model, points=96, reach=9.0)
         return model
 
@@ -163,6 +164,8 @@ class PassageEngine(Engine[PassageModel, Signals, DistanceLaw]):
         nearest = take_steps(times, abs(times[:, None] - cuts[..., None]).argmin(axis=2))
         cuts = jnp.where(abs(nearest - cuts) <= slack(nearest), nearest, cuts)
         data, _, moved = observations.split(cuts)
+        # No grid could follow the instant after a step, which rounding alone can make.
+        data = replace(data, gaps=jnp.where(data.gaps > slack(data.times), data.gaps, 0))
         return data, None if index is None else take_steps(moved, index)
 
     def _alone(self, series: Signals) -> Evidence:

@@ -36,8 +36,8 @@ from jfilter.observations.signals import Signals, refuse_samples
 _NEEDS = ("noise", "news_noise", "signal_noise", "equity_noise", "equity_noise")  # of each column
 _CHANGING = "drift", "volatility", "barrier"
 _AT_LIABILITIES = (
-    "no firm defaults in these data, so default is taken to come when the assets fall to the "
-    "liabilities. Default probabilities depend strongly on that; any other barrier can be fixed, "
+    "share prices say little of it, so default is taken to come when the assets fall to the "
+    "liabilities. Default probabilities depend strongly on that. Any other barrier can be fixed, "
     "or given as a start to be estimated"
 )
 _Changes: TypeAlias = Float[Parameter, "*B breaks"] | None
@@ -66,7 +66,8 @@ class NoisyAssets(PassageModel):
         news_law: optional function of x to the probabilities of the news, in place of `cuts`.
         signal_shape: optional function of x that takes its place in the signal's drift.
         equity_noise: may be zero, and each price then gives the assets. Without `assets` the filter
-            starts at the first price, and the likelihood is conditional on it.
+            starts at the first price, and the likelihood is conditional on it. A fit holds a
+            barrier of exactly one, which is the liabilities.
         equity_horizon: the call's time to expiry, the same at every date; by default one year.
         breaks: C increasing times at which the coefficients change (Yang, equation 3.4).
         later_drift, later_volatility, later_barrier: [C] each, from each break on. One that is left
@@ -280,9 +281,7 @@ class NoisyAssets(PassageModel):
 
     def unidentified(self, observations: Signals) -> dict[str, str]:
         if self.equity_noise is not None:
-            if np.all(self.barrier == 1) and not np.any(observations.marks >= 0):
-                return {"barrier": _AT_LIABILITIES}
-            return {}
+            return {"barrier": _AT_LIABILITIES} if np.all(self.barrier == 1) else {}
         if self.noise is not None:
             return {}
         return dict.fromkeys(("barrier", "volatility"), "without reports, assets have no scale")

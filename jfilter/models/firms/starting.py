@@ -40,7 +40,7 @@ def report_starts(observations: Signals, pooled: bool, count: int) -> Starts:
 
 
 def equity_starts(observations: Signals, column: int, pooled: bool, count: int) -> Starts:
-    """From the assets taken as equity plus liabilities, for a `column` of log(equity / liabilities).
+    """For a `column` of log(equity / liabilities), with the assets taken as the sum of the two.
 
     Noise makes successive returns undo each other: their covariance is minus its variance.
     """
