@@ -12,7 +12,7 @@ from jfilter.engines.passage.description import EQUITY
 
 
 def main() -> None:
-    firms, days = (4, 60) if common.options(__doc__).quick else (100, 500)
+    firms, days = (4, 60) if common.options(__doc__).quick else (100, 250)
     truth = jf.NoisyAssets(0.03, 0.10, 1.0, equity_noise=0.01)
     dates = np.arange(1, days + 1) / 250
     design: dict[str, Any] = {

@@ -128,9 +128,11 @@ def test_equity_online_from_an_initial_price_and_beside_news():
     )
     close(opened.log_likelihood, whole.log_likelihood, 1e-10)
     close(opened.posterior.mean, whole.posterior.mean, 1e-10)
-    # News that is all noise has the chance of a half, and leaves the rest as it was.
+    # News that is a coin's toss leaves the rest as it was.
     values[[0, 2], 1] = 1
-    told = jf.NoisyAssets(0.03, 0.1, 0.9, cuts=[0.0], news_noise=1e10, equity_noise=0.03)
+    told = jf.NoisyAssets(
+        0.03, 0.1, 0.9, news_law=lambda x: 0 * x + np.full(2, 0.5), equity_noise=0.03
+    )
     both = jf.log_likelihood(told, jf.Signals.from_samples(TIMES, values))
     close(both, whole.log_likelihood + 2 * np.log(0.5), 1e-8)
 
