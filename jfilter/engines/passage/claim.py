@@ -82,7 +82,7 @@ def implied(claim: Claim, logs: Array, rate: Array, guess: Array | None = None) 
         )
 
     first = top if guess is None else jnp.clip(jnp.nan_to_num(jnp.log(guess)), top - 30, top)
-    start = jnp.int32(0), first, top - 40, top, jnp.zeros(top.shape, bool)
+    start: Arrays = jnp.int32(0), first, top - 40, top, jnp.zeros(top.shape, bool)
     _, place, _, _, done = lax.while_loop(lambda x: (x[0] < _MOST_STEPS) & ~x[4].all(), step, start)
     return jnp.where(done & (place > top - 39), jnp.exp(place), jnp.nan)
 
