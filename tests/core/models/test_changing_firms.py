@@ -115,4 +115,6 @@ def test_changing_coefficients_keep_the_contract():
     model = jf.NoisyAssets(
         0.03, 0.25, 70.0, 0.1, 100.0, breaks=(0.3, 0.8), barrier_growth=0.02, **LATER
     )
-    check_contract(replace(model, points=96, reach=9.0), end=1.2, at=[0.3, 0.6, 1.0, 1.2])
+    # One firm in a hundred reaches the first barrier, and its score needs several of those.
+    design = {"end": 1.2, "at": [0.3, 0.6, 1.0, 1.2], "paths": 1500}
+    check_contract(replace(model, points=96, reach=9.0), **design)
