@@ -28,6 +28,7 @@ EXPERIMENTS = {
     "cds_history": "citi_cds_monthly.csv",
     "shares_and_swaps": "us_financials.csv",
     "market_recovery": "",
+    "structural_equity": "",
 }
 
 

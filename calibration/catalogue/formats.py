@@ -79,6 +79,10 @@ def _saved_news(options: Options, model: PassageModel, labels: Labels) -> Option
     return {"scale": labels[::-1]} if labels else {"categories": model.categories()}
 
 
+def _saved_firm(options: Options, model: PassageModel, labels: Labels) -> Options:
+    return _saved_news(options, model, labels) | {"equity": "equity_noise" in model.parameters()}
+
+
 def _maturities(options: Options, model: HasMaturities, labels: Labels) -> Options:
     terms = {"recovery": model.swap_terms()[0]} if isinstance(model, HasSwaps) else {}
     return {"maturities": model.maturities, **terms}
@@ -114,5 +118,8 @@ FORMATS = {
     "spreads": _curves("CDS spreads", read_spreads, "bp"),
     "equity": Format("equity and liabilities", read_equity, samples.equity_rows),
     "reports": _firms("a firm's reports", read_reports, expecting=_saved_news),
+    "firms": _firms(
+        "a firm's reports or equity", read_reports, expecting=_saved_firm, implied={"equity": None}
+    ),
     "accounts": _firms("shares and accounts", read_accounts),
 }

@@ -82,12 +82,14 @@ def firm_rows(model: jf.Model, key: Array, end: float, paths: int) -> pd.DataFra
     data, truth = jf.simulate(model, key, end=end, paths=paths)
     series, step = np.nonzero(~np.isnan(data.values).all(axis=-1) | (data.marks >= 0))
     times, marks, delayed = data.times[series, step], data.marks[series, step], data.types > 1
-    names = ("price", "assets", "factor") if delayed else ("assets", "news", "signal")
+    reported = "assets", "news", "signal", "market_cap", "rate"
+    names = ("price", "assets", "factor") if delayed else reported
     table = {
-        name: np.exp(values) if name in ("price", "assets") else values
+        name: np.exp(values) if name in ("price", "assets", "market_cap") else values
         for name, values in zip(names, data.values[series, step].T, strict=False)
         if not np.isnan(values).all()
     }
+    table |= {"liabilities": np.ones(len(times))} if "market_cap" in table else {}
     table |= {"event": (marks == 0).astype(int)} if delayed else {}
     index = np.minimum(np.searchsorted(truth.times, times), len(truth.times) - 1)
     hidden = np.where(truth.times[index] == times, truth.values[series, index], np.nan)

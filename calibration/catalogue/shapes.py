@@ -142,19 +142,21 @@ def ou_frailty(data: Dataset) -> jf.Model:
 def _firm_start(data: Dataset) -> tuple[np.ndarray, dict[str, Any]]:
     """Which columns have values; and a start, unless every firm's record opens with a report."""
     seen = ~np.isnan(data.observations.values)
-    opening = seen[np.arange(len(seen)), seen.any(axis=2).argmax(axis=1), 0]
-    present = np.append(seen.any(axis=(0, 1)), [False] * 2)
+    first = seen[np.arange(len(seen)), seen.any(axis=2).argmax(axis=1)]
+    opening = first[:, 0] | first[:, 3:4].any(axis=1)  # a report, or a price of equity
+    present = np.append(seen.any(axis=(0, 1)), [False] * 3)
     return present, {} if opening.all() else {"assets": 2.0, "spread": 0.3}
 
 
 def structural(data: Dataset) -> jf.Model:
-    (reports, news, signal, *_), terms = _firm_start(data)
+    (reports, news, signal, equity, *_), terms = _firm_start(data)
     if news:
         kinds = len(data.labels or range(int(np.nanmax(data.observations.values[..., 1])) + 1))
         if kinds < 2:
             raise jf.InputError("the news are all of one kind, and so say nothing; leave them out")
         terms |= {"cuts": np.arange(kinds - 1.0), "news_noise": 1.0}
     terms |= {"signal_slope": 1.0, "signal_noise": 1.0} if signal else {}
+    terms |= {"equity_noise": 0.01} if equity else {}
     return jf.NoisyAssets(0.0, 0.2, 1.0, 0.1 if reports else None, **terms)
 
 

@@ -67,7 +67,7 @@ def _value_names(form: Form, data: Dataset) -> list[str]:
     """What to call the columns of samples."""
     width = getattr(data.observations, "values", data.counts).shape[-1]
     own = [name for name, role in data.columns.items() if role == "values"]
-    fixed = list(form.model.column_names)
+    fixed = list(form.model.column_names[: max(width, 3)])
     choices = fixed, data.labels or [], own, ["value"], [f"value{i + 1}" for i in range(width)]
     return next(x for x in choices if len(x) == width)
 

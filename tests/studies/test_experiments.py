@@ -25,6 +25,7 @@ RUNS = {
     "bridge_noise": ([], r"\n5 +0.140 +0.123 +0.166"),
     "frailty_contagion": ([], r"\n0.25 +24\d.\d +22\d.\d +1\d.\d"),
     "accounting_noise": ([], "noise 0.25 +383.1 +610.5"),
+    "structural_equity": ([], "4 of 4 fits converged"),
     "structural_recovery": ([], "1 of 1 fits converged"),
     "delayed_information": ([], r"posterior +0.056\d +0.008\d\nplug-in +0.054"),
     "cds_history": (["citi_cds_monthly.csv"], r"plain +(converged|boundary) +11"),
