@@ -5,6 +5,7 @@ import json
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from jax.typing import DTypeLike
 
 import jfilter as jf
 from calibration.catalogue.form import Form, with_terms
+from calibration.catalogue.formats import FORMATS
 from calibration.catalogue.loading import load_job
 from calibration.catalogue.registry import form_named, form_of
 from calibration.data.dataset import Dataset
@@ -42,9 +44,10 @@ from jfilter.core.model import capability
 from jfilter.core.parameters import settings_of
 from jfilter.core.protocols import HasStates, Samples
 from jfilter.core.steps import Observations
-from jfilter.engines.particle.engine import GUIDED_PARTICLES, ParticleEngine
+from jfilter.engines.particle.engine import GUIDED_PARTICLES
 
 Record = dict[str, Any]
+_DEFAULTS = 2  # the first edition filtered quotes by particles, and took no equity for a claim
 _ENOUGH = 10  # observations in a window, however many parameters there are
 
 
@@ -138,7 +141,13 @@ def batch(
             if hosts.leads():
                 stack.enter_context(folder.locked())
             say("reading")
-            intake = take_in(form, given, data, folder.path, options, schedule is not None)
+            older = _defaults(folder) < _DEFAULTS
+            reading = (
+                replace(form, files=FORMATS["reports"])
+                if older and form.files is FORMATS["firms"]
+                else form
+            )
+            intake = take_in(reading, given, data, folder.path, options, schedule is not None)
             hardware.release_memory()
             extra: Record = {"pooled": pooled or None, "states": states, "particles": particles}
             whole, extra = intake, extra | {"free": more or None}
@@ -151,7 +160,7 @@ def batch(
                 first = freed(first, lacking, next(whole.pieces(first)).observations)
             first = hold(first, entries, given is not None)
             first = with_sampling(first, particles, seed)
-            if "particles" in settings_of(first) and _began_with_particles(folder, first):
+            if older and "particles" in settings_of(first) and not capability(first, Samples):
                 first = with_sampling(first, GUIDED_PARTICLES, None)
             if isinstance(intake, Windows):
                 free = Layout.of(first, names).degrees_of_freedom()
@@ -233,19 +242,18 @@ def _open(work: Work, identity: Record, machines: list[Record], data: object) ->
     record = {"format": storage.FORMAT, "kind": "batch", "status": "running", **identity, **run}
     source = Path(data).name if isinstance(data, str | Path) else None
     record |= {"runs": [*before, run], "source": source, "warnings": about.warnings}
-    record["engine"] = type(work.model.engine).__name__
+    record["defaults"] = _defaults(work.folder)
     record["data"] = about.describe([]) | {"ids": None}
     work.folder.tidy()
     storage.write_json(record, work.folder.path / MANIFEST)
     return record
 
 
-def _began_with_particles(folder: Folder, model: jf.Model) -> bool:
-    """A job that names no engine is from before quadrature, and ends as it began."""
-    if capability(model, Samples) or not (folder.path / MANIFEST).is_file():
-        return False
-    engine = storage.read_result(folder.path / MANIFEST).get("engine", ParticleEngine.__name__)
-    return bool(engine == ParticleEngine.__name__)
+def _defaults(folder: Folder) -> int:
+    """The edition of the defaults that a job began with. It ends with the same ones."""
+    if not (folder.path / MANIFEST).is_file():
+        return _DEFAULTS
+    return int(storage.read_result(folder.path / MANIFEST).get("defaults", 1))
 
 
 def _seen(folder: Folder) -> str:
