@@ -32,11 +32,15 @@ def plain(value: object) -> Any:
 def to_params(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
     """The model's `params` and its numerical `settings`. Functions cannot be saved."""
     values = {x.name: getattr(model, x.name) for x in dataclasses.fields(model) if x.init}
-    values = {name: plain(x) for name, x in values.items() if x is not None and not callable(x)}
+    values = {name: plain(x) for name, x in values.items() if x is not None and not _is_code(x)}
     settings = {name: values.pop(name) for name in settings_of(model) if name in values}
     if not settings.get("diffuse", True):  # a job resumes only with the settings that it saved
         del settings["diffuse"]
     return values, settings
+
+
+def _is_code(value: object) -> bool:
+    return any(map(callable, value if isinstance(value, tuple) else [value]))
 
 
 def from_params(kind: type[Model] | Model, params: object, source: str) -> Model:

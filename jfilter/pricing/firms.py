@@ -3,7 +3,6 @@
 Assets follow `dV = drift V dt + volatility V dW`. For prices, drift is the rate less payouts.
 """
 
-import math
 from dataclasses import field
 from typing import NamedTuple
 
@@ -19,11 +18,9 @@ from jfilter.core.arrays import as_floats, larger, trailing
 from jfilter.core.checks import as_breaks, check_solvent, fraction, not_negative, positive
 from jfilter.core.parameters import Parameter
 from jfilter.core.status import InputError
-from jfilter.numerics import brownian, nodes
+from jfilter.numerics import brownian, nodes, stepped_passage
 from jfilter.pricing.curves import Curve
 from jfilter.pricing.instruments import paid_at_default
-
-_MOST_NODES = 3000
 
 
 class FirmBond(NamedTuple):
@@ -156,28 +153,6 @@ class BlackCox(Curve):
 def _survival(firm: BlackCox, horizons: Array, level: Array | None) -> Array:
     begins = (0.0, *firm.breaks)
     barriers, drifts, sigmas, _ = _alike(firm.barrier, firm.drift, firm.volatility, begins)
-    floors, variances = jnp.log(barriers), sigmas**2
-    drifts, gaps = drifts - variances / 2, np.diff(begins)
-    size = min(128 + 100 * math.isqrt(int(begins[-1] / gaps.min(initial=np.inf))), _MOST_NODES)
-    places, weights = nodes.legendre(size, floors.dtype)
-    points, masses = jnp.log(firm.assets)[None], jnp.ones_like(floors[:1])
-    result = jnp.ones_like(horizons)
-    mean, variance, spacing = points[0], 0 * points[0], 0 * points[0]
-    for i, begin in enumerate(begins):
-        distances, terms = larger(points - floors[i], 1e-30), (drifts[i], variances[i])
-        above = 0.0 if level is None else larger(jnp.log(level) - floors[i], 0)
-        spans = larger(horizons - begin, 1e-30)[:, None]
-        alive = (1 - brownian.failure(distances[None], *terms, spans, above)) * masses[None]
-        result = jnp.where(horizons >= begin, alive.sum(axis=1), result)
-        if i < len(gaps):
-            resolved = spacing**2 < variances[i] * gaps[i]
-            mean, variance = mean + drifts[i] * gaps[i], variance + variances[i] * gaps[i]
-            floor, reach = larger(floors[i], floors[i + 1]), 8.5 * jnp.sqrt(variance)
-            low = larger(mean - reach, floor)
-            width = larger(mean, floor) + reach - low
-            points, spacing = low + width * places, np.pi * width / (2 * size)
-            ends = (points - floors[i])[:, None]
-            kernel = jnp.exp(brownian.log_kernel(distances[None], ends, *terms, gaps[i]))
-            density = (kernel * masses[None]).sum(axis=1)
-            masses = jnp.where(resolved, density * width * weights, jnp.nan)
-    return result
+    periods = jnp.array(begins, sigmas.dtype), jnp.log(barriers), drifts - sigmas**2 / 2, sigmas**2
+    size, level = stepped_passage.nodes_for(firm.breaks), None if level is None else jnp.log(level)
+    return stepped_passage.survival(jnp.log(firm.assets), periods, horizons, size, level)

@@ -11,10 +11,12 @@ from jaxtyping import Float
 
 from jfilter.core.constraints import Positive, Real
 from jfilter.core.parameters import Parameter, Scalar, parameter
+from jfilter.core.status import InputError
 from jfilter.engines.chain.accounts.credit import Terms
 from jfilter.engines.chain.accounts.engine import AccountsModel
 
 Coefficient = Callable[[Array, Array], Any]
+Changing = Coefficient | tuple[Coefficient, ...]
 
 
 class DelayedAccounts(AccountsModel):
@@ -25,6 +27,8 @@ class DelayedAccounts(AccountsModel):
 
     Attributes:
         stock_drift, asset_drift: of the levels, as in `dS = stock_drift S dt + ...`.
+        asset_drift, asset_volatility, barrier: with `breaks`, each may be a tuple of functions:
+            one before the first break, and one from each on.
         positive: whether the factor is; the grid is then even in its logarithm.
     """
 
@@ -34,14 +38,28 @@ class DelayedAccounts(AccountsModel):
     factor_volatility: Coefficient = field(metadata={"static": True})
     stock_drift: Coefficient = field(metadata={"static": True})
     jump_rate: Coefficient = field(metadata={"static": True})
-    asset_drift: Coefficient = field(metadata={"static": True})
-    asset_volatility: Coefficient = field(metadata={"static": True})
-    barrier: Coefficient = field(metadata={"static": True})
+    asset_drift: Changing = field(metadata={"static": True})
+    asset_volatility: Changing = field(metadata={"static": True})
+    barrier: Changing = field(metadata={"static": True})
     positive: bool = eqx.field(default=False, static=True)
 
     def is_positive(self) -> bool:
         return self.positive
 
+    def check_shapes(self) -> None:
+        super().check_shapes()
+        for name in Terms._fields:
+            count = len(self.breaks or ()) + 1 if name in Terms._fields[4:] else None
+            given = getattr(self, name)
+            if not callable(given) and not (isinstance(given, tuple) and len(given) == count):
+                raise InputError(
+                    f"{name} must be a function{f', or a tuple of {count}' * bool(count)}"
+                )
+
     def terms(self, factor: Array) -> Terms:
-        values = (getattr(self, name)(factor, self.coefficients) for name in Terms._fields)
+        return self.terms_after(factor, -1)
+
+    def terms_after(self, factor: Array, index: int) -> Terms:
+        given = (getattr(self, name) for name in Terms._fields)
+        values = ((f if callable(f) else f[index + 1])(factor, self.coefficients) for f in given)
         return Terms._make(jnp.asarray(x, factor.dtype) for x in values)

@@ -1,17 +1,22 @@
 """Yang's example 3.5.2, in which every coefficient is linear in the hidden factor."""
 
+from typing import TypeAlias
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jfilter.core.constraints import NonNegative, Positive, Real
+from jfilter.core.model import require_sizes
 from jfilter.core.parameters import Parameter, Scalar, parameter
 from jfilter.core.protocols import Starts
 from jfilter.engines.chain.accounts.credit import DEFAULT, JUMP, Terms
 from jfilter.engines.chain.accounts.engine import AccountsModel
 from jfilter.models.firms.starting import column_moments
 from jfilter.observations.signals import Signals
+
+Later: TypeAlias = Float[Parameter, "*B breaks"] | None
 
 
 class LinearAccounts(AccountsModel):
@@ -24,6 +29,7 @@ class LinearAccounts(AccountsModel):
     Attributes:
         kappa, mean, sigma: Yang's -a2, -a1 / a2 and b1.
         stock_drift, jump_rate: [2] each, the constant and the slope in theta.
+        later_asset_drift, later_barrier: if they change, a value from each of the `breaks` on.
     """
 
     kappa: Scalar = parameter(Positive())
@@ -34,6 +40,19 @@ class LinearAccounts(AccountsModel):
     jump_rate: Float[Parameter, "*B 2"] = parameter(NonNegative())
     asset_drift: Scalar = parameter(Real())
     barrier: Scalar = parameter(Positive())
+    later_asset_drift: Later = parameter(Real(), default=None, kw_only=True)
+    later_barrier: Later = parameter(Positive(), default=None, kw_only=True)
+
+    def check_shapes(self) -> None:
+        super().check_shapes()
+        require_sizes(self, breaks=len(self.breaks or ()))
+
+    def terms_after(self, factor: Array, index: int) -> Terms:
+        drift = (
+            self.asset_drift if self.later_asset_drift is None else self.later_asset_drift[index]
+        )
+        barrier = self.barrier if self.later_barrier is None else self.later_barrier[index]
+        return self.terms(factor)._replace(asset_drift=drift * factor, barrier=barrier)
 
     def is_positive(self) -> bool:
         return True

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import integrate, stats
 
 import jfilter as jf
 from jfilter.core.arrays import replace, take
@@ -116,3 +117,47 @@ def test_simulated_defaults_match_the_predicted_ones():
     predicted = np.asarray(model.survival_since_accounts(law, 1.5))
     for half in (predicted < np.median(predicted), predicted >= np.median(predicted)):
         frequency_matches(alive[half].ravel(), predicted[half].mean())
+
+
+def test_coefficients_change_with_the_accounts():
+    """The factor has no bearing on these assets, so their part of the likelihood stands alone."""
+    drifts, sigmas, barriers = [0.05, -0.1, 0.0], [0.3, 0.2, 0.4], [1.0, 1.2, 1.1]
+    market = [lambda x, c: -x, lambda x, c: 0.5, lambda x, c: x, lambda x, c: 1.0]
+    credit = [tuple(lambda x, c, y=y: y for y in ys) for ys in (drifts, sigmas, barriers)]
+    model = jf.DelayedAccounts([0.0], 0.3, *market, *credit, breaks=[0.5, 1.5], states=49)
+
+    def value(rows, default=None):
+        times = [0.0, 0.5, 1.0][: len(rows)]
+        found = {"marks": [[1] * bool(default)], "types": 2, "end": default or 1.0}
+        events = jf.Events.from_times([[default] * bool(default)], exposure=0.0, **found)
+        values = [[NAN, x, NAN] for x in rows]
+        return jf.filter(model, jf.Signals.from_samples(times, values, events=events).padded(8))
+
+    def killed(period, start, end):
+        drift, spread = (drifts[period] - sigmas[period] ** 2 / 2) / 2, sigmas[period] * 0.5**0.5
+        floor = np.log(barriers[period])
+        missed = -np.expm1(-2 * (start - floor) * (end - floor) / spread**2)
+        return stats.norm.pdf(end, start + drift, spread) * missed
+
+    found = value([0.4, 0.35, 0.3])
+    close(found.log_likelihood, np.log(killed(0, 0.4, 0.35) * killed(1, 0.35, 0.3)), 1e-8)
+    overtaken = integrate.quad(lambda x: killed(0, 0.4, x), 0, np.log(1.2))[0]
+    close(value([0.4], 0.5).log_likelihood, np.log(overtaken), 1e-8)
+    known = jf.BlackCox(np.exp(0.3), barriers[1:], drifts[1:], sigmas[1:], [0.5])
+    close(jf.CreditCurve(model, found.posterior).survival([0.4, 2])[0], known.survival([0.4, 2]))
+    with pytest.raises(jf.InputError, match=r"none within two days of the break at 0\.5"):
+        value([0.4, NAN, 0.3])
+
+    design = {"at": [1.0], "accounts": [0.0], "assets": np.exp(0.4), "paths": 800}
+    data = jf.simulate(model, jax.random.key(0), end=1.0, **design).observations
+    frequency_matches(((data.marks == 1) & (data.times == 0.5)).any(axis=1), overtaken)
+    whole = jf.BlackCox(np.exp(0.4), barriers, drifts, sigmas, [0.5, 1.5])
+    frequency_matches(~(data.marks == 1).any(axis=1), whole.survival(1.0))
+
+
+def test_the_linear_example_takes_later_values():
+    terms = [*MODEL.parameters().values()]
+    model = jf.LinearAccounts(*terms, breaks=[2.0], later_barrier=[1.3])
+    close(model.periods(jnp.array(0.1)).barrier, [1.0, 1.3])
+    with pytest.raises(jf.InputError, match="there are 0 breaks"):
+        jf.LinearAccounts(*terms, later_barrier=[1.3])

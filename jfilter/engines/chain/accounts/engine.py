@@ -13,7 +13,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import larger, replace, safe_log
-from jfilter.core.checks import not_negative
+from jfilter.core.checks import as_breaks, not_negative
 from jfilter.core.engine import Resolution
 from jfilter.core.parameters import is_default, setting
 from jfilter.core.protocols import Obligor
@@ -23,7 +23,7 @@ from jfilter.core.steps import Observations
 from jfilter.engines import grid_errors
 from jfilter.engines.batches import Result, each
 from jfilter.engines.chain.accounts import histories
-from jfilter.engines.chain.accounts.credit import DEFAULT, JUMP, Terms, credit_terms
+from jfilter.engines.chain.accounts.credit import DEFAULT, JUMP, SLACK, Terms, credit_terms
 from jfilter.engines.chain.accounts.factor import (
     NOTHING,
     FactorLaw,
@@ -33,7 +33,7 @@ from jfilter.engines.chain.accounts.factor import (
 )
 from jfilter.engines.chain.description import Chain, gaussian_factors
 from jfilter.engines.chain.grid import FEWEST_HALVED, MAX_SUBSTEPS, GridEngine, GridModel
-from jfilter.numerics import brownian
+from jfilter.numerics import brownian, stepped_passage
 from jfilter.numerics.generators import Bands, balanced
 from jfilter.numerics.moments import Moments
 from jfilter.observations.firms import check_history, check_no_initial, on_host
@@ -42,6 +42,10 @@ from jfilter.observations.signals import Signals, refuse_samples
 _STATES, _SUBSTEPS = 96, 64
 _TRACKS = 3  # one more than the accounts that can await publication at once
 _MOST_KILLING = 10.0  # in one step's transport, which is slow in proportion; its end takes the rest
+
+
+def _as_dates(breaks: ArrayLike | None) -> tuple[float, ...] | None:
+    return None if breaks is None else as_breaks(breaks)
 
 
 class AccountsModel(GridModel):
@@ -57,12 +61,15 @@ class AccountsModel(GridModel):
 
     Attributes:
         delay: from the accounts' date to their publication.
+        breaks: dates of accounts, past or to come, at which the assets' drift and volatility and
+            the barrier change (Yang, equation 3.4).
         plug_in: price at the filtered mean (Yang, 3.5.1), not over the whole posterior.
         states, reach: the grid's points, and its half-width in long-run standard deviations.
     """
 
     _: KW_ONLY
     delay: float = eqx.field(default=0.0, static=True)
+    breaks: tuple[float, ...] | None = eqx.field(default=None, static=True, converter=_as_dates)
     plug_in: bool = eqx.field(default=False, static=True)
     states: int = setting(default=_STATES)
     reach: float = setting(default=6.5)
@@ -80,6 +87,15 @@ class AccountsModel(GridModel):
     @abstractmethod
     def terms(self, factor: Array) -> Terms:
         """At one value."""
+
+    def terms_after(self, factor: Array, index: int) -> Terms:
+        """From the break of this index on. Only the assets' coefficients and barrier may differ."""
+        return self.terms(factor)
+
+    def periods(self, factor: Array) -> Terms:
+        """Each [P]: before the first break, and after each."""
+        later = (self.terms_after(factor, i) for i in range(len(self.breaks or ())))
+        return jax.tree.map(lambda *x: jnp.stack(x), self.terms(factor), *later)
 
     @abstractmethod
     def is_positive(self) -> bool:
@@ -221,6 +237,7 @@ class AccountsEngine(GridEngine):
                 dates = observations.times[row][seen]
                 if (dates[_TRACKS - 1 :] - dates[: 1 - _TRACKS] < self.model.delay).any():
                     raise InputError(f"series {row}: the delay spans over two sets of accounts")
+                _check_breaks(self.model.breaks or (), observations, row)
 
     def _terms_at(self, factors: Array) -> Terms:
         """Each [B, 1, N], at factors [B, N]."""
@@ -249,7 +266,11 @@ class AccountsEngine(GridEngine):
         gaps = data.gaps[..., None]
         hazard = rates * gaps
         if not self.market_only:
-            failing, density = (jnp.where(alive, x, 0) for x in credit_terms(terms, data))
+            periods = jax.vmap(lambda one, x: jax.vmap(one.periods, out_axes=1)(x))(
+                self.model, factors
+            )
+            credit = credit_terms(periods, self.model.breaks or (), data)
+            failing, density = (jnp.where(alive, x, 0) for x in credit)
             hazard, logs = hazard + failing, logs + density
         # A grid's far end can have rates of millions, where no probability is left.
         during = jnp.where(gaps > 0, -larger(-hazard, -_MOST_KILLING), 0)
@@ -299,10 +320,25 @@ class AccountsEngine(GridEngine):
         motion = jax.vmap(self.model.terms)(factors).motion(law.assets)
         distance, drift, variance = (x[None] for x in motion)
         spans = (law.time - law.dated + horizons)[:, None]
-        logs = brownian.log_survival(distance, drift, variance, spans + 0 * distance)
-        alive = jnp.exp(logs) + 0 * law.assets
+        if self.model.breaks:
+            alive = lax.map(lambda x: self._stepped(x, law, spans[:, 0]), factors).T
+        else:
+            alive = jnp.exp(brownian.log_survival(distance, drift, variance, spans + 0 * distance))
+        alive += 0 * law.assets
         alive = jnp.where(law.assets <= NOTHING, 0, alive)
         return alive[:, 0] if self.model.plug_in else (alive * law.probabilities[None]).sum(axis=1)
+
+    def _stepped(self, factor: Array, law: FactorLaw, spans: Array) -> Array:
+        """[H] survival for these times from the accounts, through any breaks after them."""
+        terms, breaks = self.model.periods(factor), self.model.breaks or ()
+        ahead = jnp.array([-np.inf, *breaks], spans.dtype) - law.dated
+        begins, (_, drift, variance) = jnp.where(ahead < SLACK, 0, ahead), terms.motion(law.assets)
+        size = stepped_passage.nodes_for(tuple(x - breaks[0] + 1 for x in breaks))
+        periods = begins, jnp.log(terms.barrier), drift, variance
+        return stepped_passage.survival(law.assets, periods, spans, size)
+
+    def kinks(self, posterior: FactorLaw) -> np.ndarray:
+        return np.subtract.outer(self.model.breaks or (), np.unique(posterior.time)).ravel()
 
     def survival(self, posterior: Any, horizons: Array, obligor: Obligor) -> Array:
         alive = self.since_accounts(posterior, jnp.append(horizons, 0))
@@ -312,6 +348,19 @@ class AccountsEngine(GridEngine):
         laws = posterior, posterior.halved(), posterior.halved().halved()
         alive = [self.survival(law, horizons, obligor) for law in laws]
         return grid_errors.from_halvings([abs(fine - coarse) for fine, coarse in pairwise(alive)])
+
+
+def _check_breaks(breaks: tuple[float, ...], data: Signals, row: int) -> None:
+    times = np.asarray(data.times[row])
+    dates, failed = times[~np.isnan(data.values[row, :, 1])], times[data.marks[row] == DEFAULT]
+    for time in breaks:
+        inside = dates.min(initial=np.inf) < time < failed.min(initial=times[-1]) - SLACK
+        if inside and abs(dates - time).min() > SLACK:
+            raise InputError(
+                f"series {row}: coefficients change only with accounts, and there are none within "
+                f"two days of the break at {time:g}; the nearest are at "
+                f"{dates[abs(dates - time).argmin()]:g}"
+            )
 
 
 def _account_count(data: Signals) -> Array:
