@@ -1,7 +1,7 @@
 """Draws for the CIR and chain engines: defaults, counts, ratings and sampled signals."""
 
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,8 @@ import jfilter as jf
 from experiments.sweep import draws
 from experiments.sweep.draws import Draw, Drawer, log_uniform
 from jfilter.core.arrays import replace
+from jfilter.core.results import judge
+from jfilter.engines.hawkes import HawkesEngine
 
 Generator = np.random.Generator
 _STEPS, _DATES, _GRADES = 256, 24, ("A", "B", "C", "D")
@@ -62,6 +64,41 @@ def frailty(rng: Generator) -> Draw:
     model = jf.GammaFrailty(shape, shape / theta)
     still = jf.CoxCIR(kappa, theta, np.sqrt(2 * kappa * theta / shape), levels=_STEPS)
     return Draw(model, _events(rng, model, theta, _window(rng)), still, _horizons(rng))
+
+
+class _PairwiseEngine(HawkesEngine):
+    """Sums the kernel over all pairs of events, and looks ahead in many more steps."""
+
+    stride: ClassVar[float] = 0.1
+
+    def filter(self, observations: jf.Events, at: Any, prior: Any) -> jf.FilterResult:
+        times, is_event = observations.times[0], observations.marks[0] >= 0
+        base, jump, decay = self.base[0], self.jump[0], self.decay[0]
+        earlier = jnp.tri(len(times), k=-1, dtype=bool) & is_event[None]
+        kernel = jnp.where(earlier, jnp.exp(-decay * abs(times[:, None] - times[None])), 0)
+        intensity, exposure = base + jump * kernel.sum(axis=1), observations.exposure[0, 0, 0]
+        spent = jnp.where(is_event, -jnp.expm1(-decay * (times[-1] - times)), 0).sum()
+        value = jnp.where(is_event, jnp.log(exposure * intensity), 0).sum()
+        value -= exposure * (base * times[-1] + jump / decay * spent)
+        posterior = jf.StateProbabilities(times[-1:], jnp.ones((1, 1)), intensity[None, -1:])
+        return jf.FilterResult(*judge(value[None], jnp.zeros(1)), posterior)
+
+
+class _Pairwise(jf.Hawkes):
+    @property
+    def engine(self) -> _PairwiseEngine:
+        return _PairwiseEngine(self, self.base, self.jump, self.decay)
+
+
+def hawkes(rng: Generator) -> Draw:
+    """In a book of up to 1,000 names, each default causes from 0.01 to 0.95 more."""
+    names, decay = round(log_uniform(rng, 1, 1000)), log_uniform(rng, 0.05, 50)
+    end, branching = _window(rng), log_uniform(rng, 0.01, 0.95)
+    base = log_uniform(rng, 0.3, 60) * (1 - branching) / (names * end)
+    values = base, branching * decay / names, decay
+    drawn = jf.simulate(jf.Hawkes(*values), draws.key(rng), end=end, exposure=names).observations
+    events = drawn.padded(max(drawn.steps, _STEPS))
+    return Draw(jf.Hawkes(*values), events, _Pairwise(*values), _horizons(rng), {"pool": names})
 
 
 def grid_cir(rng: Generator) -> Draw:
@@ -211,6 +248,6 @@ DRAWERS: dict[str, Drawer] = {
     drawer.__name__.replace("_", "-"): drawer
     for drawer in (
         *(cir, piecewise_cir, grid_cir, frailty, markov, infectious, ratings, factor_ratings),
-        *(counts, cir_counts, signal, short_rate, categories, diffusion),
+        *(counts, cir_counts, signal, short_rate, categories, diffusion, hawkes),
     )
 }
