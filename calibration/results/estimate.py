@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +46,7 @@ class Estimate:
     data: dict[str, Any] = field(default_factory=dict)
     columns: list[dict[str, Any]] | None = None
     name: str | None = None
+    folder: Path | None = None
 
     @property
     def params(self) -> dict[str, Any]:

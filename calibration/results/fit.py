@@ -38,6 +38,7 @@ class Fit(Estimate):
         fitted_to: `history`, or `quotes` for parameters implied by market prices.
         data: what the reader reported about the file.
         name: the model's in the registry, under which it is saved.
+        folder: where it was loaded from, and so where its data and any sample are looked for.
     """
 
     def summary(self) -> str:
