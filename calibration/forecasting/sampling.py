@@ -94,7 +94,8 @@ def _run_all(density: Density, keys: Array, tuned: Tuned, draws: int) -> Chain:
 @jax.jit
 def _diagnostics(values: Array) -> dict[str, Array]:
     tools = optional("blackjax").diagnostics
-    found = {name: getattr(tools, name)(values) for name in ("rhat", "ess_bulk", "ess_tail")}
+    with jax.numpy_rank_promotion("allow"):  # they rely on it
+        found = {name: getattr(tools, name)(values) for name in ("rhat", "ess_bulk", "ess_tail")}
     return {name: x.reshape(-1) for name, x in found.items()}
 
 
