@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from calibration.data import scales, text, workbook
-from calibration.data.cells import MISSING, count, normalise, number, numbers
+from calibration.data.cells import count, normalise, number, numbers
 from calibration.data.dataset import Ambiguity
 from calibration.data.files import Source, read_bytes, read_table
 from calibration.data.table import listed
@@ -22,7 +22,8 @@ from jfilter.observations.ratings import DEFAULT, WITHDRAWN
 _UNITS = {"percent": 100.0, "fraction": 1.0, "count": np.inf}
 _SLACK = 0.01  # by which rounded figures may pass a whole
 _ROUNDING = 0.002  # a shortfall that is no sign of withdrawals
-_BLANKS = MISSING | {"\u2013", "\u2014", "--"}
+_TOTALS = {"total", "sum"}
+_BLANKS = {"", ".", "-", "\u2013", "\u2014", "--"}
 _NUMERALS = "one two three four five six seven eight nine ten".split()  # noqa: SIM905
 _SPAN = re.compile(
     rf"(?<![\w.])(\d\d?(?:\.\d+)?|{'|'.join(_NUMERALS)})[- ]?(y|yrs?|years?|m|months?)\b"
@@ -150,11 +151,14 @@ def _meaning(label: str) -> str:
 def _blocks(name: str, rows: list[Row], notes: list[str]) -> list[_Block]:
     """A new matrix begins at a new horizon, or where a grade comes again."""
     rows = [row for row in rows if any(row[1])]
-    margin = min((next(i for i, x in enumerate(cells) if x) for _, cells in rows), default=0)
+    filled = {i for _, cells in rows for i, x in enumerate(cells) if x}
     blocks: list[_Block] = []
     above: list[Row] = []
     for line, cells in rows:
-        cells = cells[margin : max(i for i, x in enumerate(cells) if x) + 1]
+        cells = [x for i, x in enumerate(cells) if i in filled and any(cells[i:])]
+        if normalise(cells[0]) in _TOTALS:
+            notes.append(f"{name}: skipped the totals on line {line}.")
+            continue
         if all(re.fullmatch(r"(\(.*\))?", x) for x in cells):
             notes.append(f"{name}: skipped the lines in brackets, such as standard deviations.")
             continue
@@ -185,8 +189,12 @@ def _header(
 ) -> tuple[list[str] | None, list[Row]]:
     """The names of the columns of values, which a later matrix may inherit; and the titles."""
     width = max(len(values) for _, values in block.rows.values())
+    own = {x.casefold(): x for x in block.rows} | {x: x for x in block.rows}
     for row in reversed(block.above):
-        line, names = row[0], [_meaning(x) for x in row[1]]
+        line, names = (
+            row[0],
+            [own.get(x) or own.get(x.casefold(), x) for x in map(_meaning, row[1])],
+        )
         if len(set(names) & set(block.rows)) >= min(2, len(block.rows)):
             corner = 0 if names[0] in block.rows else 1 + bool(block.horizon)
             return names[corner:], [x for x in block.above if x is not row] + [
@@ -231,7 +239,7 @@ def _frame(
     for line, values in block.rows.values():
         if len(values) > len(names):
             raise InputError(f"{name}, line {line}: {len(values)} values under {len(names)} names")
-    unwanted = {*map(normalise, ignore), "total", "sum"}
+    unwanted = {*map(normalise, ignore), *_TOTALS}
     known = [x in (*block.rows, DEFAULT, WITHDRAWN) for x in names]
     unused = [x for x, used in zip(names, known, strict=True) if not used]
     if strange := [x for x in unused if normalise(x) not in unwanted]:
@@ -245,6 +253,9 @@ def _frame(
         raise InputError(f"{name} needs exactly one column for the grade {wrong[0]!r}")
     cells = np.array([x + [""] * (len(names) - len(x)) for _, x in block.rows.values()])[:, known]
     blank = np.isin(np.char.lower(cells), list(_BLANKS))
+    for i, (grade, (line, _)) in enumerate(block.rows.items()):
+        if grade in grades and blank[i, np.array(names)[known] == grade].any():
+            raise InputError(f"{name}, line {line}: the share that stays in {grade} is blank")
     notes += [f"{name}: blank cells and dashes count as zero."] * bool(blank.any())
     pairs = [numbers(x.removesuffix("%")) for x in np.where(blank, "0", cells).ravel().tolist()]
     point, comma = np.array(pairs, float).T

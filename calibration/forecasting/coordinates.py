@@ -58,7 +58,7 @@ class Coordinates:
         return self.layout.natural(raw[self.layout.index], held)
 
     @partial(jax.jit, static_argnums=0)
-    def naturals(self, positions: Array | np.ndarray, held: Array | np.ndarray) -> Array:
+    def naturals(self, positions: Array, held: Array) -> Array:
         """[..., P] from positions [..., F]."""
         rows = positions.reshape(int(np.prod(positions.shape[:-1])), positions.shape[-1])
         return jax.vmap(self.natural, (0, None))(rows, held).reshape(*positions.shape[:-1], -1)

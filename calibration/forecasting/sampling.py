@@ -88,7 +88,7 @@ def _warm_up_all(density: Density, keys: Array, steps: int, acceptance: float) -
 
 @partial(jax.jit, static_argnums=3)
 def _run_all(density: Density, keys: Array, tuned: Tuned, draws: int) -> Chain:
-    return jax.vmap(lambda *own: run_chain(density, *own, draws))(keys, tuned)
+    return jax.vmap(lambda key, own: run_chain(density, key, own, draws))(keys, tuned)
 
 
 @jax.jit

@@ -55,7 +55,8 @@ class Embedding:
     def posterior(self) -> jf.StateProbabilities:
         """Of that regime, at time zero: what curves and prices take beside the `model`."""
         downgrades = np.triu(self.generator, 1).sum() / (len(self.grades) - 1)
-        return jf.StateProbabilities(np.zeros(1), np.ones((1, 1)), np.full((1, 1), downgrades))
+        fields = {"time": [0.0], "probabilities": [[1.0]], "values": [[downgrades]]}
+        return storage.posterior_from({"kind": "states", **fields})
 
     @words_errors
     def start(self, model: str = "ratings", states: int = 1) -> jf.Model:

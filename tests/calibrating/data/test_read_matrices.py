@@ -26,6 +26,7 @@ def read(tmp_path):
     ("content", "options"),
     [
         (PLAIN, {}),
+        ("from,,a,b,d,nr\nA,,85,9,1,5\nB,,5.5,74.5,10,10\nTotal,,90.5,83.5,11,15\n", {}),
         ("A,85,9,1\nB,5.5,74.5,10\n", {}),
         ("A,.85,.09,.01\nB,.055,.745,.1\nD,0,0,1\n", {}),
         ("A,85,9,1\nB,5.5,74.5,10\n,,,\nA,.85,.09,.01\nB,.055,.745,.1\n", {}),
@@ -78,6 +79,8 @@ def test_several_horizons(read, content, options):
         (PLAIN.replace("74.5", "94.5"), "line 3: the row of B sums to 120"),
         (PLAIN.replace("74.5", "7a.5"), "line 3: '7a.5' is not a number"),
         (PLAIN.replace("74.5", "-74.5"), "line 3: '-74.5' is not a rate"),
+        (PLAIN.replace("74.5", ""), "line 3: the share that stays in B is blank"),
+        (PLAIN.replace("5.5", "NA"), "line 3: 'NA' is not a number"),
         (PLAIN.replace("NR", "CCC"), "'CCC' is no row's grade"),
         ("from,A,B\nA,90,10\nB,20,80\n", "no column of defaults"),
         ("A,85,9,1\nB,.055,.745,.1\n", "the row of B sums to 0.9"),

@@ -94,3 +94,12 @@ def test_bad_priors_are_named(options, message):
 def test_particles_are_refused():
     with pytest.raises(jf.InputError, match="too rough"):
         calibration.log_density(jf.OUFrailty(0.4, 0.6, [1.5]), EVENTS)
+
+
+def test_a_parameter_on_a_boundary_gets_its_prior_from_the_data():
+    model, labels = jf.Hawkes(1.5, 1e-12, 2.0), ["base", "jump"]
+    stderr = {"base": 0.6, "jump": np.inf, "decay": 0.0}
+    fit = calibration.Fit(model, "converged", 0, stderr, labels, np.diag([0.36, 0]), 2, 1, 6, 1, [])
+    density = calibration.log_density(fit, EVENTS)
+    assert density.labels == labels
+    close(np.exp(density.initial), [1.5, model.starts(EVENTS, True, 1)[0]["jump"][0]])
