@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from calibration.data.events import read_events as read_events
     from calibration.data.firms import read_accounts as read_accounts
     from calibration.data.firms import read_reports as read_reports
+    from calibration.data.matrices import read_matrix as read_matrix
     from calibration.data.paths import read_paths as read_paths
     from calibration.data.ratings import read_ratings as read_ratings
     from calibration.data.signals import read_rates as read_rates
@@ -23,11 +24,15 @@ if TYPE_CHECKING:
     from calibration.data.yields import read_spreads as read_spreads
     from calibration.data.yields import read_yields as read_yields
     from calibration.fitting.driver import fit as fit
+    from calibration.fitting.embedding import find_generator as find_generator
     from calibration.fitting.joint import filter_parameters as filter_parameters
     from calibration.fitting.profile import profile_interval as profile_interval
     from calibration.fitting.quotes import fit_cds as fit_cds
     from calibration.fitting.ranking import compare as compare
     from calibration.fitting.selection import compare_states as compare_states
+    from calibration.forecasting.density import log_density as log_density
+    from calibration.forecasting.draws import parameter_draws as parameter_draws
+    from calibration.forecasting.sampling import sample as sample
     from calibration.jobs.batch import batch as batch
     from calibration.pricing.prices import Prices as Prices
     from calibration.pricing.prices import fitted_curve as fitted_curve
@@ -36,6 +41,7 @@ if TYPE_CHECKING:
     from calibration.results.fit import Fit as Fit
     from calibration.results.fit import Fits as Fits
     from calibration.results.job import Job as Job
+    from calibration.results.sample import Sample as Sample
 
 _HOMES = {
     "Dataset": "data.dataset",
@@ -44,20 +50,25 @@ _HOMES = {
     "Job": "results.job",
     "Prices": "pricing.prices",
     "Report": "report.document",
+    "Sample": "results.sample",
     "batch": "jobs.batch",
     "compare": "fitting.ranking",
     "compare_states": "fitting.selection",
     "filter_parameters": "fitting.joint",
+    "find_generator": "fitting.embedding",
     "fit": "fitting.driver",
     "fit_cds": "fitting.quotes",
     "fitted_curve": "pricing.prices",
     "load": "catalogue.loading",
+    "log_density": "forecasting.density",
+    "parameter_draws": "forecasting.draws",
     "price": "pricing.prices",
     "profile_interval": "fitting.profile",
     "read_accounts": "data.firms",
     "read_counts": "data.counts",
     "read_equity": "data.equity",
     "read_events": "data.events",
+    "read_matrix": "data.matrices",
     "read_paths": "data.paths",
     "read_quotes": "data.curves",
     "read_rates": "data.signals",
@@ -67,6 +78,7 @@ _HOMES = {
     "read_spreads": "data.yields",
     "read_yields": "data.yields",
     "register": "catalogue.registry",
+    "sample": "forecasting.sampling",
 }
 __all__ = list(_HOMES)
 

@@ -11,6 +11,9 @@ EXPERIMENTS = {
     "bank_failures": "banklist_2024.csv --commercial fdic_cb_structure.csv "
     "--savings fdic_si_structure.csv",
     "cir_recovery": "",
+    "interval_coverage": "",
+    "forecast_coverage": "",
+    "sampler_calibration": "",
     "cir_or_regimes": "--banks banklist_2024.csv --coal coal.csv",
     "default_counts": "spdata_raw.csv",
     "rating_regimes": "--sovereigns sovereign_agency.csv --obligors rating_data_raw.csv",

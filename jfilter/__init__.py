@@ -41,6 +41,7 @@ from jfilter.models.intensities.cox_cir import CoxCIR
 from jfilter.models.intensities.gamma_frailty import GammaFrailty
 from jfilter.models.intensities.grid_cir import GridCIR
 from jfilter.models.intensities.grid_diffusion import GridDiffusion
+from jfilter.models.intensities.hawkes import Hawkes
 from jfilter.models.intensities.jump_diffusion import JumpDiffusion
 from jfilter.models.intensities.multi_factor_cir import MultiFactorCIR
 from jfilter.models.intensities.ou_frailty import OUFrailty
@@ -112,6 +113,7 @@ __all__ = [
     "GridCIR",
     "GridDiffusion",
     "HJMLibor",
+    "Hawkes",
     "InfectiousDefaults",
     "InputError",
     "JumpDiffusion",

@@ -57,6 +57,7 @@ def example(name):
 _SPECIAL = {
     "cir": Case(example("cir"), design={"exposure": STEPPED}),
     "frailty": Case(example("frailty"), design={"exposure": jf.Pool(12)}),
+    "hawkes": Case(jf.Hawkes(0.4, 0.3, 2.0), design={"exposure": STEPPED}),
     "markov": Case(
         jf.MarkovPoisson(SWITCH, [[0.3, 0.5], [2.0, 1.5]], coefficients=[0.4]),
         design={"exposure": STEPPED, "covariates": jf.Schedule([0, 1, 4], [0, 1, -1])},

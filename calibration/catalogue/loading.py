@@ -12,6 +12,7 @@ from calibration.results.estimate import KSTest
 from calibration.results.fit import Fit, Fits
 from calibration.results.job import MANIFEST, RESULTS, Job
 from calibration.results.params import from_params
+from calibration.results.sample import sample_from
 from calibration.results.storage import FIT_FILE, floats, posterior_from, read_result
 from jfilter.core.model import Model
 from jfilter.core.status import InputError
@@ -22,7 +23,7 @@ Kind = type[Model] | Model | None
 def load(path: str | Path, model: Kind = None) -> Any:
     """Read a saved `Fit` or `Fits`, from its file or from the folder that holds `fit.json`.
 
-    The folder of a batch job gives its `Job`.
+    The folder of a batch job gives its `Job`, and the file of a `Sample` gives that.
 
     For a model that is not registered, or one built from functions, pass its class or an
     instance as `model`: a file never names code to run.
@@ -30,6 +31,8 @@ def load(path: str | Path, model: Kind = None) -> Any:
     if (Path(path) / MANIFEST).is_file():
         return load_job(Path(path), model)
     record = read_result(Path(path) / FIT_FILE if Path(path).is_dir() else path)
+    if record.get("kind") == "sample":
+        return sample_from(record, lambda: model_from(record, str(path), model), path)
     if record.get("kind") not in ("fit", "fits"):
         raise InputError(f"{path} is not a saved fit")
     try:
@@ -56,6 +59,7 @@ def _fit(record: dict[str, Any], kind: Kind, source: str) -> Fit:
     return Fit(
         model=model,
         name=record["model"],
+        folder=(Path(source) if Path(source).is_dir() else Path(source).parent).absolute(),
         log_likelihood=float(floats(record["loglik"], np.nan)),
         stderr=errors("stderr"),
         sandwich_stderr=errors("sandwich_stderr"),

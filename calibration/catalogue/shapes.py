@@ -40,6 +40,10 @@ def frailty(data: Dataset) -> jf.Model:
     return jf.GammaFrailty(1.0, 1.0)
 
 
+def hawkes(data: Dataset) -> jf.Model:
+    return jf.Hawkes(1.0, 1.0, 1.0)
+
+
 def markov(data: Dataset, states: int = 2) -> jf.Model:
     rates = _intensities(data, states)
     return jf.MarkovPoisson(_generator(states), rates, None, _coefficients(data))

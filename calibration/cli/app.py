@@ -288,6 +288,52 @@ def compare(
 
 
 @app.command()
+def sample(
+    saved: Annotated[Path, Argument(metavar="FIT_DIR", help="A saved fit.")],
+    data: Annotated[
+        str | None, Option(help="Its data, if the file has moved.", metavar="FILE")
+    ] = None,
+    priors: Annotated[
+        list[str] | None,
+        Option(help="As 'kappa=lognormal(0.5,1)'; may be repeated.", metavar="NAME=LAW"),
+    ] = None,
+    chains: Annotated[int, Option(min=2, max=1024, help="They run side by side.")] = 4,
+    draws: Annotated[int, Option(min=10, max=10**6, help="Kept from each chain.")] = 1000,
+    warmup: Annotated[int, Option(min=20, max=10**6, help="Steps that tune a chain.")] = 500,
+    acceptance: Annotated[float, Option(help="Rate that tuning aims at.")] = 0.9,
+    seed: Seed = 0,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Draw a fit's parameters from their posterior, and save them beside it."""
+    run("sample", locals())
+
+
+@app.command()
+def generator(
+    data: Annotated[str, Argument(metavar="MATRIX", help="Published rating transition rates.")],
+    method: Annotated[str, Option(help="likelihood, diagonal or weighted.")] = "likelihood",
+    withdrawn: Annotated[str, Option(help="proportional, stay or downgrade.")] = "proportional",
+    only: Annotated[str | None, Option(help="Fit this horizon alone.", metavar="1Y")] = None,
+    model: Annotated[str, Option(help="Of start.json: ratings or factor-ratings.")] = "ratings",
+    states: Annotated[int, Option(min=1, help="Regimes in start.json.")] = 1,
+    out: Out = None,
+    json: Json = False,
+    horizons: Annotated[str | None, _data("Of each matrix in the file.", "1Y,3Y")] = None,
+    unit: Annotated[str | None, _data("percent, fraction or count.", "UNIT")] = None,
+    columns: Annotated[
+        str | None, _data("Without a header, those after the grades.", "D,NR")
+    ] = None,
+    ignore: Annotated[str | None, _DATA_OPTIONS["ignore"]] = None,
+    sheet: Annotated[str | None, _DATA_OPTIONS["sheet"]] = None,
+    decimal: Annotated[str | None, _DATA_OPTIONS["decimal"]] = None,
+    encoding: Annotated[str | None, _DATA_OPTIONS["encoding"]] = None,
+) -> None:
+    """Find the migration rates behind a transition matrix, to price, forecast or start a fit."""
+    run("generator", locals())
+
+
+@app.command()
 def models(name: Annotated[str | None, _MODEL] = None, json: Json = False) -> None:
     """List the models and their data, or describe one with its parameters and an example."""
     run("models", locals())
@@ -339,6 +385,14 @@ def price(
     trade_date: TradeDate = None,
     cds_coupon: Annotated[
         str | None, Option(help="Of standard CDS contracts: 100bp by default.", metavar="C")
+    ] = None,
+    uncertainty: Annotated[
+        str | None, Option(help="Average over the parameters.", metavar="normal|posterior")
+    ] = None,
+    draws: Annotated[int, Option(min=2, help="Of the parameters, with --uncertainty.")] = 128,
+    seed: Seed = 0,
+    data: Annotated[
+        str | None, Option(help="The fit's data, if the file has moved.", metavar="FILE")
     ] = None,
     out: Out = None,
     json: Json = False,

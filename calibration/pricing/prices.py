@@ -15,7 +15,9 @@ from calibration.data.columns import number_option
 from calibration.data.contracts import date_option
 from calibration.data.tenors import tenor
 from calibration.data.writing import write_table
+from calibration.forecasting.draws import Data, Uncertainty
 from calibration.keywords import worded, words_errors
+from calibration.pricing.averaging import averaged
 from calibration.pricing.claims import BondPricer, CashFlowPricer, ShortRatePricer, YieldPricer
 from calibration.pricing.credit import CreditPricer
 from calibration.pricing.pricer import Pricer, Record, Request
@@ -105,6 +107,10 @@ def price(
     model: Kind = None,
     trade_date: Date | None = None,
     cds_coupon: float | str | None = None,
+    uncertainty: Uncertainty | None = None,
+    draws: int = 128,
+    seed: int = 0,
+    data: Data = None,
 ) -> Prices:
     """Prices from the posterior at the end of a result's window, in float64.
 
@@ -125,7 +131,11 @@ def price(
         trade_date, cds_coupon: either adds standard contracts, as does a fit to their quotes. The
             date is by default the quotes' or the window's end. The coupon, as `0.05`, `"5%"` or
             `"500bp"`, is by default the quotes' or 100 basis points.
+        uncertainty, draws, seed, data: average over this many draws of a fit's parameters, as in
+            `parameter_draws`. Each filters the `data` again, which a saved fit finds by itself.
     """
+    if uncertainty is not None:
+        return Prices(averaged(price, **locals()))
     with jax.enable_x64(True):
         saved = with_posterior(result, model)
         pricer = pricer_for(saved.model, saved.posterior, saved.data.get("ids"), saved.data)

@@ -21,6 +21,8 @@ _SHOWN = {  # heading, scale and format
     "par_yield": ("par yield, %", 100, ".4f"),
     "coupon_bond": ("coupon bond", 1, ".6f"),
     "cds_spread": ("CDS, bp", 1e4, ".1f"),
+    "cds_spread_q05": ("CDS 5%", 1e4, ".1f"),
+    "cds_spread_q95": ("CDS 95%", 1e4, ".1f"),
     "rating_bond": ("rating bond", 1, ".6f"),
     "bond": ("bond", 1, ".6f"),
     "call": ("call", 1, ".6f"),
