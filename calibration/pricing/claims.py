@@ -10,14 +10,19 @@ from jax import Array
 
 import jfilter as jf
 from calibration.data.columns import number_option
+from calibration.pricing.credit import CreditPricer
 from calibration.pricing.discounting import discounting
 from calibration.pricing.pricer import RECOVERY, Pricer, Record, Request
-from jfilter.core.model import Model, require
+from calibration.results.params import plain
+from jfilter.core.model import Model, capability, require
 from jfilter.core.protocols import HasBond, HasClaims, HasShortRate
 from jfilter.core.results import Posterior
 from jfilter.core.steps import Observations
+from jfilter.engines.bridge.bond import Bond, QuotesBond
 from jfilter.pricing import schedule
 from jfilter.pricing.term_structure import bond_prices
+
+_FROM_PRICES = "The model's data are a bond's prices, so these prices are risk-neutral."
 
 
 class YieldPricer(Pricer):
@@ -93,10 +98,16 @@ class CashFlowPricer(BondPricer):
     has_options: ClassVar[bool] = True
 
     def sheet(self, request: Request) -> Record:
-        discount, note = discounting(request.rate, request.curve)
+        quoted = capability(self.model, QuotesBond)
+        saved = _saved_curve(quoted.quoted_bond(), 0.0) if quoted else None
+        discount, note = discounting(request.rate, request.curve, saved)
         state = self.model, self.posterior
         bond, strike = jf.cash_flow_price(*state, discount), request.strike
         record: Record = {"terms": note, "bond_maturity": self.left()}
+        if quoted:
+            record["basis"] = _FROM_PRICES
+        if request.recovery is not None:
+            record["warnings"] = ["--recovery is not used: a bridge's payoffs are in its model."]
         if strike is None:
             entries = self.entries({"bond": bond[:, None]})
             return record | {"curves": entries, "maturities": [self.left()]}
@@ -106,3 +117,32 @@ class CashFlowPricer(BondPricer):
             prices = [jf.option_price(*state, strike, x, discount, kind=kind) for x in expiries]
             values[kind] = np.stack(prices, axis=1)
         return record | {"curves": self.entries(values)}
+
+
+class QuotedBondPricer(CreditPricer):
+    """A survival curve behind a bond's prices, by default on that bond's terms."""
+
+    def sheet(self, request: Request) -> Record:
+        bond = require(self.model, QuotesBond, "has no bond").quoted_bond()
+        saved = _saved_curve(bond, float(np.max(self.posterior.time)))
+        discount, note = discounting(request.rate, request.curve, saved)
+        recovery = bond.low / bond.high if request.recovery is None else request.recovery
+        record = super().sheet(request._replace(rate=None, curve=discount, recovery=recovery))
+        promised = bond.high * np.asarray(discount.factor(request.times))
+        for entry in record["curves"]:
+            alive = np.array(entry["survival"], float)
+            entry["bond"] = plain(promised * (recovery + (1 - recovery) * alive))
+        terms = (
+            f"{note} Recovery {recovery:.0%}, coupon {request.coupon:.2%} paid twice a year. The "
+            f"column 'bond' is like the quoted one: of face {bond.high:g}, with its recovery paid "
+            "at maturity and not at default."
+        )
+        return record | {"terms": terms, "basis": _FROM_PRICES}
+
+
+def _saved_curve(bond: Bond, now: float) -> Record:
+    """The bond's discounting from `now` to its maturity, as the arguments of a `DiscountCurve`."""
+    knots = [time for time, _ in bond.rate] if isinstance(bond.rate, tuple) else []
+    times = np.array([now, *(x for x in knots if now < x < bond.maturity), bond.maturity])
+    exponents, ahead = bond.exponent(times), times[1:] - now
+    return {"maturities": ahead, "rates": (exponents[0] - exponents[1:]) / ahead}

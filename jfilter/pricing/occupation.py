@@ -21,7 +21,7 @@ from jfilter.core.model import Model, require
 from jfilter.core.parameters import Parameter
 from jfilter.core.status import InputError
 from jfilter.engines.batches import each
-from jfilter.engines.bridge.banded import MOST_SWEPT, BandEngine, BandModel
+from jfilter.engines.bridge.banded import BandEngine, BandModel
 from jfilter.engines.bridge.cells import fractions
 from jfilter.engines.bridge.posterior import OccupationLaw
 from jfilter.pricing.discount import Discount, DiscountCurve, as_discount
@@ -75,7 +75,7 @@ def _corridor(
 def _refined(price: Callable[[BandModel], Pair], engine: BandEngine, law: OccupationLaw) -> Array:
     """The prices once they settle, as the steps double from those of the posterior."""
     models = [cast(BandModel, engine.matching(law))]
-    while 2 * models[-1].steps <= MOST_SWEPT:
+    while 2 * models[-1].steps <= engine.model.most_swept:
         models.append(replace(models[-1], steps=2 * models[-1].steps))
     return resolved(price, models, _TARGET, _TOLERANCE)
 

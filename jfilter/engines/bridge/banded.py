@@ -66,6 +66,7 @@ class BandModel(CompoundModel):
     closed: tuple[bool, bool] = eqx.field(default=(True, True), static=True, init=False, repr=False)
 
     place: ClassVar[str] = "band"
+    most_swept: ClassVar[int] = MOST_SWEPT
 
     def __post_init__(self) -> None:
         if isinstance(self.band, list | tuple) and len(self.band) == 2:
@@ -112,8 +113,12 @@ class BandModel(CompoundModel):
         # Which sides are open is fixed when the model is built, and a traced array cannot say.
         return super().valid() & (jnp.isfinite(self.band) == np.array([self.closed])).all(axis=1)
 
+    def is_swept(self) -> bool:
+        """Whether the chance of default comes from the `grid`."""
+        return self.weight is not None
+
     def least_chance(self) -> float:
-        return 1e-12 * (self.weight is not None)  # the grid ends some five deviations out
+        return 1e-12 * self.is_swept()  # the grid ends some five deviations out
 
     def edges(self) -> tuple[Any, Any]:
         return (self.band[0] if self.closed[0] else None, self.band[1] if self.closed[1] else None)
@@ -184,7 +189,7 @@ class BandEngine(CompoundEngine):
 
     def resolves_threshold(self, hides: bool) -> Array:
         count = min(self.model.steps, self.model.points // 2) if hides else self.model.steps
-        return (self.model.threshold * count >= 2 * self.maturity) | (self.model.weight is None)
+        return (self.model.threshold * count >= 2 * self.maturity) | (not self.model.is_swept())
 
     def rescaled(
         self, to: Resolution, observations: Signals | None = None, causes: Causes = ()
@@ -192,7 +197,7 @@ class BandEngine(CompoundEngine):
         model, steps = super().rescaled(to, observations, causes), self.model.steps
         if to is Resolution.COARSER:
             return replace(model, steps=steps // 2)
-        most = MAX_STEPS if self.model.weight is None else MOST_SWEPT
+        most = self.model.most_swept if self.model.is_swept() else MAX_STEPS
         finer = to is Resolution.FINER and Status.COARSE in causes and self.uses_steps()
         return replace(model, steps=min(2 * steps, most)) if finer and steps < most else model
 
@@ -261,7 +266,8 @@ class BandEngine(CompoundEngine):
         """What is to come, and the posterior [n + 1] of the steps still to be spent inside."""
         left = self.maturity - law.observed
         grid = self.model.grid(law.position, left)
-        (joint, history), (on_default, on_survival) = lattice.sweep(grid), self.multipliers()
+        joint, history = lattice.sweep(grid)
+        on_default, on_survival = self.multipliers_at(law, past)
 
         def given(amount: Array) -> tuple[Array, Array, Array, Array]:
             weights, share = self._weights(grid, amount, left)

@@ -14,7 +14,8 @@ from jfilter.core.arrays import concrete, replace
 from jfilter.core.constraints import Values
 from jfilter.core.results import tolerance
 from jfilter.core.status import InputError
-from jfilter.engines.bridge.engine import initial_by_step
+from jfilter.engines.bridge import bond
+from jfilter.engines.bridge.bond import Bond, Rate
 from jfilter.engines.bridge.information import InformationEngine
 from jfilter.engines.bridge.posterior import CashFlowLaw
 from jfilter.numerics.loops import bisect
@@ -71,7 +72,16 @@ class PriceEngine(BrownianEngine):
     where `middle` is halfway between the payoffs.
     """
 
-    rate: float = field(metadata={"static": True})
+    rate: Rate = field(metadata={"static": True})
+
+    def quoted_bond(self) -> Bond:
+        """On the host. Payoffs that differ by series are [B, 1]."""
+        payoffs = np.sort(np.asarray(concrete(self.model.payoffs)))
+        low, high = payoffs.tolist() if payoffs.ndim == 1 else np.split(payoffs, 2, axis=-1)
+        return Bond(self.maturity, self.rate, low, high)
+
+    def _exponent(self, times: Values) -> Values:
+        return Bond(self.maturity, self.rate, 0.0, 1.0).exponent(times)
 
     def needs_path(self, observations: Signals) -> bool:
         return True
@@ -84,16 +94,16 @@ class PriceEngine(BrownianEngine):
         mean, payoffs = mean_at(*np.broadcast_arrays(dates, positions)), self.model.payoffs
         if (np.abs(np.subtract.outer(mean, payoffs)) < 1e-14 * np.abs(payoffs)).any():
             raise InputError("prices reach a payoff to within rounding; simulate to an earlier end")
-        return np.exp(-self.rate * (self.maturity - dates)) * np.asarray(mean)
+        return np.exp(-self._exponent(dates)) * np.asarray(mean)
 
     def information(self, path: Signals, prior: CashFlowLaw | None) -> tuple[Self, Signals, Array]:
-        (low, high), rate = self.model.payoffs, self.rate
+        low, high = self.model.payoffs
         gap, sigma = high - low, self.model.terminal_scale() / self.maturity
 
         def invert(prices: Array, times: Array, odds: Array) -> tuple[Array, Array, Array]:
             missing = jnp.isnan(prices)
             left = jnp.where(missing, self.maturity, self.maturity - times)
-            growth = jnp.exp(rate * left)
+            growth = jnp.exp(self._exponent(jnp.where(missing, 0, times)))
             chance = jnp.where(missing, 0.5, (jnp.nan_to_num(prices) * growth - low) / gap)
             slope = left / (self.maturity * sigma * gap)
             logit = jnp.log(chance) - jnp.log1p(-chance)
@@ -126,17 +136,14 @@ class PriceEngine(BrownianEngine):
     def faults(self, data: Signals) -> dict[str, Values]:
         faults, payoffs = super().faults(data), concrete(self.model.payoffs)
         faults = {cause: wrong for cause, wrong in faults.items() if "must be zero" not in cause}
-        if payoffs is not None:
-            forward = data.values[..., 0] * np.exp(self.rate * (self.maturity - data.times))
-            outside = (forward - payoffs[..., :1]) * (forward - payoffs[..., 1:]) >= 0
-            cause = "a point where the price is outside the range of the discounted payoffs"
-            faults[cause] = outside
-        return faults
+        if payoffs is None:
+            return faults
+        return faults | self.quoted_bond().faults(data.times, data.values[..., 0])
 
     def unidentified(self, observations: Signals) -> dict[str, str]:
-        opening = (observations.times == 0) & ~np.isnan(observations.values[..., 0])
-        given = ~np.isnan(initial_by_step(observations)[..., 0])
-        opening = opening | (given & (observations.start == 0)[:, None])
-        if opening.any(axis=1).all():
+        if bond.opens(observations):
             return {"prior": "each series' price at time zero takes its place"}
         return {}
+
+    def caution(self, observations: Signals) -> str:
+        return bond.caution(observations)

@@ -64,6 +64,21 @@ class CompoundFilter(BridgeEngine[CompoundModel, OccupationLaw]):
         )
         return " ".join(filter(None, [bias, super().caution(observations)]))
 
+    def unidentified(self, observations: Signals) -> dict[str, str]:
+        if observations.values.shape[-1] == 1:
+            return {}
+        how = "leave the occupation out to estimate it"
+        return {
+            self.model.place: f"the occupation was measured for it; {how}",
+            "threshold": f"the likelihood jumps wherever it passes a given occupation; {how}",
+        }
+
+    def degenerate(self, names: set[str]) -> str | None:
+        return (
+            f"Paths tell of the {self.model.place} and the threshold only as far as the default "
+            "probability differs from that of the free process, and each path is one draw."
+        )
+
     def residual_caveat(self) -> str:
         return "The residuals leave out the prior's pull, which shifts their mean a little."
 

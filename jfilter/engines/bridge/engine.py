@@ -34,6 +34,7 @@ class BridgeEngine(Engine[Bridged, Signals, Law]):
     """Methods without a batch of observations see one path and one row of parameters."""
 
     most_columns: ClassVar[int] = 1
+    takes_default: ClassVar[bool] = False
     excess: ClassVar[Status] = Status.QUADRATURE  # what too large an error means
 
     @property
@@ -63,8 +64,11 @@ class BridgeEngine(Engine[Bridged, Signals, Law]):
             raise InputError(f"{type(self.model).__name__} takes at most {most} columns")
         # Device arrays were put there for speed; the status still reports their faults.
         if isinstance(observations.values, np.ndarray) and observations.values.ndim == 3:
-            if (observations.marks >= 0).any():
-                raise InputError("the data have events, which a bridge does not use")
+            if (observations.marks >= 0).any() and not self.takes_default:
+                raise InputError(
+                    "the data have events, which a bridge does not use; only the prices of a "
+                    "Brownian CLRB can end in a default"
+                )
             seen = ~np.isnan(observations.values).all(axis=-1)
             for cause, wrong in self.faults(observations).items():
                 refuse_samples(observations, wrong & seen, cause)

@@ -1,5 +1,6 @@
 """A compound bridge ahead of one posterior: its survival curve, and the occupation to come."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -24,13 +25,17 @@ _MOST_DRAWS = 3_000_000
 
 
 class CompoundEngine(CompoundFilter):
+    def multipliers_at(self, law: OccupationLaw, past: Past) -> tuple[Array, Array]:
+        """The `multipliers` behind a posterior, up to a common factor."""
+        return self.multipliers()
+
     def alive(self, law: OccupationLaw, past: Past, lengths: Array) -> Array:
         """[H] probability of no default within each length of the latest sample, or before it."""
         lengths = jnp.append(lengths, self.maturity - law.observed)
         chances = partial(self.chances, past, law.position)
         known = len(past.masses) == 1  # else each length has work enough, and takes memory
         more, less = jax.vmap(chances)(lengths) if known else lax.map(chances, lengths)
-        on_default, on_survival = self.multipliers()
+        on_default, on_survival = self.multipliers_at(law, past)
         later = jnp.where(less[:-1] < 0.5, less[:-1] - less[-1], more[-1] - more[:-1])
         spared = on_survival * less[-1]
         return (spared + on_default * later) / (spared + on_default * more[-1])
@@ -92,7 +97,7 @@ class CompoundEngine(CompoundFilter):
         if not known:
             reached = past.split(self.model.threshold - cells.nodes)[0]
             share = past.throughout * share + reached.mean(0)
-        on_default, on_survival = self.multipliers()
+        on_default, on_survival = self.multipliers_at(law, past)
         masses = cells.masses * (on_default * share + on_survival * (1 - share))
         return Cells(cells.edges, masses / masses.sum())
 
@@ -114,31 +119,38 @@ class CompoundEngine(CompoundFilter):
         dates `at`, and `hidden.outcome` holds the position and occupation at maturity.
         """
         dates, rng, engine = self.dates(key, start, end, at)
-        drawn = _accepted(jax.device_get(engine.model), rng, dates, paths)
+        model, clock = jax.device_get(engine.model), np.append(dates, self.maturity)
+        drawn = accepted(model, rng, lambda n: np.stack(model.draw_free(rng, n, clock), -1), paths)
         data = Signals.from_samples([dates] * paths, drawn[:, :-1, : 1 + occupation], end=end)
         return Simulation(data, HiddenPath(dates, drawn[:, :-1, 1], outcome=drawn[:, -1]))
 
 
-def _accepted(model: CompoundModel, rng: Generator, dates: np.ndarray, paths: int) -> np.ndarray:
-    """[B, M + 1, 2] positions and occupations at the dates and at maturity, by rejection."""
+def accepted(
+    model: CompoundModel, rng: Generator, draw: Callable[[int], np.ndarray], paths: int
+) -> np.ndarray:
+    """Paths under the prior, by rejection from a number of free ones that `draw` gives.
+
+    Each is [M + 1, 2 or more]: the position and the occupation at M dates and at maturity.
+    """
     chance = model.default_probability
     wanted = np.zeros(paths, bool) if chance is None else rng.random(paths) < chance
     pool: list[tuple[np.ndarray, ...]] = []
     while True:
-        positions, amounts = model.draw_free(rng, 1024, np.append(dates, model.maturity))
+        free = draw(1024)
+        positions, amounts = free[..., 0], free[..., 1]
         weights = model.draw_weights(positions[:, -1], amounts[:, -1])
         kinds = (amounts[:, -1] >= model.threshold) & (chance is not None)
-        pool.append((np.stack([positions, amounts], axis=-1), kinds, weights, rng.random(1024)))
+        pool.append((free, kinds, weights, rng.random(1024)))
         kinds, weights, tickets = (np.concatenate([x[i] for x in pool]) for i in (1, 2, 3))
         heaviest = np.where(kinds, weights[kinds].max(initial=0), weights[~kinds].max(initial=0))
         lucky = tickets * heaviest < weights
-        accepted = [np.flatnonzero(~kinds & lucky), np.flatnonzero(kinds & lucky)]
-        if all(len(rows) >= np.sum(wanted == kind) for kind, rows in enumerate(accepted)):
+        passed = [np.flatnonzero(~kinds & lucky), np.flatnonzero(kinds & lucky)]
+        if all(len(rows) >= np.sum(wanted == kind) for kind, rows in enumerate(passed)):
             break
-        if len(kinds) * len(dates) > 100 * _MOST_DRAWS or len(kinds) > _MOST_DRAWS:
+        if len(kinds) * free.shape[1] > 100 * _MOST_DRAWS or len(kinds) > _MOST_DRAWS:
             raise InputError("the prior wants outcomes that the free process almost never has")
     rows = np.empty(paths, int)
-    for kind, found in enumerate(accepted):
+    for kind, found in enumerate(passed):
         rows[wanted == kind] = found[: np.sum(wanted == kind)]
     return np.concatenate([x[0] for x in pool])[rows]
 

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from jfilter.core.arrays import unit_clip
 from jfilter.engines.bridge.cells import Cells, interpolated
 
-_BELOW = 2  # nodes under zero that a part's weights reach
+BELOW = 2  # nodes under zero that a part's weights reach
 # A cubic B-spline adds a third of a squared spacing to the variance, and this takes it away.
 _SHARPEN = np.array([-1, 8, -1]) / 6
 
@@ -37,7 +37,7 @@ class Past(NamedTuple):
     @classmethod
     def empty(cls, extent: Array, size: int) -> Self:
         """At time zero, on `size` nodes from a margin below zero to a margin above `extent`."""
-        margin, zero = max(size // 16, 4), jnp.zeros_like(extent)
+        margin, zero = margin_of(size), jnp.zeros_like(extent)
         spacing = extent / (size - 1 - 2 * margin)
         return cls(-margin * spacing, jnp.zeros(size, extent.dtype), spacing, zero + 1, zero)
 
@@ -90,6 +90,11 @@ class Past(NamedTuple):
         return self._replace(masses=masses)
 
 
+def margin_of(size: int) -> int:
+    """Nodes of a lattice below zero, and as many above its extent."""
+    return max(size // 16, 4)
+
+
 def accumulate(before: Past, parts: Cells, spans: Array, seen: Array, upto: Array) -> Past:
     """The laws [M, ...] after the steps `upto`, from each step's part [S, J]:
 
@@ -100,10 +105,10 @@ def accumulate(before: Past, parts: Cells, spans: Array, seen: Array, upto: Arra
     """
     size, spacing = len(before.masses), before.spacing
     turns = np.exp(-1j * np.pi * np.arange(size + 1) / size)
-    sharpen, still = _SHARPEN[1] + 2 * _SHARPEN[0] * turns.real, turns**_BELOW
+    sharpen, still = _SHARPEN[1] + 2 * _SHARPEN[0] * turns.real, turns**BELOW
 
     def spectrum(part: Cells) -> Array:
-        index, weights = _spline(part.nodes[:, 1:] / spacing + _BELOW)
+        index, weights = spline_weights(part.nodes[:, 1:] / spacing + BELOW)
         weights = weights * part.masses[None, 1:, None]
         law = jnp.zeros(2 * size, weights.dtype).at[index].add(weights)
         moving = jnp.fft.rfft(law / 2)
@@ -115,7 +120,7 @@ def accumulate(before: Past, parts: Cells, spans: Array, seen: Array, upto: Arra
         (masses, throughout), (part, stays, index, weights, images, image, counts) = law, gap
         whole = jnp.fft.rfft(masses.at[index].add(throughout * weights), 2 * size)
         total = jnp.fft.irfft(whole * part, 2 * size)
-        first, last = _BELOW + 1, _BELOW + size - 1
+        first, last = BELOW + 1, BELOW + size - 1
         below, above = total[:first].sum(), total[last:].sum()
         masses = jnp.concatenate([below[None], total[first:last], above[None]])
         # The atom went through the convolution with the rest, and is taken out again.
@@ -123,8 +128,8 @@ def accumulate(before: Past, parts: Cells, spans: Array, seen: Array, upto: Arra
         return jax.tree.map(lambda new, old: jnp.where(counts, new, old), later, law), law
 
     elapsed = before.elapsed + jnp.pad(jnp.cumsum(jnp.where(seen, spans, 0)), (1, 0))
-    index, weights = _sharp((elapsed[:-1] - before.lowest) / spacing)
-    index, (offsets, shares) = index.clip(0, size - 1), _sharp(parts.edges[:, -1] / spacing)
+    index, weights = sharp_weights((elapsed[:-1] - before.lowest) / spacing)
+    index, (offsets, shares) = index.clip(0, size - 1), sharp_weights(parts.edges[:, -1] / spacing)
     images = (index[:, :, None] + offsets[:, None]).clip(0, size - 1)
     stays = jnp.where(parts.edges[:, -1] < spans, 0, parts.masses[:, -1])
     image = weights[:, :, None] * shares[:, None]
@@ -138,7 +143,7 @@ def accumulate(before: Past, parts: Cells, spans: Array, seen: Array, upto: Arra
     return Past(before.lowest * ones, masses, spacing * ones, throughout, elapsed[upto + 1])
 
 
-def _spline(place: Array) -> tuple[Array, Array]:
+def spline_weights(place: Array) -> tuple[Array, Array]:
     """Nodes [..., 4] and weights of the cubic B-spline around a fractional index."""
     below = jnp.floor(lax.stop_gradient(place))
     t = place - below
@@ -148,9 +153,9 @@ def _spline(place: Array) -> tuple[Array, Array]:
     return jnp.stack([index + offset for offset in range(-1, 3)], axis=-1), weights
 
 
-def _sharp(place: Array) -> tuple[Array, Array]:
+def sharp_weights(place: Array) -> tuple[Array, Array]:
     """The same [S, 6] without the spline's own variance."""
-    index, weights = _spline(place)
+    index, weights = spline_weights(place)
     taps = np.stack([np.convolve(row, _SHARPEN) for row in np.eye(4)]).astype(weights.dtype)
     nodes = index[:, :1] + np.arange(-1, 5, dtype=np.int32)[None]
     return nodes, (weights[:, :, None] * taps[None]).sum(axis=1)

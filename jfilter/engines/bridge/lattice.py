@@ -41,7 +41,7 @@ def brownian(start: Array, scale: Array, band: Edges, steps: int) -> Lattice:
 
     positions = start + scale * (spacing * cells).astype(start.dtype)
     below = [x if x is None else ndtr((x - positions) / (0.5 * spacing * scale)) for x in band]
-    return _lattice(positions, kernel, reach, below, steps)
+    return assembled(positions, kernel, reach, below, steps)
 
 
 def gamma(start: Array, shape: Array, scale: Array, band: Edges, steps: int) -> Lattice:
@@ -62,10 +62,10 @@ def gamma(start: Array, shape: Array, scale: Array, band: Edges, steps: int) -> 
     lower, upper = np.maximum(cells - 0.5, 0), cells + 0.5
     places = (x if x is None else (x - start) / spacing for x in band)
     below = [x if x is None else unit_clip((x - lower) / (upper - lower)) for x in places]
-    return _lattice(start + spacing * cells, kernel, 0, below, steps)
+    return assembled(start + spacing * cells, kernel, 0, below, steps)
 
 
-def _lattice(
+def assembled(
     positions: Array, kernel: Callable[[float], Array], origin: int, below: Edges, steps: int
 ) -> Lattice:
     """`below` holds the shares of each cell that lie below the band's edges."""

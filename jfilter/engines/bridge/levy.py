@@ -93,6 +93,28 @@ class Levy(NamedTuple):
         return jnp.where(moves.seen, logs, 0).sum()
 
 
+def own_process(density: Callable[[Array, Array], Array], rises: bool) -> Levy:
+    """From a user's log-density of one size over one time."""
+
+    def log_density(size: Array, log_size: Array, time: Array) -> Array:
+        """Quadrature asks for sizes that underflow. There the density goes on as a power."""
+
+        def given(size: Array) -> Array:
+            return jnp.vectorize(density)(*jnp.broadcast_arrays(size, time)).astype(size.dtype)
+
+        floor = float(np.log(jnp.finfo(size.dtype).tiny)) / 4
+        small, least = log_size < floor, jnp.exp(jnp.full_like(time, floor))
+        signs = (1,) if rises else (1, -1)
+        sides = [jnp.stack([given(x * least), given(x * least * np.e)]) for x in signs]
+        edge, inner = (jnp.where(jnp.signbit(size), sides[-1][i], sides[0][i]) for i in (0, 1))
+        # A density that vanishes faster than any power is nothing at the floor already.
+        slope = jnp.where(jnp.isfinite(edge), inner - edge, 0)
+        below = edge + slope * jnp.where(small, log_size - floor, 0)
+        return jnp.where(small, below, given(jnp.where(small, 1, size)))
+
+    return Levy(log_density, increasing=rises, spiked=True)
+
+
 class BridgeModel(Model):
     """A Lévy process from zero, whose law at the `maturity` is chosen."""
 

@@ -15,7 +15,6 @@ from jfilter.core.constraints import Positive, Probability
 from jfilter.core.parameters import Scalar, parameter, setting
 from jfilter.engines.bridge.cells import Cells
 from jfilter.engines.bridge.levy import BridgeModel, Moves
-from jfilter.observations.signals import Signals
 
 MAX_POINTS = 2**14
 
@@ -79,18 +78,3 @@ class CompoundModel(BridgeModel):
 
     def draw_weights(self, positions: np.ndarray, occupations: np.ndarray) -> np.ndarray:
         return np.ones(len(positions))
-
-    def unidentified(self, observations: Signals) -> dict[str, str]:
-        if observations.values.shape[-1] == 1:
-            return {}
-        how = "leave the occupation out to estimate it"
-        return {
-            self.place: f"the occupation was measured for it; {how}",
-            "threshold": f"the likelihood jumps wherever it passes a given occupation; {how}",
-        }
-
-    def degenerate(self, names: set[str]) -> str | None:
-        return (
-            f"Paths tell of the {self.place} and the threshold only as far as the default "
-            "probability differs from that of the free process, and each path is one draw."
-        )

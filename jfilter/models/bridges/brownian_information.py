@@ -1,6 +1,8 @@
 """Brownian information about a cash flow (Brody, Hughston and Macrina; Ikpe, chapter 2)."""
 
-import equinox as eqx
+from dataclasses import field, replace
+from typing import Self
+
 import numpy as np
 from jax import Array
 
@@ -10,6 +12,7 @@ from jfilter.core.parameters import Scalar, parameter
 from jfilter.core.protocols import Starts
 from jfilter.core.status import InputError
 from jfilter.engines.bridge import pinned
+from jfilter.engines.bridge.bond import RECOVERY, Bond, Rate, as_rate
 from jfilter.engines.bridge.brownian import BrownianEngine, PriceEngine
 from jfilter.engines.bridge.information import InformationModel
 from jfilter.engines.bridge.levy import Levy
@@ -25,11 +28,47 @@ class BrownianInformation(InformationModel):
         payoffs, prior: [K] values of H, which a fit never moves, and their probabilities.
         widths: optional [K]; H is then normal around each payoff with these standard deviations.
         price_rate: if given, the data are not the information but the prices of a bond with two
-            payoffs, discounted at this rate. A price at time zero then takes the prior's place.
+            payoffs, discounted at this rate, or on a curve of pairs of a maturity and a zero rate.
+            A price at time zero then takes the prior's place. See `for_prices`.
     """
 
     sigma: Scalar = parameter(Positive())
-    price_rate: float | None = eqx.field(default=None, static=True, kw_only=True)
+    price_rate: Rate | None = field(
+        default=None, kw_only=True, metadata={"static": True, "converter": as_rate}
+    )
+
+    @classmethod
+    def for_prices(
+        cls,
+        observations: Signals,
+        *,
+        maturity: float,
+        face: float,
+        recovery: float = RECOVERY,
+        rate: Rate = 0.0,
+    ) -> Self:
+        """The model of a zero-coupon bond, at starting values from its prices.
+
+        Args:
+            observations: the prices, in the units of `face`.
+            maturity: in years from time zero.
+            face, recovery: what is paid at maturity, and the share of it that a default leaves.
+            rate: the `price_rate`.
+        """
+        bond = Bond.of(maturity, face, recovery, rate)
+        payoffs = [bond.low, bond.high]
+        model = cls(1.0, maturity=maturity, payoffs=payoffs, prior=[0.5, 0.5], price_rate=bond.rate)
+        model.check(observations)
+        return replace(
+            model, **{k: x[0] for k, x in model.starts(observations, True, 1)[0].items()}
+        )
+
+    def with_bond(self, *, maturity: float, face: float, recovery: float, rate: Rate) -> Self:
+        """The same parameters for a bond on these terms, which are those of `for_prices`."""
+        bond = Bond.of(maturity, face, recovery, rate)
+        higher = self.payoffs > self.payoffs.min(axis=-1, keepdims=True)
+        payoffs = np.where(higher, bond.high, bond.low)
+        return replace(self, maturity=maturity, payoffs=payoffs, price_rate=bond.rate)
 
     @property
     def engine(self) -> BrownianEngine:
@@ -48,8 +87,6 @@ class BrownianInformation(InformationModel):
                 raise InputError(
                     "prices reveal the information only for two distinct, exact payoffs"
                 )
-            if not isinstance(self.price_rate, int | float) or not abs(self.price_rate) < 1:
-                raise InputError(f"price_rate must be a fraction, got {self.price_rate!r}")
 
     def terminal_scale(self) -> Array:
         return self.sigma * self.maturity
@@ -60,4 +97,11 @@ class BrownianInformation(InformationModel):
         return pinned.brownian(rng, terminal, np.append(dates, self.maturity))
 
     def starts(self, observations: Signals, pooled: bool, count: int) -> Starts:
-        return [{"sigma": np.asarray(self.sigma) * factor} for factor in (3.0, 1 / 3)][:count]
+        if self.price_rate is None:
+            return [{"sigma": np.asarray(self.sigma) * factor} for factor in (3.0, 1 / 3)][:count]
+        # The log-odds move by sigma (high - low) T / (T - t) times the information.
+        bond = PriceEngine(self, self.price_rate).quoted_bond()
+        first, volatility, _ = bond.movement(observations, pooled)
+        lower = np.atleast_2d(self.payoffs == np.min(self.payoffs, axis=-1, keepdims=True))[:1]
+        prior = np.where(lower, first[:, None], 1 - first[:, None])
+        return [{"sigma": volatility / np.mean(bond.high - bond.low), "prior": prior}][:count]
