@@ -22,7 +22,7 @@ from jfilter.engines.bridge.bond import Bond, QuotesBond
 from jfilter.pricing import schedule
 from jfilter.pricing.term_structure import bond_prices
 
-_FROM_PRICES = "The model's data are a bond's prices, so these prices are risk-neutral."
+FROM_PRICES = "The model's data are a bond's prices, so these prices are risk-neutral."
 
 
 class YieldPricer(Pricer):
@@ -105,7 +105,7 @@ class CashFlowPricer(BondPricer):
         bond, strike = jf.cash_flow_price(*state, discount), request.strike
         record: Record = {"terms": note, "bond_maturity": self.left()}
         if quoted:
-            record["basis"] = _FROM_PRICES
+            record["basis"] = FROM_PRICES
         if request.recovery is not None:
             record["warnings"] = ["--recovery is not used: a bridge's payoffs are in its model."]
         if strike is None:
@@ -137,7 +137,7 @@ class QuotedBondPricer(CreditPricer):
             f"column 'bond' is like the quoted one: of face {bond.high:g}, with its recovery paid "
             "at maturity and not at default."
         )
-        return record | {"terms": terms, "basis": _FROM_PRICES}
+        return record | {"terms": terms, "basis": FROM_PRICES}
 
 
 def _saved_curve(bond: Bond, now: float) -> Record:

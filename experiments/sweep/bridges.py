@@ -84,7 +84,7 @@ def bridge(rng: np.random.Generator) -> Draw:
     model: Any = draw.model
     widths = None if terms["widths"] is None else model.widths * sigma
     terms |= {"payoffs": terms["payoffs"] * sigma, "widths": widths}
-    general = jf.LevyInformation([0.0], _normal, nodes=MAX_NODES // 2, **terms)
+    general = jf.LevyInformation([0.0], normal_density, nodes=MAX_NODES // 2, **terms)
     return Draw(model, draw.observations, general)
 
 
@@ -113,17 +113,17 @@ def levy_bridge(rng: np.random.Generator) -> Draw:
     """A gamma process written as a user's own, against the preset."""
     dates = _calendar(rng)[1]
     activity, terms = log_uniform(rng, 1, 500), _cash_flow(rng)
-    model = jf.LevyInformation([activity], _gamma, True, _pinned_gamma, **terms)
+    model = jf.LevyInformation([activity], gamma_density, True, _pinned_gamma, **terms)
     draw = _informed(rng, model, dates)
     preset = jf.GammaInformation(activity, nodes=MAX_NODES // 2, **terms)
     return Draw(model, draw.observations, preset)
 
 
-def _normal(size: Array, time: Array, coefficients: Array) -> Array:
+def normal_density(size: Array, time: Array, coefficients: Array) -> Array:
     return -(size**2 / time + jnp.log(2 * np.pi * time)) / 2
 
 
-def _gamma(size: Array, time: Array, coefficients: Array) -> Array:
+def gamma_density(size: Array, time: Array, coefficients: Array) -> Array:
     shape = coefficients[0] * time
     return (shape - 1) * jnp.log(size) - size - gammaln(shape)
 
@@ -235,6 +235,33 @@ def local_time_clrb(rng: np.random.Generator) -> Draw:
     return _occupied(rng, model, dates, path, gains, volatility * dates[0] ** 0.5)
 
 
+def levy_clrb(rng: np.random.Generator) -> Draw:
+    """Brownian motion or a gamma process written as a user's own, against the preset.
+
+    Its grid needs a threshold of some steps, and a default that is not very rare.
+    """
+    dates = np.linspace(0, rng.uniform(0.1, 0.9), rng.integers(2, 14))[1:]
+    clock, threshold = _fine_clock(dates), rng.uniform(0.08, 0.5)
+    terms: dict[str, Any] = {"maturity": 1.0, "threshold": threshold}
+    terms["default_probability"] = draws.default_probability(rng)
+    preset: BandModel
+    if rng.random() < 0.5:
+        edge = -rng.uniform(-0.1, 2) * (1 - threshold) ** 0.5
+        terms["band"] = [None if rng.random() < 0.5 else edge - rng.uniform(0.7, 3), edge]
+        model, preset = jf.LevyCLRB([0.0], normal_density, **terms), jf.BrownianCLRB(1.0, **terms)
+        path = _walk(rng, clock, 1.0, edge)
+    else:
+        activity = log_uniform(rng, 1, 50)
+        limit = stats.gamma.isf(rng.uniform(0.05, 0.5), activity * (1 - threshold))
+        terms["band"] = [limit, None]
+        model = jf.LevyCLRB([activity], gamma_density, True, **terms)
+        preset = jf.GammaCLRB(activity, 1.0, **terms)
+        path = (rng.gamma(activity * clock[0], 1.0, len(clock)) + 1e-9).cumsum()
+    draw = _occupied(rng, preset, dates, path, _time_inside(preset, path, clock), 0.0)
+    # Each padded step would cost a grid of its own.
+    return Draw(model, draw.observations.trimmed(14), draw.finer, draw.horizons)
+
+
 DRAWERS: dict[str, Drawer] = {
     "bridge": bridge,
     "gamma-bridge": gamma_bridge,
@@ -244,4 +271,5 @@ DRAWERS: dict[str, Drawer] = {
     "clrb": clrb,
     "gamma-clrb": gamma_clrb,
     "local-time-clrb": local_time_clrb,
+    "levy-clrb": levy_clrb,
 }

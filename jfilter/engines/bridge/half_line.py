@@ -113,6 +113,7 @@ def pinned_mean(start: Array, end: Array) -> Array:
     return jnp.where(mirrored, 1 - mean, mean)
 
 
+@jax.custom_jvp
 def _mills(score: Array) -> Array:
     """N(-score) / N'(score). JAX's `erfcx` is zero just short of where it changes its formula."""
     far = score > 10
@@ -121,3 +122,10 @@ def _mills(score: Array) -> Array:
     for term in range(10, 0, -1):
         fraction = large + term / fraction
     return jnp.where(far, 1 / fraction, near)
+
+
+@_mills.defjvp
+def _mills_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
+    """A fraction of the size, to compile, of the derivative of the steps above."""
+    ratio = _mills(*primals)
+    return ratio, (primals[0] * ratio - 1) * tangents[0]

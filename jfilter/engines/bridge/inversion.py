@@ -18,14 +18,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jfilter.core.arrays import Arrays, Pair, larger, smaller, unit_clip
 from jfilter.engines.bridge import half_line
-from jfilter.engines.bridge.cells import Cells
+from jfilter.engines.bridge.cells import Cells, fractions
 from jfilter.engines.bridge.hidden import BELOW, Past, margin_of, sharp_weights
+from jfilter.numerics.storing import stored
 
 _MOST_ROUNDS = 60
+_ROWS = np.array([[0], [1]], np.int32)
 _CERTAIN = 1e4  # stands for the log-odds where nothing is left of survival
 
 
@@ -69,21 +72,25 @@ class Recursion(NamedTuple):
         past, size, inside = state.past, self.size, self.start < 0
         most = smaller(span, (size + BELOW) * past.spacing)  # any more falls off the lattice
         ends = state.distance / jnp.sqrt(span), distance / jnp.sqrt(span)
-        gap = Cells.from_tails(most, half_line.pinned_above(*ends, most / span, max(size // 4, 8)))
+        above = half_line.pinned_above(*ends, most / span, max(size // 4, 8))
+        gap = Cells.from_tails(most, stored(above))
         outside, within = gap.masses[0], gap.masses[-1]
+        # One row moves the lattice. The other takes the paths that touch the edge for the first
+        # time from the atom to the lattice.
+        atom = (smaller(past.elapsed, self.threshold) - past.lowest) / past.spacing
+        offsets = jnp.stack([jnp.full_like(atom, BELOW), atom])
+        cells = jnp.stack([gap.masses[1:], gap.masses[1:].at[-1].set(0)])
+        places = gap.nodes[None, :, 1:] / past.spacing + offsets[:, None, None]
+        index, weights = sharp_weights(places.ravel())
+        index = jnp.minimum(index, size).reshape(2, -1) + (size + 1) * _ROWS
+        weights = weights.reshape(*places.shape, -1) * cells[:, None, :, None] / 2
+        placed = jnp.zeros(2 * size + 2, weights.dtype).at[index.ravel()].add(weights.ravel())
+        kernel, touching = placed.reshape(2, -1)[:, :size]
 
-        def placed(masses: Array, offset: Array | int) -> Array:
-            index, weights = sharp_weights((gap.nodes[:, 1:] / past.spacing + offset).ravel())
-            weights *= jnp.tile(masses / 2, 2)[:, None]
-            return jnp.zeros_like(past.masses).at[index].add(weights, mode="drop")
-
-        spectra = (jnp.fft.rfft(x, 2 * size) for x in (past.masses, placed(gap.masses[1:], BELOW)))
-        moved = jnp.fft.irfft(jnp.multiply(*spectra), 2 * size)
+        spectra = jnp.fft.rfft(jnp.stack([past.masses, kernel]), 2 * size)
+        moved = jnp.fft.irfft(spectra[0] * spectra[1], 2 * size)
         moved = moved[BELOW : BELOW + size].at[0].add(moved[:BELOW].sum())
-        # The paths that touch the edge for the first time leave the atom for the lattice.
-        touching = gap.masses[1:].at[-1].set(0)
-        offset = (smaller(past.elapsed, self.threshold) - past.lowest) / past.spacing
-        masses = outside * past.masses + moved + past.throughout * placed(touching, offset)
+        masses = outside * past.masses + moved + past.throughout * touching
         elapsed = jnp.where(inside, past.elapsed + span, 0)
         stays = jnp.where(inside, jnp.where(elapsed < self.threshold, within, 0), outside)
         return past._replace(masses=masses, throughout=past.throughout * stays, elapsed=elapsed)
@@ -95,10 +102,27 @@ class Recursion(NamedTuple):
         # The chance jumps where the amount needed passes the time left, so a node does by degrees.
         in_time = jnp.append(unit_clip((left - needed) / step + 0.5), jnp.ones_like(step))
         needed = smaller(needed, larger(left - step / 4, left / 2))
-        untouched = jnp.where(past.elapsed < self.threshold, self.threshold - past.elapsed, step)
-        more, less = jax.vmap(partial(_tails, distance, left))(jnp.append(needed, untouched))
+        needed = stored(jnp.append(needed, self._needed(past)))
+        more, less = map(stored, jax.vmap(partial(_tails, distance, left))(needed))
         masses = jnp.append(past.masses[:count].at[-1].multiply(0.5), past.throughout)
         return (masses * in_time * more).sum(), (masses * (in_time * less + (1 - in_time))).sum()
+
+    def defaults_within(self, state: State, length: Array) -> Array:
+        """The free chance of survival to the state's date, and default within `length` of it.
+
+        That may be a day, and less than the lattice's spacing, so the amounts have their own cells.
+        """
+        past, most = state.past, smaller(length, self.threshold - state.past.lowest)
+        edges, middles = fractions(self.size, most.dtype)
+        above, below = past.split(self.threshold - most * edges[1:-1])
+        masses = jnp.where(abs(above[-1]) < abs(below[0]), jnp.diff(above), -jnp.diff(below))
+        needed = jnp.append(most * middles, self._needed(past))
+        more = jax.vmap(partial(_tails, state.distance, length))(needed)[0]
+        return (jnp.append(masses, past.throughout) * more).sum()
+
+    def _needed(self, past: Past) -> Array:
+        """By the paths that never touched the edge, while there are any."""
+        return jnp.where(past.elapsed < self.threshold, self.threshold - past.elapsed, past.spacing)
 
     def _dated(self, state: State, seen: Array, time: Array) -> Array:
         """A step without a price is taken to a harmless time, and then discarded."""
@@ -113,9 +137,11 @@ class Recursion(NamedTuple):
 
         return lax.scan(step, self.first(), (times, distances))[1]
 
-    def invert(self, seen: Array, times: Array, odds: Array) -> tuple[State, Array, Array]:
-        """From the free log-odds [S]: the states [S + 1] from time zero on, the odds' slopes in
-        the distance [S], and whether [S] each date was solved. None is after the first that fails.
+    def invert(
+        self, first: State, seen: Array, times: Array, odds: Array
+    ) -> tuple[State, State, Array, Array]:
+        """From the free log-odds [S]: the last state, and [S] each step's state, the odds' slope in
+        the distance, and whether it was solved. None is solved after the first that fails.
         """
 
         def step(carry: tuple[State, Array, Array], date: Arrays) -> tuple[tuple, tuple]:
@@ -138,11 +164,9 @@ class Recursion(NamedTuple):
             kept = jax.tree.map(partial(jnp.where, active & solved), new, old)
             return (*kept, sound & solved), (*kept, sound & solved)
 
-        first = self.first()
         carry = first, jnp.full_like(self.start, -3 / self.maturity**0.5), jnp.array(True)
-        states, slopes, solved = lax.scan(step, carry, (seen, times, odds))[1]
-        states = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, states)
-        return states, slopes, solved
+        (last, _, _), steps = lax.scan(step, carry, (seen, times, odds))
+        return last, *steps
 
 
 def _tails(distance: Array, length: Array, amount: Array) -> Pair:

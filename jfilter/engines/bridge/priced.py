@@ -1,7 +1,7 @@
 """A Brownian compound bridge seen through its bond's prices, and through default."""
 
 from dataclasses import field
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,49 +10,32 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from jfilter.core.arrays import Pair, concrete, larger, replace, smaller, take
+from jfilter.core.arrays import Pair, concrete, replace, take
 from jfilter.core.constraints import Values
-from jfilter.core.results import Evidence, FilterResult, HiddenPath, Simulation, failing
-from jfilter.core.status import InputError, Status
+from jfilter.core.results import Evidence, FilterResult, HiddenPath, Simulation
+from jfilter.core.status import InputError
 from jfilter.engines.batches import Result
 from jfilter.engines.bridge import bond
 from jfilter.engines.bridge.banded import BandEngine
 from jfilter.engines.bridge.bond import Bond
 from jfilter.engines.bridge.compound import SAFETY
 from jfilter.engines.bridge.engine import initial_by_step
+from jfilter.engines.bridge.evidence import DAY, Inverted, inverted
 from jfilter.engines.bridge.forecast import accepted
 from jfilter.engines.bridge.hidden import Past, margin_of
 from jfilter.engines.bridge.inversion import Recursion, State
 from jfilter.engines.bridge.posterior import OccupationLaw
-from jfilter.numerics.brownian import log_normal
+from jfilter.numerics.tangents import forwards
 from jfilter.observations.events import Events
 from jfilter.observations.signals import Signals, Summary
 
-DAY = 1 / 365.25  # a default's date stands for the day that ends at it
 _FEWEST_POINTS = 128  # below which half the resolution is no coarser
 _SIMULATED_POINTS = 2048
 _LAST_DIGIT = 1e-9  # of the range: a simulated price any nearer to its end is mostly rounding
 
 
-class _Inverted(NamedTuple):
-    """One series. The states [S + 1] begin at time zero."""
-
-    states: State
-    multipliers: Pair
-    log_density: Array  # of the free increments, with the Jacobian
-    rounding: Array
-    status: Array
-
-
 class BondEngine(BandEngine):
-    """With y the distances behind the prices P, and the prior's multipliers w1 and w0,
-
-        likelihood = product of N(y_k - y_(k-1); t_k - t_(k-1)) |dy_k / dP_k|, times
-            w1 P(default after the window's end and by maturity) + w0 P(no default), or
-            w1 P(default on its day),
-
-    under the free law given the path. `inversion` finds y, on a lattice of `points` / 4 amounts.
-    """
+    """`evidence` has the likelihood, and `inversion` its recursion on `points` / 4 amounts."""
 
     bond: Bond = field(metadata={"static": True})
 
@@ -129,72 +112,31 @@ class BondEngine(BandEngine):
     def _position(self, distance: Array) -> Array:
         return self._edge() + self._side() * self.levy.volatility * distance
 
-    def _inverted(self, path: Signals) -> _Inverted:
-        prices, (_, _, low, high) = path.values[:, 0], self.bond
-        quoted = ~jnp.isnan(prices)
-        times = jnp.where(quoted, path.times, 0)
-        scale = jnp.exp(self.bond.exponent(times)) / (high - low)
-        spared = jnp.nan_to_num(prices) * scale - low / (high - low)
-        usable = (spared > 0) & (spared < 1) & (times >= 0) & (times < self.maturity)
-        usable &= jnp.cumsum(path.marks >= 0) == 0
-        spared = jnp.where(quoted & usable, spared, 0.5)
-        odds, opening = jnp.log1p(-spared) - jnp.log(spared), quoted & (times == 0)
-        seen = quoted & usable & ~opening
+    def _inverted(self, path: Signals) -> Inverted:
+        return inverted(self._recursion(), self.model.default_probability, self.bond, path)
 
-        recursion, prior = self._recursion(), self.model.default_probability
-        prior = jnp.where(opening.any(), 1 - spared[opening.argmax()], prior)
-        first = recursion.first()
-        multipliers = prior / first.more, (1 - prior) / first.less
-        free = odds - jnp.log(prior) + jnp.log1p(-prior) + first.odds
-        states, slopes, solved = recursion.invert(seen, times, free)
+    def log_likelihood(self, observations: Signals) -> Evidence:
+        def one(engine: Self, path: Signals) -> Evidence:
+            start, threshold, maturity, size = engine._recursion()
 
-        steps, spans = jnp.diff(states.distance), jnp.where(seen & solved, jnp.diff(states.time), 1)
-        logs = log_normal(steps, spans) + jnp.log(scale / (spared * (1 - spared) * -slopes))
-        # Near an end of the range, a price's last digit moves the odds.
-        blur = jnp.finfo(path.dtype).eps * (low / (high - low) + spared) / (spared * (1 - spared))
-        rounding = jnp.where(seen, blur * (1 + 2 * abs(steps / spans / slopes)), 0).sum()
-        # While there is time for the whole threshold, every price in the range has its position.
-        in_time = times[solved.argmin()] + self.model.threshold < self.maturity
-        status = jnp.where(in_time, jnp.int32(Status.COARSE), jnp.int32(Status.IMPOSSIBLE))
-        status = jnp.where(solved[-1], 0, status)
-        resolved = jnp.minimum(first.more, first.less) > jnp.finfo(path.dtype).tiny ** 0.2
-        status = jnp.where(resolved, status, int(Status.UNRESOLVED))
-        status = jnp.where((quoted & ~usable).any(), int(Status.IMPOSSIBLE), status)
-        total = jnp.where(seen, logs, 0).sum()
-        return _Inverted(states, multipliers, total, lax.stop_gradient(rounding), status)
+            def evidence(start: Array, threshold: Array, prior: Array, path: Signals) -> Evidence:
+                recursion = Recursion(start, threshold, maturity, size)
+                return inverted(recursion, prior, self.bond, path).evidence
 
-    def _weight(self, path: Signals, found: _Inverted) -> Array:
-        """The prior's weight of what followed the last price: survival, or default on a day."""
-        last, (on_default, on_survival) = take(found.states, -1), found.multipliers
-        struck = path.marks >= 0
-        end = jnp.where(struck.any(), path.times[struck.argmax()], path.end)
-        lengths = jnp.stack([jnp.where(struck.any(), end - DAY, 0), smaller(end, self.maturity)])
-        lengths = larger(lengths - last.time, 16 * jnp.finfo(path.dtype).eps * self.maturity)
-        within = jax.vmap(self.chances, (None, None, 0))
-        more, less = within(last.past, self._position(last.distance), lengths)
-        gone = jnp.where(more[0] < less[0], more[1] - more[0], less[0] - less[1])
-        later = larger(last.more - jnp.where(lengths[1] > lengths[0], gone, 0), 0)
-        alive = on_default * later + on_survival * last.less
-        return jnp.where(struck.any(), on_default * gone, alive)
+            # With three parameters, this is far quicker to compile than reverse mode.
+            return forwards(evidence, start, threshold, engine.model.default_probability, path)
 
-    def _series(self, path: Signals, at: Array | None) -> tuple[Evidence, Array, OccupationLaw]:
-        """The evidence, the error from the rounding of the prices, and the posteriors."""
+        return jax.vmap(one)(self, observations)
+
+    def _series(self, path: Signals, at: Array | None) -> tuple[Evidence, OccupationLaw]:
         found = self._inverted(path)
-        weight = self._weight(path, found)
-        value = found.log_density + jnp.log(jnp.where(weight > 0, weight, 1))
-        evidence = Evidence(value, jnp.zeros_like(value), jnp.int32(0))
-        # The lattice's ripples can outweigh a small chance, but only a true zero is exact.
-        evidence = failing(evidence, ~(weight > 0), Status.COARSE)
-        evidence = failing(evidence, weight == 0, Status.IMPOSSIBLE)
-        for status in (Status.COARSE, Status.UNRESOLVED, Status.IMPOSSIBLE):
-            evidence = failing(evidence, found.status == int(status), status)
 
         def law_at(time: Array) -> OccupationLaw:
             passed = path.times <= time
             state = take(found.states, passed.sum())
             return self._law(state, found.multipliers, (passed & (path.marks >= 0)).any())
 
-        return evidence, found.rounding, law_at(path.end) if at is None else jax.vmap(law_at)(at)
+        return found.evidence, law_at(path.end) if at is None else jax.vmap(law_at)(at)
 
     def _law(self, state: State, multipliers: Pair, defaulted: Array) -> OccupationLaw:
         """Given survival to the state's date, or else given default."""
@@ -214,14 +156,14 @@ class BondEngine(BandEngine):
     def filter(
         self, observations: Signals, at: Array | None, prior: OccupationLaw | None
     ) -> FilterResult:
-        evidence, _, laws = jax.vmap(type(self)._series)(self, observations, at)
+        evidence, laws = jax.vmap(type(self)._series)(self, observations, at)
         return FilterResult(*evidence, laws)
 
     def _error(
         self, observations: Signals, result: Result, at: Array | None, prior: OccupationLaw | None
     ) -> Array:
         """[B] the change at half the resolution. The chance of default is the price's own."""
-        coarse, rounding, _ = jax.vmap(type(self)._series)(self.halved(), observations, None)
+        coarse, rounding, *_ = jax.vmap(type(self)._inverted)(self.halved(), observations)
         return SAFETY * abs(result.log_likelihood - coarse.log_likelihood) + rounding
 
     def information(

@@ -14,8 +14,9 @@ from jfilter.core.status import InputError
 from jfilter.engines.bridge import half_line, interval, lattice
 from jfilter.engines.bridge.banded import BandEngine, BandModel
 from jfilter.engines.bridge.bond import RECOVERY, Bond, Rate, as_rate
+from jfilter.engines.bridge.evidence import DAY
 from jfilter.engines.bridge.levy import Levy
-from jfilter.engines.bridge.priced import DAY, BondEngine
+from jfilter.engines.bridge.priced import BondEngine
 from jfilter.observations.signals import Signals
 
 
@@ -56,7 +57,7 @@ class BrownianCLRB(BandModel):
         recovery: float = RECOVERY,
         rate: Rate = 0.0,
     ) -> Self:
-        """The model of a zero-coupon bond, with unit volatility and starting values from its prices.
+        """The model of a zero-coupon bond, of unit volatility, at starting values from its prices.
 
         The arguments are those of `BrownianInformation.for_prices`.
         """
@@ -157,7 +158,7 @@ class BrownianCLRB(BandModel):
         return starts[:count]
 
     def survey(self, observations: Signals, pooled: bool) -> Starts:
-        """A default's day is possible only where the path that the prices imply reaches the band."""
+        """A default's day is possible only where the path behind the prices reaches the band."""
         if self.price_rate is None or not (observations.marks >= 0).any():
             return []
         first, _, last = self._bond().movement(observations, pooled)
