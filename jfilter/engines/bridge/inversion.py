@@ -72,7 +72,8 @@ class Recursion(NamedTuple):
         past, size, inside = state.past, self.size, self.start < 0
         most = smaller(span, (size + BELOW) * past.spacing)  # any more falls off the lattice
         ends = state.distance / jnp.sqrt(span), distance / jnp.sqrt(span)
-        above = half_line.pinned_above(*ends, most / span, max(size // 4, 8))
+        # Cells much wider than the lattice's spacing would leave ripples in a default's density.
+        above = half_line.pinned_above(*ends, most / span, size)
         gap = Cells.from_tails(most, stored(above))
         outside, within = gap.masses[0], gap.masses[-1]
         # One row moves the lattice. The other takes the paths that touch the edge for the first

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests.helpers import close
@@ -108,3 +109,12 @@ def test_a_clrb_is_fitted_to_prices_that_end_in_a_default(command):
     )
     assert alive["loglik"] > fit["loglik"]
     close(command("price", "run", "--json")["curves"][0]["bond"][-1], 36, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_clrbs_simulated_prices_and_defaults_are_read_back(command):
+    params = CLRB | {"band": [None, -0.2], "default_probability": 0.6, "price_rate": 0.02}
+    command("simulate", "clrb", "--end", 0.8, "--paths", 8, "--out", "a.csv", params=params)
+    table, read = pd.read_csv("a.csv"), command("inspect", "clrb", "a.csv", "--json", params=params)
+    assert read["n_events"] == table["default"].sum() > 0
+    assert read["counts"]["dates"] == table["price"].count()
