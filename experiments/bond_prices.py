@@ -8,7 +8,7 @@ import jfilter as jf
 from calibration.fitting.innovations import residuals_of
 from experiments import common
 
-_MODELS = {"bridge": jf.BrownianInformation, "clrb": jf.BrownianCLRB}
+_MODELS = {"bridge": jf.BrownianInformation.for_prices, "clrb": jf.BrownianCLRB.for_prices}
 
 
 def main() -> None:
@@ -35,7 +35,7 @@ def main() -> None:
         tails.plot(*stats.probplot(scores, fit=False), ".", markersize=3, label=name)
 
     for name in ["bridge"] if options.quick else _MODELS:
-        start = _MODELS[name].for_prices(data.observations, **data.terms)
+        start = _MODELS[name](data.observations, **data.terms)
         fit = calibration.fit(start, data)
         print(fit.summary(), end="\n\n")
         residuals = residuals_of(fit.model.broadcast(1), data.observations)

@@ -141,8 +141,8 @@ def _opened(
     table, id, value = wide.lengthen(table, time, id, value, "price", False)
     id = splitting.series_column(table, id, "series", "path", "bond")
     named = table.find(default.partition("=")[0]) if isinstance(default, str) else None
-    others = id, named, table.find("default date"), default_flag(table), _maturity_column(table)
-    others += window_columns(table, span)
+    defaults = named, table.find("default date"), default_flag(table)
+    others = id, *defaults, _maturity_column(table), *window_columns(table, span)
     value = table.column(value, "--value") if value else table.find(*_PRICES, *_CLOSES)
     time = columns.time_column(table, time, "--time", (*others, value))
     if value is None:

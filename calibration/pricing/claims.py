@@ -126,7 +126,7 @@ class QuotedBondPricer(CreditPricer):
         bond = require(self.model, QuotesBond, "has no bond").quoted_bond()
         saved = _saved_curve(bond, float(np.max(self.posterior.time)))
         discount, note = discounting(request.rate, request.curve, saved)
-        recovery = bond.low / bond.high if request.recovery is None else request.recovery
+        recovery = float(bond.low / bond.high) if request.recovery is None else request.recovery
         record = super().sheet(request._replace(rate=None, curve=discount, recovery=recovery))
         promised = bond.high * np.asarray(discount.factor(request.times))
         for entry in record["curves"]:

@@ -202,4 +202,5 @@ def _falling_root(reach: Array, function: Callable[[Array], Array], guess: Array
         return (abs(search[3]) > _tolerance(guess)) & (search[4] < _MOST_ROUNDS)
 
     far = jnp.full_like(guess, jnp.inf)
-    return lax.while_loop(goes_on, step, (guess, -far, far, far, jnp.int32(0)))[0]
+    search: Arrays = guess, -far, far, far, jnp.int32(0)
+    return lax.while_loop(goes_on, step, search)[0]

@@ -100,7 +100,13 @@ class BondEngine(BandEngine):
 
     def _recursion(self) -> Recursion:
         start, size = -self._side() * self._edge(), max(self.model.points // 4, 16)
-        return Recursion(start / self.levy.volatility, self.model.threshold, self.maturity, size)
+        return Recursion(start / self._volatility(), self.model.threshold, self.maturity, size)
+
+    def _volatility(self) -> Array:
+        return self.model.parameters()["volatility"]
+
+    def _prior(self) -> Array:
+        return self.model.parameters()["default_probability"]
 
     def _side(self) -> int:
         """The direction from the edge out of the band."""
@@ -110,10 +116,10 @@ class BondEngine(BandEngine):
         return self.model.band[int(self.model.closed[1])]
 
     def _position(self, distance: Array) -> Array:
-        return self._edge() + self._side() * self.levy.volatility * distance
+        return self._edge() + self._side() * self._volatility() * distance
 
     def _inverted(self, path: Signals) -> Inverted:
-        return inverted(self._recursion(), self.model.default_probability, self.bond, path)
+        return inverted(self._recursion(), self._prior(), self.bond, path)
 
     def log_likelihood(self, observations: Signals) -> Evidence:
         def one(engine: Self, path: Signals) -> Evidence:
@@ -124,7 +130,7 @@ class BondEngine(BandEngine):
                 return inverted(recursion, prior, self.bond, path).evidence
 
             # With three parameters, this is far quicker to compile than reverse mode.
-            return forwards(evidence, start, threshold, engine.model.default_probability, path)
+            return forwards(evidence, start, threshold, engine._prior(), path)
 
         return jax.vmap(one)(self, observations)
 
@@ -225,7 +231,7 @@ class BondEngine(BandEngine):
 @jax.jit
 def _odds(engine: BondEngine, dates: Array, positions: Array) -> Array:
     """[B, M] the log-odds of default along known paths, given survival."""
-    recursion, prior = engine._recursion(), engine.model.default_probability
-    distances = recursion.start + engine._side() * positions / engine.levy.volatility
+    recursion, prior = engine._recursion(), engine._prior()
+    distances = recursion.start + engine._side() * positions / engine._volatility()
     free = lax.map(lambda path: recursion.forward(dates, path), distances)
     return free - recursion.first().odds + jnp.log(prior) - jnp.log1p(-prior)

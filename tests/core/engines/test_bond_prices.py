@@ -119,7 +119,7 @@ def test_a_bond_discounts_as_its_curve_does(share, chance, maturity):
         (lambda: clrb(price_rate=None), "give a price_rate"),
         (lambda: clrb(price_rate=3), "must be a fraction"),
         (lambda: clrb(recovery=1.0), "below 1"),
-        (lambda: clrb(recovery=0.55).check(quotes()), r"index 5: .* `recovery` below 0\.4[89]"),
+        (lambda: clrb(recovery=0.52).check(quotes()), r"index 5: .* `recovery` below 0\.4[89]"),
         (lambda: clrb(face=80).check(quotes()), "index 0: .* risk-free"),
         (lambda: clrb().check(quotes(150, True)), "index 5: a price at or after the default"),
         (lambda: clrb().check(quotes(400, True)), "by the maturity"),

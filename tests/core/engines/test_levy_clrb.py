@@ -24,7 +24,7 @@ PAIRS = {
 }
 
 
-@pytest.mark.parametrize("name", PAIRS)
+@pytest.mark.parametrize("name", ["brownian", pytest.param("gamma", marks=pytest.mark.slow)])
 def test_a_users_process_gives_the_presets_results_within_its_error(name):
     own, preset, paths = PAIRS[name]
     data = jf.Signals.from_samples([TIMES] * 2, paths)
