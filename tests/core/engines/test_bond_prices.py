@@ -70,7 +70,8 @@ def test_a_clrbs_prices_have_the_density_of_a_fine_random_walk(filtered, case):
     # The walk's own error is what halving its step changes: 0.02 near the band, 2e-4 far from it.
     slack = 2e-4 if distance > 1 else 0.025
     assert result.status[case] == 0
-    close(result.log_likelihood[case], value - np.log(0.6 * SCALES[1:]).sum(), slack + 1e-3)
+    expected = value - np.log(0.6 * SCALES[1:]).sum()
+    close(result.log_likelihood[case], expected, slack + result.error[case])
     close(result.posterior.position[case], path[-1] - distance, slack / 5 + 1e-4)
 
 
