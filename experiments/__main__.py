@@ -22,6 +22,8 @@ EXPERIMENTS = {
     "bridge_figures": "",
     "occupation_grid": "",
     "bridge_recovery": "",
+    "bond_recovery": "",
+    "bond_prices": "GD30D.csv",
     "treasury": "treasury_par_long.csv",
     "bridge_noise": "",
     "frailty_contagion": "",

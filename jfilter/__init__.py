@@ -18,6 +18,7 @@ from jfilter.models.bridges.brownian_clrb import BrownianCLRB
 from jfilter.models.bridges.brownian_information import BrownianInformation
 from jfilter.models.bridges.gamma_clrb import GammaCLRB
 from jfilter.models.bridges.gamma_information import GammaInformation
+from jfilter.models.bridges.levy_clrb import LevyCLRB
 from jfilter.models.bridges.levy_information import LevyInformation
 from jfilter.models.bridges.local_time_clrb import LocalTimeCLRB
 from jfilter.models.bridges.nig_information import NIGInformation
@@ -117,6 +118,7 @@ __all__ = [
     "InfectiousDefaults",
     "InputError",
     "JumpDiffusion",
+    "LevyCLRB",
     "LevyInformation",
     "LinearAccounts",
     "LinearGaussian",

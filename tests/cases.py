@@ -49,6 +49,10 @@ def pinned_cauchy(rng, terminal, dates, c):
     )
 
 
+def cauchy_steps(rng, lengths, c):
+    return np.exp(c[0]) * lengths * rng.standard_cauchy(lengths.shape)
+
+
 def example(name):
     return from_params(FORMS[name].model, dict(FORMS[name].example), name)
 
@@ -109,6 +113,13 @@ _SPECIAL = {
     ),
     "local-time-clrb": Case(
         jf.LocalTimeCLRB(0.8, 0.3, points=128, **TERMS), 1.2, HIDDEN, fixed=("level", "threshold")
+    ),
+    "levy-clrb": Case(
+        jf.LevyCLRB([-1.0], cauchy, sampler=cauchy_steps, band=[None, -0.5], steps=48, **TERMS),
+        1.2,
+        FEW,
+        100,
+        ("band", "threshold"),
     ),
     "yields": Case(
         example("yields"),

@@ -15,6 +15,7 @@ from calibration.data.table import Table
 from calibration.keywords import words_errors
 from jfilter.core.arrays import replace
 from jfilter.core.protocols import starts_of
+from jfilter.engines.bridge.bond import FitsPrices
 
 State = Callable[[Any, Any], dict[str, Any]]  # from a model and its posteriors, to arrays by name
 
@@ -92,8 +93,12 @@ class Form:
     @words_errors
     def guess(self, data: Dataset, **shape: int | None) -> jf.Model:
         """The model at the data's best starting values."""
+        if issubclass(self.model, FitsPrices) and "face" in data.terms:
+            return self.model.for_prices(data.observations, **data.terms)
         if self.shaped is None:
-            raise jf.InputError(f"the model {self.name!r} needs starting values in --params")
+            bond = ", or for a bond's prices --prices, --face and --maturity"
+            bond *= issubclass(self.model, FitsPrices)
+            raise jf.InputError(f"the model {self.name!r} needs starting values in --params{bond}")
         model = self.shaped(data, **shape)
         model.check(data.observations)
         best = next(iter(starts_of(model, data.observations, True, 1)), {})
@@ -102,6 +107,10 @@ class Form:
 
 def with_terms(model: jf.Model, data: Dataset) -> jf.Model:
     """The model with the recovery or the maturity that came with its data."""
+    if "face" in data.terms:
+        if not isinstance(model, FitsPrices):
+            raise jf.InputError(f"{type(model).__name__} cannot take a bond's prices")
+        return model.with_bond(**data.terms)
     if data.terms:
         model = replace(model, **{k: _like(getattr(model, k), x) for k, x in data.terms.items()})
         model.__post_init__()

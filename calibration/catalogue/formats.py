@@ -10,6 +10,7 @@ import pandas as pd
 import jfilter as jf
 from calibration.catalogue import samples
 from calibration.data import wide
+from calibration.data.bonds import options_for
 from calibration.data.counts import read_counts
 from calibration.data.curve_columns import has_a_column_for_each_name
 from calibration.data.dataset import Dataset
@@ -21,7 +22,9 @@ from calibration.data.ratings import read_ratings
 from calibration.data.signals import read_rates, read_signals
 from calibration.data.table import Table
 from calibration.data.yields import read_spreads, read_yields
+from jfilter.core.model import capability
 from jfilter.core.protocols import HasMaturities, HasSwaps, grade_labels
+from jfilter.engines.bridge.bond import QuotesBond
 from jfilter.engines.particle.drawing import HasDynamics
 from jfilter.engines.passage.engine import PassageModel
 
@@ -66,12 +69,9 @@ def _saved_grades(options: Options, model: jf.Model, labels: Labels) -> Options:
     return {"labels": labels}
 
 
-def _no_prices(options: Options, model: jf.Model, labels: Labels) -> Options:
-    return {"prices": False}
-
-
-def _prices(options: Options, model: jf.BrownianInformation, labels: Labels) -> Options:
-    return {"prices": model.price_rate is not None}
+def _prices(options: Options, model: jf.Model, labels: Labels) -> Options:
+    quoted = capability(model, QuotesBond)
+    return options_for(quoted.quoted_bond() if quoted else None, options)
 
 
 def _saved_news(options: Options, model: PassageModel, labels: Labels) -> Options:
@@ -111,7 +111,7 @@ FORMATS = {
     "counts": Format("defaults by period", read_counts, samples.count_rows, _saved_grades),
     "signals": Format("dated values", read_signals, samples.signal_rows),
     "rates": Format("one interest rate", read_rates, samples.rate_rows),
-    "paths": Format("paths from zero", read_paths, samples.path_rows, _no_prices, {"prices": None}),
+    "paths": Format("paths from zero", read_paths, samples.path_rows, _prices, {"prices": None}),
     "bonds": Format("paths or prices", read_paths, samples.bond_rows, _prices, {"prices": None}),
     "yields": _curves("yield curves", read_yields, "zero %"),
     "simple": _curves("simple rates", read_yields, "simple %", simple=True),

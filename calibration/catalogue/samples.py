@@ -10,6 +10,9 @@ from jax import Array
 import jfilter as jf
 from calibration.data.tenors import tenor_label
 from jfilter.core.arrays import cast
+from jfilter.core.model import capability
+from jfilter.core.protocols import HasSurvival
+from jfilter.engines.bridge.bond import QuotesBond
 from jfilter.engines.chain.migration import MigrationModel
 from jfilter.observations.ratings import DEFAULT
 
@@ -108,9 +111,21 @@ def path_rows(model: jf.Model, key: Array, end: float, paths: int) -> pd.DataFra
     return pd.DataFrame({"id": series, "time": data.times[series, step], **values, **hidden})
 
 
-def bond_rows(model: jf.BrownianInformation, key: Array, end: float, paths: int) -> pd.DataFrame:
-    table = path_rows(model, key, end, paths)
-    return table if model.price_rate is None else table.rename(columns={"value": "price"})
+def bond_rows(model: jf.Model, key: Array, end: float, paths: int) -> pd.DataFrame:
+    """Where prices can end in a default, that has a row of its own."""
+    if not capability(model, QuotesBond):
+        return path_rows(model, key, end, paths)
+    if not capability(model, HasSurvival):
+        return path_rows(model, key, end, paths).rename(columns={"value": "price"})
+    data, truth = jf.simulate(model, key, end=end, paths=paths)
+    struck = data.marks >= 0
+    listed = struck | ~np.isnan(data.values[..., 0])
+    listed[~listed.any(axis=1), -1] = True
+    series, step = np.nonzero(listed)
+    prices = data.values[series, step, 0]
+    hidden = truth.values[series, step.clip(max=len(truth.times) - 1)] + 0 * prices
+    table = {"id": series, "time": data.times[series, step], "price": prices}
+    return pd.DataFrame(table | {"default": 1 * struck[series, step], "end": end, "hidden": hidden})
 
 
 def count_rows(model: jf.Model, key: Array, end: float, paths: int, **design: Any) -> pd.DataFrame:

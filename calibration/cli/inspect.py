@@ -67,7 +67,7 @@ def _value_names(form: Form, data: Dataset) -> list[str]:
     """What to call the columns of samples."""
     width = getattr(data.observations, "values", data.counts).shape[-1]
     own = [name for name, role in data.columns.items() if role == "values"]
-    fixed = list(form.model.column_names[: max(width, 3)])
+    fixed = ["price"] if "face" in data.terms else list(form.model.column_names[: max(width, 3)])
     choices = fixed, data.labels or [], own, ["value"], [f"value{i + 1}" for i in range(width)]
     return next(x for x in choices if len(x) == width)
 
@@ -88,7 +88,9 @@ def _text(record: dict[str, Any], data: Dataset) -> str:
     facts += [["labels", ", ".join(data.labels)]] if data.labels else []
     facts += [["unit", ", ".join(dict.fromkeys(data.units.values()))]] * bool(data.units)
     facts += [
-        [name, f"{x:.6g}"] for name, x in record["terms"].items() if isinstance(x, int | float)
+        [name, "a curve" if isinstance(x, list) else f"{x:.6g}"]
+        for name, x in record["terms"].items()
+        if x is not None
     ]
     lines += ["Data", *_indented(facts), "", "Notes", *(f"  {x}" for x in record["notes"])]
     if first := record["rows"]:

@@ -39,7 +39,12 @@ def read_data(
 
 def with_saved_meanings(options: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
     """Grades that counted as default in a saved fit do so wherever its parameters are used."""
-    grades = saved.get("data", {}).get("source", {}).get("options", {}).get("default_grades")
+    read = saved.get("data", {}).get("source", {}).get("options", {})
+    grades, origin = read.get("default_grades"), saved.get("data", {}).get("origin")
+    if origin and saved["params"].get("price_rate") is not None and not options.get("maturity"):
+        # A bond's saved maturity counts from the saved time zero.
+        kept = {"maturity": read.get("maturity")} if options.get("start") else {"start": origin}
+        options = options | kept
     return options | {"default_grades": options.get("default_grades") or grades}
 
 

@@ -36,7 +36,8 @@ class Dataset:
         locating: a context in which a model's complaint about a sample names the file's line.
         columns, unused: what each column of the file was taken for, and the other columns.
         units: the unit that each column of rates or spreads was read in.
-        terms: settings of the model that come with the data: a `recovery`, `rate` or `maturity`.
+        terms: settings of the model that come with the data: a `recovery`, `maturity` or `rate`,
+            and for a bond's prices its `face`.
     """
 
     observations: Any

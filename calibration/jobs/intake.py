@@ -24,7 +24,7 @@ from jfilter.core.status import RowError
 from jfilter.core.steps import Observations
 
 # Options that may be tables, and so part of the input.
-_TABLES = ("exposure", "covariates", "accounts", "events", "default")
+_TABLES = ("exposure", "covariates", "accounts", "events", "default", "curve")
 _PIECE_SERIES, _PIECE_STEPS = 1024, 2**20
 
 

@@ -18,7 +18,13 @@ from calibration.data.writing import write_table
 from calibration.forecasting.draws import Data, Uncertainty
 from calibration.keywords import worded, words_errors
 from calibration.pricing.averaging import averaged
-from calibration.pricing.claims import BondPricer, CashFlowPricer, ShortRatePricer, YieldPricer
+from calibration.pricing.claims import (
+    BondPricer,
+    CashFlowPricer,
+    QuotedBondPricer,
+    ShortRatePricer,
+    YieldPricer,
+)
 from calibration.pricing.credit import CreditPricer
 from calibration.pricing.pricer import Pricer, Record, Request
 from calibration.pricing.standard import Standard, as_of, standard_for, trade_day
@@ -30,6 +36,7 @@ from calibration.results.summary import paragraph
 from jfilter.core.model import capability
 from jfilter.core.protocols import HasBond, HasClaims, HasShortRate, HasYieldCurve
 from jfilter.core.results import Posterior
+from jfilter.engines.bridge.bond import QuotesBond
 from jfilter.pricing.curves import Curve
 from jfilter.pricing.standard import Date
 
@@ -43,6 +50,7 @@ _PRICERS: dict[type, type[Pricer]] = {
     HasYieldCurve: YieldPricer,
     HasBond: BondPricer,
     HasClaims: CashFlowPricer,
+    QuotesBond: QuotedBondPricer,
 }
 
 

@@ -7,13 +7,16 @@ import pandas as pd
 
 import jfilter as jf
 from calibration.data.dataset import Dataset
+from calibration.pricing.claims import FROM_PRICES
 from calibration.pricing.text import BASIS
 from calibration.report import figures, states
 from calibration.results import page, summary
 from calibration.results.fit import Fit
 from calibration.results.page import Section
 from jfilter.core.layout import Layout
+from jfilter.core.model import capability
 from jfilter.core.protocols import HasMaturities, HasSwaps
+from jfilter.engines.bridge.bond import QuotesBond
 from jfilter.pricing.curves import takes_exposure
 
 SHOWN = 4  # series that are plotted
@@ -91,4 +94,5 @@ def outlook(model: jf.Model, table: pd.DataFrame, fitted_to: str | None) -> Sect
     caption = _CURVES if takes_exposure(model) and not quoted else _ONE_NAME
     caption = _AT_MATURITY if table["horizon"].nunique() == 1 else caption
     note = BASIS["quotes" if fitted_to and quoted else fitted_to]
+    note = FROM_PRICES if capability(model, QuotesBond) else note
     return Section("Curves", [note], figures=[(caption, figures.curves(table))])

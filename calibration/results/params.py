@@ -55,7 +55,10 @@ def from_params(kind: type[Model] | Model, params: object, source: str) -> Model
                 f"{', '.join(fields)}"
             )
     if isinstance(kind, Model):
-        values = {name: np.asarray(params[name]) for name in kind.parameters()}
+        values = {name: np.asarray(params[name], float) for name in kind.parameters()}
+        for name, own in kind.parameters().items():
+            if np.isinf(own).any():  # an open side of a band, which is saved as null
+                values[name] = np.where(np.isinf(own), own, values[name])
         settings = {k: x for k, x in params.items() if k in settings_of(kind)}
         if "grid" in params:  # the fit may have refined it
             settings["grid"] = tuple(params["grid"])

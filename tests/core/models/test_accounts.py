@@ -129,7 +129,9 @@ def test_coefficients_change_with_the_accounts():
     def value(rows, default=None):
         times = [0.0, 0.5, 1.0][: len(rows)]
         found = {"marks": [[1] * bool(default)], "types": 2, "end": default or 1.0}
-        events = jf.Events.from_times([[default] * bool(default)], exposure=0.0, **found)
+        events = jf.Events.from_times(
+            [[default] * bool(default)], exposure=[np.array([0.0, 1.0])], **found
+        )
         values = [[NAN, x, NAN] for x in rows]
         return jf.filter(model, jf.Signals.from_samples(times, values, events=events).padded(8))
 
