@@ -15,8 +15,7 @@ from calibration.data.curves import read_discount
 from calibration.data.dataset import Collection, Scatter
 from calibration.data.excerpt import Excerpt
 from calibration.data.files import Source
-from calibration.data.firms import _default_flag as default_flag
-from calibration.data.firms import _defaults as read_defaults
+from calibration.data.firms import default_flag, read_defaults
 from calibration.data.recovery import read_recovery
 from calibration.data.table import Table, listed
 from calibration.data.tenors import tenor

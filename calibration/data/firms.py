@@ -100,7 +100,7 @@ def read_reports(
     table.use("signal", _find(table, "signal"))
     values = [reports, news, _numbers(table, _find(table, "signal")), *prices]
     rows = [_rows(table, id, time, values, start, end)]
-    rows.append(_defaults(table, id, default, rows[0]))
+    rows.append(read_defaults(table, id, default, rows[0]))
     if not len(rows[-1]) and (event := table.find("event")) in table.unused():
         table.warnings.append(f"{event!r} is not used. If it marks defaults, name it as --default.")
     return merge_firms(table, id, rows, (start, end), [1.0]).knowing(labels=labels)
@@ -157,7 +157,7 @@ def read_accounts(
         beside[0].account()
     if events is not None:
         rows.append(_dates_beside(events, table, id, start, end).assign(mark=0))
-    rows.append(_defaults(table, id, default, rows[0]).assign(mark=1))
+    rows.append(read_defaults(table, id, default, rows[0]).assign(mark=1))
     watched = bool(flag) or events is not None  # else jumps are never at risk
     return merge_firms(table, id, rows, (start, end), [float(watched), 1.0])
 
@@ -234,7 +234,7 @@ def _reports(table: Table, value: str | None, *taken: str | None) -> str | None:
         value = _find(table, "equity")
     guessed = not (value or any(_find(table, role) for role in ("logs", "news", "signal")))
     if guessed:
-        numeric = columns.numeric_columns(table, *taken, _default_flag(table))
+        numeric = columns.numeric_columns(table, *taken, default_flag(table))
         value = _find(table, "price") or _find(table, "equity")
         value = value or table.choose(numeric, "the reports", _WHICH)
         table.notes.append(f"There is no column of assets, so {value!r} stands in for them.")
@@ -264,7 +264,7 @@ def _opened(
     id = splitting.series_column(table, id, "firm", "series", "ticker", "symbol")
     named = table.find(default) if isinstance(default, str) else None
     taken = id, named, table.find("default date"), *window_columns(table, span)
-    time = columns.time_column(table, time, "--time", (*taken, _default_flag(table)))
+    time = columns.time_column(table, time, "--time", (*taken, default_flag(table)))
     table.drop(table.missing(time), f"with no time in {time!r}")
     table.use("firms", id)
     table.use("times", time)
@@ -299,7 +299,7 @@ def _dates_beside(source: Source, main: Table, id: str | None, *window: When) ->
     return rows[flag.marked] if flag else rows
 
 
-def _default_flag(table: Table) -> str | None:
+def default_flag(table: Table) -> str | None:
     """The column `default`, under any of its usual names."""
     named = [c for c in table.columns if flags.rank(c) == 0]
     named = named or [c for c in table.columns if flags.rank(c) == 2 and flags.is_flag(table, c)]
@@ -379,12 +379,12 @@ def _rows(
     return pd.DataFrame(frame | {str(i): x for i, x in enumerate(values)})
 
 
-def _defaults(
+def read_defaults(
     table: Table, id: str | None, default: Source | When, rows: pd.DataFrame
 ) -> pd.DataFrame:
     column = table.find(default) if isinstance(default, str) else None
     if default is None:
-        column = table.find("default date") or _default_flag(table)
+        column = table.find("default date") or default_flag(table)
     rows, dated = rows[["id", "time", "place"]], rows["time"].dtype.kind == "M"
     if column and (not columns.holds_times(table, column) or flags.is_flag(table, column)):
         rows = rows[flags.read_flag(table, column).marked]

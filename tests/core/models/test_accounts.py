@@ -130,7 +130,7 @@ def test_coefficients_change_with_the_accounts():
         times = [0.0, 0.5, 1.0][: len(rows)]
         found = {"marks": [[1] * bool(default)], "types": 2, "end": default or 1.0}
         events = jf.Events.from_times(
-            [[default] * bool(default)], exposure=[np.array([0.0, 1.0])], **found
+            [[default] * bool(default)], exposure=jf.Schedule([0], [[0, 1]]), **found
         )
         values = [[NAN, x, NAN] for x in rows]
         return jf.filter(model, jf.Signals.from_samples(times, values, events=events).padded(8))
