@@ -1,0 +1,1 @@
+"""Obligors with their own features, and a frailty that they share."""
