@@ -85,9 +85,10 @@ def drop_duplicates(table: Table, rows: Rows, column: str) -> None:
     groups = np.append(0, ~superseded[:-1]).cumsum()
     rows.failed = np.bincount(groups, rows.failed)[groups] > 0
     if differs.any():
+        first = table.place(int(rows.places[differs].min()))
         table.warnings.append(
-            f"Dropped {count(int(differs.sum()), 'row')} for which a later one has the same obligor "
-            f"and time but other values (first: {table.place(int(rows.places[differs].min()))}). "
+            f"Dropped {count(int(differs.sum()), 'row')} for which a later one has the same "
+            f"obligor and time but other values (first: {first}). "
             "A default in either counts."
         )
         rows.keep(~differs)

@@ -164,7 +164,7 @@ def _on_periods(
     index = np.floor(exact + 0.02)
     if inside := int((exact - index > 0.02).sum()):
         table.note(
-            f"Moved to the beginning of their period: {count(inside, 'row')} with a time within one."
+            f"Moved to their period's beginning: {count(inside, 'row')} with a time within one."
         )
     table.note(
         f"Times: column {times.column!r}, the beginnings of periods of length {period:.6g}"

@@ -20,7 +20,7 @@ from jfilter.models.panels.panel_hazards import FRAILTIES
 
 @dataclass(frozen=True, eq=False)
 class PanelData(Dataset):
-    """A `Dataset` whose `labels` name the features, and `obligors` the obligors by their numbers."""
+    """A `Dataset` whose `labels` name the features, and which names the `obligors` by number."""
 
     obligors: list[str] = field(default_factory=list)
 

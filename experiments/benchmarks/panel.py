@@ -25,19 +25,26 @@ MODEL, PERIODS = jf.PanelHazards(-5.3, [0.4, -0.6, 0.1, -0.5], "ou", kappa=0.3, 
 _GRID = np.linspace(-8, 8, 161)  # standard deviations; about the fewest that are right to 1e-6
 
 
-def numpy_fit(steps: np.ndarray, failed: np.ndarray, design: np.ndarray) -> np.ndarray:
+def numpy_fit(
+    steps: np.ndarray, failed: np.ndarray, design: np.ndarray, summed: bool
+) -> np.ndarray:
     """The log-likelihood, then the standard errors of the intercept and coefficients.
 
-    Like jfilter it sums the survivors' hazards, and puts only the defaults on the grid.
+    Every row meets the grid, unless the survivors' hazards are `summed` first, as in jfilter.
     """
     count, order = steps.max() + 1, np.argsort(steps[failed])
     alive, struck, periods = design[~failed], design[failed][order], steps[~failed]
     owners = np.equal.outer(np.arange(count), steps[failed][order]).astype(float)
+    members = [np.flatnonzero(periods == i) for i in range(count)]
 
     def loss(x: np.ndarray) -> float:
         pull, frailty = np.exp(-np.exp(x[-2])), np.exp(np.exp(x[-1]) * _GRID)
         logs = owners @ np.log(-np.expm1(-np.outer(np.exp(struck @ x[:-2]), frailty)))
-        logs -= np.outer(np.bincount(periods, np.exp(alive @ x[:-2]), count), frailty)
+        hazards = np.exp(alive @ x[:-2])
+        if summed:
+            logs -= np.outer(np.bincount(periods, hazards, count), frailty)
+        else:
+            logs -= [np.outer(hazards[rows], frailty).sum(axis=0) for rows in members]
         kernel = np.exp(-((_GRID[None] - pull * _GRID[:, None]) ** 2) / (2 * (1 - pull**2)))
         kernel /= kernel.sum(axis=1, keepdims=True)
         law, total = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum(), logs.max(axis=1).sum()
@@ -47,7 +54,7 @@ def numpy_fit(steps: np.ndarray, failed: np.ndarray, design: np.ndarray) -> np.n
         return -total
 
     start = np.zeros(design.shape[1] + 2)
-    start[[0, -2, -1]] = np.log([failed.mean(), 6 / count, 0.6])  # where jfilter starts
+    start[[0, -2, -1]] = np.log([failed.mean(), 6 / count, 0.6])
     with np.errstate(all="ignore"):
         found = minimize(loss, start, method="BFGS", options={"gtol": 1e-3})
     errors = np.sqrt(np.diag(np.linalg.inv(approx_hess(found.x, loss))))
@@ -78,27 +85,25 @@ def raced(path: Path | None) -> list[list[str]]:
     runs = {
         "frailty": partial(own_fit, data, "ou"),
         "none": partial(own_fit, data, "none"),
-        "numpy": partial(numpy_fit, steps - steps.min(), failed, design),
+        "numpy": partial(numpy_fit, steps - steps.min(), failed, design, False),
+        "summed": partial(numpy_fit, steps - steps.min(), failed, design, True),
         "statsmodels": partial(statsmodels_fit, failed, design),
     }
-    frail, plain, grid, peer = harness.race(runs).values()
-    np.testing.assert_allclose(frail.result[0], grid.result[0], rtol=0, atol=1e-5)
-    np.testing.assert_allclose(frail.result[1:], grid.result[1:], rtol=5e-3)
+    frail, plain, grid, summed, peer = harness.race(runs).values()
+    for other in (grid, summed):
+        np.testing.assert_allclose(frail.result[0], other.result[0], rtol=0, atol=1e-5)
+        np.testing.assert_allclose(frail.result[1:], other.result[1:], rtol=5e-3)
     np.testing.assert_allclose(plain.result[0], peer.result[0], rtol=0, atol=1e-6)
+    grids = {"NumPy, every row on the grid": grid, "NumPy, survivors summed": summed}
+    slower = harness.ratio(frail.seconds / peer.seconds, 3, True)
     return [
-        ["jfilter, with frailty", f"{frail.seconds:.3f}", ""],
-        [
-            "NumPy under SciPy, with frailty",
-            f"{grid.seconds:.3f}",
-            "/ jfilter's: " + harness.ratio(grid.seconds / frail.seconds, 10),
-        ],
-        [
-            "statsmodels, without",
-            f"{peer.seconds:.3f}",
-            "jfilter's with frailty / this: "
-            + harness.ratio(frail.seconds / peer.seconds, 3, True),
-        ],
-        ["jfilter, without", f"{plain.seconds:.3f}", ""],
+        ["jfilter", "yes", f"{frail.seconds:.3f}", "", ""],
+        *(
+            [name, "yes", f"{x.seconds:.3f}", harness.ratio(x.seconds / frail.seconds, 10), ""]
+            for name, x in grids.items()
+        ),
+        ["statsmodels", "no", f"{peer.seconds:.3f}", "", slower],
+        ["jfilter", "no", f"{plain.seconds:.3f}", "", ""],
     ]
 
 
@@ -124,9 +129,9 @@ def main() -> None:
     source = "`us_firms.csv`" if path.is_file() else "a simulated panel like `us_firms.csv`"
     harness.section(
         f"`panel`: a fit with standard errors to {source}",
-        f"""Once compiled, from arrays, with the same start. NumPy sums the survivors' hazards as
-        jfilter does, has {len(_GRID)} points, and runs BFGS with finite differences.""",
-        ["fit", "seconds", "ratio"],
+        f"""Once compiled, from arrays, and with the time to find a start. NumPy's filter has
+        {len(_GRID)} points, under SciPy's BFGS with finite differences.""",
+        ["fit", "frailty", "seconds", "/ the first", "the first / this"],
         harness.fresh(raced, path if path.is_file() else None),
     )
     sizes, found = (size(1_000_000, 10_000), size(10_000_000, 100_000)), []

@@ -150,7 +150,7 @@ class Panel(Observations):
 
         at_risk, defaults, first, last = blank(length), blank(length), blank(tiles), blank(tiles)
         obligors, failed = blank(size, fill=NOBODY), np.zeros((count, size), bool)
-        features = np.zeros((count, rows.features.shape[1], size))
+        features = _aligned_zeros(count, rows.features.shape[1], size)
         amounts = None if rows.amounts is None else np.zeros((count, size))
         default_rows, default_steps = blank(most, fill=NOBODY), blank(most)
         for i, (own, x) in enumerate(zip(rows.members, placed, strict=True)):
@@ -289,6 +289,13 @@ def _rounded_up(size: int) -> int:
     """To five binary digits and a multiple of four, so that like panels share a program."""
     unit = 1 << max(size.bit_length() - 5, 2)
     return max(-(-size // unit), 1) * unit
+
+
+def _aligned_zeros(*shape: int) -> np.ndarray:
+    """On a boundary of 64 bytes, where JAX can use a host array on a CPU without copying it."""
+    room = np.zeros((size := int(np.prod(shape))) + 8)
+    first = -room.ctypes.data % 64 // 8
+    return room[first : first + size].reshape(shape)
 
 
 def _column(values: ArrayLike, name: str, count: int | None = None) -> np.ndarray:

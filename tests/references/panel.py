@@ -1,5 +1,7 @@
 """Panel likelihoods straight from the model's equations: every row meets every state."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import stats
 from scipy.linalg import expm
@@ -47,7 +49,7 @@ def by_period(chain, steps, failed, hazards):
 def by_date(values, law, generator, starts, stops, failed, hazards):
     """Log-likelihood and the last filtered law, for a chain that moves at any time."""
     times, total = np.union1d(starts, stops), 0.0
-    for before, now in zip(times, times[1:], strict=False):
+    for before, now in pairwise(times):
         exposure = hazards[(starts <= before) & (stops >= now)].sum()
         law = law @ expm((generator - np.diag(exposure * values)) * (now - before))
         for hazard in hazards[failed & (stops == now)]:

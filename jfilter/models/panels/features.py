@@ -1,37 +1,40 @@
 """What a panel's features can and cannot tell, and how much. All of it stays on the host."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from jfilter.observations.panel import NOBODY, Panel
 
-_BLOCK = 2**17  # rows at a time
-_SAMPLE = 2048  # rows that give a rough covariance
+BLOCK = 2**15  # rows at a time
+_SAMPLE, _STRIDE = 2048, 61  # the fewest rows that stand for all, and the most that one stands for
 _DEPENDENT = 1e-7  # share of a feature's variance that the others leave unexplained
 _CONSTANT = 1e-13  # range of a feature, over its size
 
 
 def faults(panel: Panel, names: list[str]) -> dict[int, str]:
     """The features whose coefficients have no estimate, by their numbers, each with the reason."""
+    return faults_among(defaulters(panel), _survivors(panel), names, panel.dated)
+
+
+def faults_among(
+    struck: np.ndarray, survivors: Iterable[np.ndarray], names: list[str], dated: bool
+) -> dict[int, str]:
+    """`faults`, from the defaulters' features [F, D] and blocks of the survivors' [F, n]."""
     width, found = len(names), dict[int, str]()
-    struck = _defaulters(panel)
     if not width or not struck.shape[1]:
         return found
     centre, count = struck.mean(axis=1), 0
     low, high = np.full(width, np.inf), np.full(width, -np.inf)
     sums, products = np.zeros(width), np.zeros((width, width))
-    for block in _survivors(panel):
+    for block in survivors:
         low, high = np.minimum(low, block.min(axis=1)), np.maximum(high, block.max(axis=1))
-        block -= centre[:, None]
-        count, sums, products = (
-            count + block.shape[1],
-            sums + block.sum(1),
-            products + block @ block.T,
-        )
+        block = block - centre[:, None]
+        count, sums = count + block.shape[1], sums + block.sum(axis=1)
+        products += block @ block.T
     least, most = struck.min(axis=1), struck.max(axis=1)
     bottom, top = np.minimum(low, least), np.maximum(high, most)
-    if not panel.dated:  # a dated row survives up to its default, and so is counted already
+    if not dated:  # a dated row survives up to its default, and so is counted already
         block = struck - centre[:, None]
         count, products = count + block.shape[1], products + block @ block.T
     for i, name in enumerate(names):
@@ -68,10 +71,7 @@ def information_root(panel: Panel, level: float) -> np.ndarray:
     mean and covariance will do, with a few rows' worth of everyone's in case they are few. `level`
     is the most information that a frailty leaves about the overall hazard.
     """
-    struck, width = _defaulters(panel), panel.features.shape[1]
-    stride = max(panel.obligors.size // _SAMPLE, 1)
-    present = np.asarray(panel.obligors)[:, ::stride] != NOBODY
-    sample = np.moveaxis(np.asarray(panel.features)[..., ::stride], 1, 0)[:, present].astype(float)
+    struck, sample, width = defaulters(panel), some_rows(panel), panel.features.shape[1]
     count = struck.shape[1]
     centre = (struck if count else sample).sum(axis=1) / max(count or sample.shape[1], 1)
     struck, sample = struck - centre[:, None], sample - centre[:, None]
@@ -86,7 +86,17 @@ def information_root(panel: Panel, level: float) -> np.ndarray:
     return root
 
 
-def _defaulters(panel: Panel) -> np.ndarray:
+def some_rows(panel: Panel) -> np.ndarray:
+    """[F, n] the features of a sample of the rows that survive, from all over the panel."""
+    every = np.s_[..., :: min(max(panel.obligors.size // _SAMPLE, 1), _STRIDE)]
+    obligors, failed, values = (
+        np.asarray(x)[every] for x in (panel.obligors, panel.failed, panel.features)
+    )
+    chosen = (obligors != NOBODY) & (panel.dated | ~failed)
+    return np.moveaxis(values, 1, 0)[:, chosen].astype(float)
+
+
+def defaulters(panel: Panel) -> np.ndarray:
     """[F, defaults]"""
     rows = np.asarray(panel.default_rows)
     series, place = np.nonzero(rows != NOBODY)
@@ -94,10 +104,10 @@ def _defaulters(panel: Panel) -> np.ndarray:
 
 
 def _survivors(panel: Panel) -> Iterator[np.ndarray]:
-    """[F, rows] copies, a block at a time, of the rows that survive for any time."""
+    """[F, rows], a block at a time, of the rows that survive for any time."""
     parts = (np.asarray(x) for x in (panel.features, panel.obligors, panel.failed))
     for features, obligors, failed in zip(*parts, strict=True):
-        for first in range(0, len(obligors), _BLOCK):
-            rows = slice(first, first + _BLOCK)
+        for first in range(0, len(obligors), BLOCK):
+            rows = slice(first, first + BLOCK)
             if (chosen := (obligors[rows] != NOBODY) & (panel.dated | ~failed[rows])).any():
                 yield features[:, rows].compress(chosen, axis=1).astype(float, copy=False)

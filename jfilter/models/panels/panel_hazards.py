@@ -25,7 +25,7 @@ from jfilter.engines.cir.engine import MAX_LEVELS
 from jfilter.engines.cir.posterior import GammaMixture
 from jfilter.engines.discrete import StateProbabilities
 from jfilter.models.intensities.cox_cir import CoxCIR
-from jfilter.models.panels import features, frailties, integrals, sampling
+from jfilter.models.panels import features, frailties, integrals, sampling, starting
 from jfilter.models.panels.engine import AuditedPanelEngine, PanelEngine, PanelModel
 from jfilter.models.panels.lognormal import LogNormalFrailty
 from jfilter.models.regimes.markov_poisson import MarkovPoisson
@@ -297,18 +297,14 @@ class PanelHazards(PanelModel):
     # For calibration.
 
     def starts(self, observations: Panel, pooled: bool, count: int) -> Starts:
-        totals = np.sum(observations.defaults, axis=1), observations.time_at_risk()
-        span = np.sum(np.asarray(observations.gaps, float), axis=1)
-        defaults, at_risk = (x.sum(keepdims=True) if pooled else x for x in totals)
-        span = np.maximum(span.mean(keepdims=True) if pooled else span, self.period * 1e-3)
-        common = {
-            "intercept": np.log(np.maximum(defaults, 0.5) / np.where(at_risk > 0, at_risk, 1)),
-            "coefficients": np.zeros((len(span), self.size_of("features"))),
-        }
-        found = [common | {"kappa": 6 / span, "sd": np.full(len(span), 0.6)}]
+        groups = [observations] if pooled else observations
+        rough = [starting.rough_fit(x, self.frailty == "ou") for x in groups]
+        intercept, coefficients, kappa, sd, span = map(np.array, zip(*rough, strict=True))
+        common = {"intercept": intercept, "coefficients": coefficients}
+        found = [common | {"kappa": kappa, "sd": sd}]
         if self.frailty == "markov":
             found = [
-                common | chain | {"multipliers": np.exp(np.outer(span * 0 + 1, logs - logs[0]) / 2)}
+                common | chain | {"multipliers": np.exp(np.outer(sd, logs - logs[0]))}
                 for chain, logs in regime_starts(self.states, span, count)
             ]
         # A fit starts from the model's own values in any case, and each search is costly.

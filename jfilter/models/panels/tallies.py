@@ -4,12 +4,13 @@ Given the frailty, obligors are independent. So survivors act only through the s
 in each step, and only those that default need a term of their own.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jfilter.core.arrays import larger, replace, smaller, take_steps
@@ -18,6 +19,8 @@ from jfilter.numerics.exponential import exp, expm1
 from jfilter.observations.events import Events
 from jfilter.observations.panel import NOBODY, Panel
 
+Slicer = Callable[[Array], Array]  # from an array to one block of its last axis
+_BLOCK = 512
 _ABSENT = -1e3  # the logarithm of a hazard of zero
 _CERTAIN = 40.0  # the logarithm of one that leaves no chance to survive, whatever the frailty
 
@@ -42,7 +45,8 @@ class Tallies(Observations):
 
     @property
     def counts(self) -> Array:
-        return (self.periods >= 0).sum(axis=-1)
+        """[B] periods and defaults, which is what the error of a grid grows with."""
+        return (self.periods >= 0).sum(axis=-1) + self.counted.sum(axis=-1)
 
     def summed(self, values: Array) -> Array:
         """[B, P, ...] from a value for each default [B, D, ...]."""
@@ -54,11 +58,17 @@ class Tallies(Observations):
 
         log f(z) = -z survivors + sum over defaults of log(1 - exp(-z hazard))
         """
-        own = values if values.shape[1] == 1 else take_steps(values, self.owners)
-        hazards = self.hazards[..., None] * own
-        possible = hazards > 0
-        logs = jnp.log(-expm1(-jnp.where(possible, hazards, 1)))
-        return self.summed(jnp.where(possible, logs, -jnp.inf)) - self.survivors[..., None] * values
+
+        def defaults(part: Slicer) -> Array:
+            owners = part(self.owners)
+            own = values if values.shape[1] == 1 else take_steps(values, owners)
+            hazards = part(self.hazards)[..., None] * own
+            possible = hazards > 0
+            logs = jnp.where(possible, jnp.log(-expm1(-jnp.where(possible, hazards, 1))), -jnp.inf)
+            logs = jnp.where(part(self.counted)[..., None], logs, 0)
+            return _sums(logs, owners, self.survivors.shape[1])
+
+        return _in_blocks(defaults, self.owners.shape[1]) - self.survivors[..., None] * values
 
     def step_factors(self, values: Array) -> Array:
         """[B, S, N] the same for each step, at the frailties [B, N]."""
@@ -71,9 +81,9 @@ def outline(panel: Panel) -> Tallies | Events:
     steps = panel.start, panel.gaps, panel.times
     if panel.dated:
         return Events(*steps, (panel.defaults > 0).astype("int32") - 1, 0 * panel.gaps[..., None])
-    real, counted = panel.gaps > 0, panel.default_rows != NOBODY
+    real, counted = (panel.gaps > 0).astype("int32"), panel.default_rows != NOBODY
     periods = real * real.cumsum(axis=1, dtype="int32") - 1
-    hazards = (0 * counted).astype(panel.dtype)
+    hazards = 0 * counted.astype(panel.dtype)
     return Tallies(*steps, periods, 0 * panel.gaps, hazards, counted, panel.default_steps)
 
 
@@ -89,22 +99,49 @@ def reduced(panel: Panel, intercept: Array, coefficients: Array) -> tuple[Tallie
         return scores + intercept[:, None]
 
     rows, seen = jnp.maximum(panel.default_rows, 0), outline(panel)
-    counted, present = panel.default_rows != NOBODY, panel.obligors != NOBODY
+    counted = panel.default_rows != NOBODY
     own = log_hazards(jax.vmap(lambda x, where: x[:, where])(panel.features, rows))
-    summed = present if panel.dated else present & ~panel.failed
-    hazards = exp(jnp.where(summed, log_hazards(panel.features), _ABSENT))
     if panel.dated:
+        hazards = exp(jnp.where(panel.obligors != NOBODY, log_hazards(panel.features), _ABSENT))
         changes = (_sums(hazards, x, panel.steps) for x in (panel.first, panel.last + 1))
         exposure = jnp.where(panel.at_risk > 0, larger(jnp.subtract(*changes).cumsum(axis=1), 0), 0)
         totals = jnp.where(counted, take_steps(exposure, panel.default_steps), 1)
         shares = jnp.where(counted, own - jnp.log(totals), 0).sum(axis=1)
         return replace(seen, exposure=exposure[..., None]), shares
-    # A CPU's XLA is quicker at a product with ones than at a sum over a short axis.
-    tiles = hazards.reshape(*panel.first.shape, -1)
-    tiles = jnp.matmul(tiles, jnp.ones(tiles.shape[-1], tiles.dtype), precision="highest")
+
+    def survivors(part: Slicer) -> Array:
+        alive, steps = (part(panel.obligors) != NOBODY) & ~part(panel.failed), part(panel.first)
+        hazards = exp(jnp.where(alive, log_hazards(part(panel.features)), _ABSENT))
+        # A CPU's XLA is quicker at a product with ones than at a sum over a short axis.
+        tiles = hazards.reshape(*steps.shape, -1)
+        tiles = jnp.matmul(tiles, jnp.ones(tiles.shape[-1], tiles.dtype), precision="highest")
+        return _sums(tiles, steps, panel.steps)
+
     own = exp(smaller(jnp.where(counted, own, 0), _CERTAIN)) * panel.gaps[:, :1]
-    survivors = _sums(tiles, panel.first, panel.steps) * panel.gaps
-    return replace(seen, survivors=survivors, hazards=own), jnp.zeros_like(intercept)
+    totals = _in_blocks(survivors, panel.first.shape[1]) * panel.gaps
+    return replace(seen, survivors=totals, hazards=own), jnp.zeros_like(intercept)
+
+
+def _in_blocks(term: Callable[[Slicer], Array], size: int) -> Array:
+    """The sum of a term over blocks of `size` tiles or defaults, each of which fits a CPU's cache.
+
+    A block is computed again for its derivatives, so nothing as long as the rows is stored.
+    """
+    count = size // math.gcd(size, _BLOCK)
+    if size < 8 * _BLOCK or jax.default_backend() != "cpu":
+        return term(lambda values: values)
+
+    @jax.checkpoint
+    def block(index: Array) -> Array:
+        def part(values: Array) -> Array:
+            width = values.shape[-1] // count
+            return lax.dynamic_slice_in_dim(values, index * width, width, axis=-1)
+
+        return term(part)
+
+    numbers = jnp.arange(count, dtype=jnp.int32)
+    zero = jnp.zeros_like(jax.eval_shape(block, numbers[0]))
+    return lax.scan(lambda total, i: (total + block(i), None), zero, numbers)[0]
 
 
 def _sums(values: Array, steps: Array, count: int) -> Array:

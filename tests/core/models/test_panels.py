@@ -124,7 +124,7 @@ def test_many_defaults_in_a_period_take_no_more_points():
     steps = np.repeat(np.arange(4), 50_000)
     failed = np.tile(np.arange(50_000), 4) < np.array([300, 9000, 40, 2000])[steps]
     model = jf.PanelHazards(-4.0, None, "ou", kappa=0.5, sd=1.0)
-    result = jf.filter(model, jf.Panel.from_periods(steps, failed))
+    result = jf.filter(model, panel := jf.Panel.from_periods(steps, failed))
     values, law, matrix = reference.ou_chain(0.5, 1.0, 1.0, 3001, 6.0)
     total, rates = 0.0, np.exp(-4.0) * values
     for defaults in np.bincount(steps, failed):
@@ -133,6 +133,10 @@ def test_many_defaults_in_a_period_take_no_more_points():
         total, law = total + logs.max() + np.log(law.sum()), law / law.sum() @ matrix
     assert result.posterior.values.shape == (1, 49)
     close(result.log_likelihood[0], total, 1e-8)
+    # So many rows are summed in blocks, whose derivatives are computed apart.
+    slope = jax.jit(jax.value_and_grad(lambda m: jf.log_likelihood(m, panel)[0]))
+    up, down = (slope(replace(model, intercept=model.intercept + x))[0] for x in (1e-3, -1e-3))
+    close(slope(model)[1].intercept, (up - down) / 2e-3, 1e-6)
 
 
 @SLOW
