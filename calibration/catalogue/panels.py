@@ -30,8 +30,8 @@ def panel(data: Dataset, states: int | None = None) -> jf.Model:
         own = {"generator": generator, "multipliers": np.ones(states)}
     width, period = rows.features.shape[1], 1.0 if rows.dated else float(np.max(rows.gaps)) or 1.0
     coefficients = np.zeros(width) if width else None
-    terms = {"features": data.labels, "period": period, "dated": rows.dated}
-    return jf.PanelHazards(0.0, coefficients, frailty, **own | terms)
+    own |= {"features": data.labels, "period": period, "dated": rows.dated}
+    return jf.PanelHazards(0.0, coefficients, frailty, **own)
 
 
 def expecting(

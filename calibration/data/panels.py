@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 
@@ -162,7 +163,8 @@ class _Columns:
             numbers = np.repeat(np.arange(len(series)), np.diff(self.edges)[series])
         seen = rows.failed[own], self.features[:, own].T
         amounts = None if self.amounts is None else self.amounts[own]
-        more = {"obligors": self.obligors[own], "amounts": amounts, "series": numbers}
+        more: dict[str, Any] = {"obligors": self.obligors[own], "amounts": amounts}
+        more["series"] = numbers
         if rows.ends is None:
             return Panel.from_periods(rows.begins[own], *seen, period=self.period or 1, **more)
         return Panel.from_spells(rows.begins[own], rows.ends[own], *seen, **more)

@@ -31,7 +31,7 @@ class Basis(NamedTuple):
 
 
 def basis_for(
-    model: Model, layout: Layout, observations: Observations, members: np.ndarray
+    model: Model, layout: Layout, observations: Observations, members: Parameter
 ) -> Basis | None:
     """For problems with the series `members` [N, G]; None if the model does not say."""
     if (source := capability(model, KnowsInformation)) is None:

@@ -1,7 +1,7 @@
 """The frailties that a panel can have, as models for the engines. Users do not build these."""
 
 from dataclasses import KW_ONLY
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -38,8 +38,10 @@ class RegimesByPeriod(MarkovPoisson):
 
 
 class SquareRootByPeriod(CIRCounts):
-    observes: ClassVar[type[Observations]] = Tallies
-    chain = _by_period
+    """It has that model's grid, and takes `Tallies` in place of its counts."""
+
+    def chain(self, observations: Any) -> Chain:
+        return _by_period(self, observations)
 
 
 class LogNormalByDate(GridModel):

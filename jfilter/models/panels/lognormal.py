@@ -222,8 +222,8 @@ def _laws(path: _Path) -> _Laws:
     logs, predicted, evidence = lax.scan(forward, path.initial, steps)[1]
     filtered = jnp.concatenate([path.initial[None], logs])
     is_last = ~jnp.append(path.real[1:], False)
-    steps = filtered[:-1], *moves, predicted, logs, is_last
-    smoothed, crossed, squared = lax.scan(backward, ones, steps, reverse=True)[1]
+    seen = filtered[:-1], *moves, predicted, logs, is_last
+    smoothed, crossed, squared = lax.scan(backward, ones, seen, reverse=True)[1]
     spacing = (path.points[1:, -1] - path.points[1:, 0]) / (len(ones) - 1)
     evidence += jnp.log(spacing) - jnp.log(2 * math.pi * variance) / 2
     terms = evidence, crossed / variance, (squared / variance - 1) / (2 * variance)

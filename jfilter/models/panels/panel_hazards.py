@@ -244,7 +244,7 @@ class PanelHazards(PanelModel):
     def _as_chain(self, law: StateProbabilities | GammaMixture) -> list[np.ndarray]:
         """Today's probabilities [N], the generator [N, N], and the frailty in each state [N]."""
         if isinstance(law, GammaMixture):
-            shapes = law.shape + np.arange(len(law.weights))
+            shapes = float(law.shape) + np.arange(len(law.weights))
             mean = float(law.weights @ shapes / law.rate)
             fine = replace(self, dated=False, points=_FORECAST_POINTS, reach=max(mean / 8, 1.0))
             process = fine.process()
