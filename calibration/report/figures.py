@@ -9,10 +9,12 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 import jfilter as jf
 from calibration.data.clock import dates_from
 from calibration.data.dataset import Dataset
+from calibration.forecasting.laws import Law
 from calibration.report.states import SMOOTHED, States
 
 MOST_LINES, MOST_PANELS = 12, 12
@@ -41,16 +43,76 @@ def history(
                 axis.plot(times, get[SMOOTHED + name][:, k], "--", linewidth=0.8, color=color)
         axis.set_ylabel(name.replace("_", " "))
         _legend(axis, lines, range(parts))
-    if data.origin is None:
-        axes[-1].set_xlabel("time")
-    else:
-        locator = axes[-1].xaxis.get_major_locator()
-        axes[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    _time_axis(axes[-1], data.origin)
     return figure
 
 
+def fans(
+    laws: list[list[Law]], ahead: np.ndarray, ends: np.ndarray, origin: str | None, names: list[str]
+) -> Figure:
+    """For each series, the bands of its count from its end on."""
+    across = min(len(laws), 2)
+    figure, axes = _panels(-(-len(laws) // across), across, 3.2 if across == 1 else 2.4)
+    levels = [0.01, 0.05, 0.25, 0.75, 0.95, 0.99]
+    for axis, counts, end, name in zip(axes, laws, ends, names, strict=False):
+        times = _on_clock(origin, end + np.append(0, ahead))
+        points = np.array([np.zeros(7), *([*x.quantile(levels), x.mean] for x in counts)])
+        points = np.where(np.isfinite(points), points, np.nan).T
+        for k, share in enumerate(("98%", "90%", "50%")):
+            shade = {"color": ("#dbe7f3", "#aec9e3", "#76a5d0")[k], "linewidth": 0}
+            axis.fill_between(times, points[k], points[5 - k], label=share, **shade)
+        axis.plot(times, points[6], color="#123a5f", linewidth=1.5, label="mean")
+        axis.set(ylabel="defaults so far", xlim=times[[0, -1]], ylim=(0, None))
+        axis.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+        axis.set_title(_short(name) if len(laws) > 1 else "", fontsize=10, parse_math=False)
+        _time_axis(axis, origin)
+    axes[0].legend(loc="upper left", frameon=False, fontsize=8, reverse=True)
+    for axis in axes[len(laws) :]:
+        axis.remove()
+    return figure
+
+
+def backtest(record: dict[str, Any]) -> Figure:
+    rows, origin = pd.json_normalize(record["origins"]), record["data"]["origin"]
+    figure, (upper, lower) = _panels(2, 1, 2.5, sharex=True)
+    times = _on_clock(origin, rows["time"].to_numpy())
+    low, middle, high = (rows[f"quantiles.{x}"].astype(float) for x in ("0.05", "0.5", "0.95"))
+    width = float(np.clip(250 / len(rows), 1, 10))
+    upper.vlines(times, low, high, color="#aec9e3", linewidth=width, label="90% interval")
+    upper.plot(times, middle, "_", color="#123a5f", markersize=width, label="median")
+    for inside, color, label in ((True, "black", "outcome"), (False, "C3", "outside")):
+        if (chosen := (rows["covered"] == inside).to_numpy()).any():
+            upper.plot(times[chosen], rows["outcome"][chosen], "o", color=color, ms=4, label=label)
+    upper.set_ylabel("defaults")
+    leads = {x: (rows["log_score"] - rows[f"baselines.{x}"]).cumsum() for x in record["baselines"]}
+    for name, lead in leads.items():
+        lower.plot(times, lead, ".-", linewidth=1.1, label=f"over {name}")
+    if max(abs(x).max() for x in leads.values()) > 50:
+        lower.set_yscale("symlog", linthresh=10)
+        lower.yaxis.set_major_formatter("{x:g}")
+    lower.axhline(0, color="black", linewidth=0.8)
+    lower.set_ylabel("lead in log score")
+    for axis in (upper, lower):
+        axis.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)
+    _time_axis(lower, origin)
+    lower.set_xlabel("origin")
+    return figure
+
+
+def _time_axis(axis: Axes, origin: str | None) -> None:
+    if origin is None:
+        axis.set_xlabel("time")
+        axis.ticklabel_format(axis="x", useOffset=False)
+    else:
+        axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(axis.xaxis.get_major_locator()))
+
+
+def _on_clock(origin: str | None, times: np.ndarray) -> np.ndarray:
+    return times if origin is None else dates_from(origin, np.asarray(times))
+
+
 def _dated(data: Dataset, times: np.ndarray) -> np.ndarray:
-    return times if data.origin is None else dates_from(data.origin, np.asarray(times))
+    return _on_clock(data.origin, times)
 
 
 def _data(axis: Axes, data: Dataset, series: int, columns: tuple[str, ...]) -> None:

@@ -31,8 +31,8 @@ _ERRORS = (
     "ranges, which hold 95% of them for normal errors."
 )
 _CURVES = (
-    "From the window's end, for one unit of exposure: if the data had none, that is the first "
-    "default in the whole population. The spread is that of a bond without recovery."
+    "From the window's end, for one unit of exposure. The spread is that of a bond without "
+    "recovery."
 )
 _ONE_NAME = (
     "From the window's end, for one of the names still alive. The spread is that of a bond without "

@@ -32,6 +32,7 @@ class Section(NamedTuple):
     tables: Sequence[Sequence[Sequence[Any]]] = ()  # the first row of each is its header
     figures: Sequence[tuple[str, "Figure"]] = ()  # with their captions
     style: str = ""
+    after: Sequence[str] = ()  # small print; a part that has it puts its figures first
 
 
 def render(title: str, sections: Sequence[Section], whole: bool = True) -> str:
