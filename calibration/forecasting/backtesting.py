@@ -16,7 +16,7 @@ from calibration.data.table import listed
 from calibration.fitting.holding import hold, with_sampling
 from calibration.fitting.method import Method
 from calibration.fitting.search import Progress, Setting
-from calibration.forecasting import averaging, independent, inputs, laws, routes
+from calibration.forecasting import averaging, independent, inputs, laws, panels, routes
 from calibration.forecasting.averaging import States
 from calibration.forecasting.book import Book, Question, Scenario
 from calibration.forecasting.dates import when
@@ -49,6 +49,7 @@ class _Origin(NamedTuple):
     live: np.ndarray
     books: list[Book]
     outcome: int
+    failed: np.ndarray | None  # for each obligor of the books, if they have any
 
     @property
     def horizons(self) -> np.ndarray:
@@ -162,10 +163,12 @@ def _origins(history: History, first: When, every: float, horizon: float) -> lis
         if not history.outcomes(np.full(len(cuts), -np.inf), cuts).any():
             raise jf.InputError(f"no default comes before {label}, so give a later --from")
         live = np.flatnonzero(history.live(cuts) & (ends > cuts))
-        books, outcome = history.books(past.observations, cuts), history.outcomes(cuts, ends)[live]
         if len(live):
+            books, each = history.books(past.observations, cuts), history.scored(cuts, ends)
+            failed = None if each is None else np.concatenate([each[i] for i in live])
+            outcome = int(np.sum(history.outcomes(cuts, ends)[live] if failed is None else failed))
             known = [books[i] for i in live]
-            found.append(_Origin(label, cuts, ends, past, live, known, int(outcome.sum())))
+            found.append(_Origin(label, cuts, ends, past, live, known, outcome, failed))
     if not found:
         end = when(float(np.max(data.observations.end)), data.origin)
         raise jf.InputError(
@@ -219,6 +222,11 @@ class _Scorer(NamedTuple):
         row["percentile"] = max(law.cdf(origin.outcome) - chance / 2, 0)
         row["baselines"] = {name: self.score(x, origin, name) for name, x in others.items()}
         row["baseline_covered"] = {name: _covers(x, origin) for name, x in others.items()}
+        if origin.failed is not None and isinstance(model := own.fit.model, panels.HasObligors):
+            scores = [
+                model.relative_hazards(x.features) for x in origin.books if x.features is not None
+            ]
+            row["auc"] = panels.auc(np.concatenate(scores), origin.failed)
         return [row | {"status": own.fit.status, "params": own.fit.params}]
 
     def law(self, origin: _Origin, refit: Refit, past: Dataset, books: list[Book], who: str) -> Law:
@@ -241,7 +249,7 @@ class _Scorer(NamedTuple):
             parts = []
             for horizon in np.unique(origin.horizons):
                 some = np.flatnonzero(origin.horizons == horizon)
-                reach = origin.outcome if len(books) == 1 else 0
+                reach = origin.outcome if len(books) == 1 else None
                 question = Question(np.array([horizon]), Scenario(), rng, paths, reach)
                 own = take(posterior, origin.live[some]), [books[i] for i in some]
                 parts += routes.look_ahead(model, *own, question).counts
@@ -283,7 +291,11 @@ def _constant(history: History, origin: _Origin) -> Law:
 
 
 def _totals(rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    return {
+    ranked, ranking = [x for x in rows if x.get("auc") is not None], {}
+    if ranked:
+        auc = float(np.average([x["auc"] for x in ranked], weights=[x["outcome"] for x in ranked]))
+        ranking = {"auc": auc, "accuracy_ratio": 2 * auc - 1}
+    return ranking | {
         "log_score": sum(x["log_score"] for x in rows),
         "coverage": sum(x["covered"] for x in rows) / len(rows),
         "baselines": {name: sum(x["baselines"][name] for x in rows) for name in BASELINES},
@@ -294,9 +306,11 @@ def _totals(rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
 
 
 def _notes(history: History, overlap: bool, uncertainty: str, draws: int) -> list[str]:
+    own = isinstance(history.data.observations, jf.Panel)
+    counted = "the defaults of " + ("those obligors alone" if own else "any later entrants too")
     notes = [
         "Each fit, with its starting values, saw only the data before its origin. Each forecast is "
-        "for what was at risk then, and its outcome counts the defaults of later entrants too."
+        f"for what was at risk then, and its outcome counts {counted}."
     ]
     if history.data.resolution is not None:
         notes.append("Origins and horizons are moved back to the edges of the data's bins.")

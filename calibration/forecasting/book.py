@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jfilter import InputError
+
 
 @dataclass(frozen=True, eq=False)
 class Book:
@@ -17,7 +19,8 @@ class Book:
         covariates: [C] their latest values.
         losses: for each type, what each name's default loses; or one number for all. In an open
             population each default draws one of them at random.
-        hazards: each name's multiple of the intensity, if there is one type and they differ.
+        features, obligors: [n, F] and [n] those of a panel's names, and their numbers.
+        hazards: [n] the multiples of the intensity that a model makes of the features.
     """
 
     sizes: np.ndarray
@@ -25,6 +28,8 @@ class Book:
     period: float | None = None
     covariates: np.ndarray | None = None
     losses: list[np.ndarray] | None = None
+    features: np.ndarray | None = None
+    obligors: np.ndarray | None = None
     hazards: np.ndarray | None = None
 
     def every_loss(self) -> np.ndarray:
@@ -42,20 +47,28 @@ class Scenario(NamedTuple):
     """Departures from today's state of knowledge.
 
     The `values` [S, C] of the covariates hold from `starts` [S] ahead, and are NaN where
-    today's value goes on. The hidden chain begins in any `regime`, and is kept there for `stay`.
+    today's value goes on. Those that are `added` [C] are changes from today's. The hidden chain
+    begins in any `regime`, and is kept there for `stay`.
     """
 
     starts: np.ndarray = np.zeros(1)
     values: np.ndarray | None = None
     regime: int | None = None
     stay: float = 0.0
+    added: tuple[bool, ...] = (False,)
+
+    def certain(self, regimes: int) -> np.ndarray:
+        """[regimes] the law of the `regime`."""
+        if self.regime not in range(regimes):
+            raise InputError(f"--regime must be from 0 to {regimes - 1}, got {self.regime}")
+        return np.eye(regimes)[self.regime]
 
     def covariates(self, today: np.ndarray, ahead: np.ndarray) -> np.ndarray:
-        """[T, C] at these times ahead."""
+        """[T, C] at these times ahead; or at one time, [n, C] from as many rows of today's."""
         if self.values is None:
             return np.tile(today, (len(ahead), 1))
         values = self.values[np.searchsorted(self.starts, ahead, side="right") - 1]
-        return np.where(np.isnan(values), today, values)
+        return np.where(np.isnan(values), today, values + today * np.array(self.added))
 
 
 class Question(NamedTuple):
@@ -71,4 +84,4 @@ class Question(NamedTuple):
     scenario: Scenario
     rng: np.random.Generator
     paths: int
-    reach: int = 0
+    reach: int | None = None

@@ -91,9 +91,7 @@ def _chain(
     today, generators, intensities, jumps = jax.device_get(_outlook(model, posterior, halvings))
     horizons, scenario = question.horizons, question.scenario
     if scenario.regime is not None:
-        if not 0 <= scenario.regime < len(today):
-            raise jf.InputError(f"--regime must be from 0 to {len(today) - 1}")
-        today = np.eye(len(today))[scenario.regime]
+        today = scenario.certain(len(today))
     changes = np.array(Periods.of(model).changes) - float(posterior.time)
     cuts = np.concatenate([[0.0, scenario.stay], changes, scenario.starts, horizons])
     cuts = np.unique(cuts[(cuts >= 0) & (cuts <= horizons[-1])])

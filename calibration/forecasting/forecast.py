@@ -1,6 +1,7 @@
 """`forecast`: the law of the coming defaults, and of what they lose."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ import jfilter as jf
 from calibration.catalogue.loading import Kind, Saved, with_posterior
 from calibration.catalogue.registry import name_of
 from calibration.data.dataset import Dataset, as_dataset
-from calibration.forecasting import averaging, inputs, routes
+from calibration.data.panels import PanelData
+from calibration.forecasting import averaging, inputs, panels, routes
 from calibration.forecasting.averaging import States
 from calibration.forecasting.book import Book, Question, Scenario
 from calibration.forecasting.dates import when
@@ -31,7 +33,7 @@ from jfilter.core.arrays import cast
 from jfilter.core.protocols import grade_labels
 
 QUANTILES = "0.05", "0.5", "0.95", "0.99"
-_MOST_LISTED, _NOTABLE_ERROR = 20_000, 0.05
+_MOST_LISTED, _RISKIEST, _NOTABLE_ERROR = 20_000, 5, 0.05
 _RISK_NEUTRAL = (
     "The intensity comes from market spreads, so these probabilities hold a risk premium and "
     "overstate the defaults to expect."
@@ -66,10 +68,12 @@ def forecast(
         exposure, pool: a constant exposure, or the names of a closed pool, for each series; one
             number for each type or living grade. By default, what was at risk as the data ended.
         amounts: at risk on each name: a number, an array, or a table with the column `amount` and
-            any of `lgd`, `grade` and `id`. This, or `lgd`, adds the law of the loss.
+            any of `lgd`, `grade` and `id`. For a panel it may name a column of the data.
+            This, or `lgd`, adds the law of the loss.
         lgd: the share of an amount that a default loses. By default the table's, or else 0.6.
         levels: of the value at risk and the expected shortfall.
         scenario: values of the covariates by name, or a table of their paths by `horizon` or date.
+            A name that ends in `+` gives a change from the last value.
         regime, stay: begin in this regime, counted from 0, and keep it for this long.
         uncertainty, draws: `"normal"`, `"posterior"` or a `Sample` averages over this many draws of
             the parameters. The data are filtered again at each.
@@ -87,30 +91,36 @@ def forecast(
         raise jf.InputError("--stay is the time for which a --regime is kept, so give that too")
     with jax.enable_x64(True):
         saved = _saved(result, data, model)
-        states, dataset = States([(saved.model, saved.posterior)]), None
-        own = inputs.own_books(saved.model, saved.data, len(saved.posterior.time))
+        states, panel = States([(saved.model, saved.posterior)]), None
+        if isinstance(saved.model, panels.HasObligors):
+            if exposure is not None or pool is not None:
+                raise jf.InputError("a panel has its own obligors, so give no --exposure or --pool")
+            data, amounts = _panel_data(saved, result, data, amounts, model)
+            panel = _obligor_names(data)
         if uncertainty != "none":
             if saved.kind != "fit" or isinstance(result, jf.Model):
-                raise jf.InputError(
-                    "--uncertainty needs a fit, since given parameters have no error"
-                )
+                raise jf.InputError("--uncertainty needs a fit; given parameters have no error")
             source = fitted(result, model)
-            dataset = source.data(data)
-            states = averaging.at_draws(source, dataset, uncertainty, draws, seed)
-        own = own or _missing_books(saved, result, dataset or data, model, (exposure, pool))
-        ids = saved.data.get("ids") or [str(i) for i in range(len(own))]
-        types = inputs.type_names(saved.model, saved.data)
-        living = types[:-1] if grade_labels(saved.model) else types
-        books = inputs.resized(own, saved.model, exposure, pool)
-        alone = routes.is_one_name(saved.model)
-        books, notes = inputs.with_losses(books, amounts, lgd, living, ids, alone)
-        if pool is not None and books[0].sizes.sum() != inputs.numbers(pool, "--pool").sum():
-            raise jf.InputError("--pool and --amounts give different numbers of names")
-        _check_scale(own, books, exposure is not None or pool is not None)
+            data = source.data(data)
+            states = averaging.at_draws(source, data, uncertainty, draws, seed)
+        count, types = len(saved.posterior.time), inputs.type_names(saved.model, saved.data)
+        ids = saved.data.get("ids") or [str(i) for i in range(count)]
+        living, alone = types[:-1] if grade_labels(saved.model) else types, False
+        if panel is not None:
+            books = panels.books_at(as_dataset(data).observations, saved.posterior.time)
+            books, notes = inputs.with_own_losses(books, amounts, lgd, panel)
+        else:
+            books, alone = (
+                _books(saved, result, data, model, exposure, pool),
+                routes.is_one_name(saved.model),
+            )
+            books, notes = inputs.with_losses(books, amounts, lgd, living, ids, alone)
+            if pool is not None and books[0].sizes.sum() != inputs.numbers(pool, "--pool").sum():
+                raise jf.InputError("--pool and --amounts give different numbers of names")
         plan, said = _scenario(saved, scenario, regime, stay)
         rng, each = np.random.default_rng(seed), max(paths // len(states.pairs), 100)
         question = Question(times, plan, rng, each)
-        laws = routes.averaged([routes.look_ahead(*x, books, question) for x in states.pairs])
+        laws = routes.averaged(routes.look_ahead(*x, books, question) for x in states.pairs)
     notes = [inputs.described(books, types), *notes, *said, states.note]
     if np.ptp(saved.posterior.time) > 1e-9:
         notes.insert(1, "The series end at different times, and each is forecast from its own end.")
@@ -118,7 +128,13 @@ def forecast(
     table = None
     if len(books) > 1:
         record["series"] = [_series(*x) for x in zip(ids, laws.by_series, strict=True)]
-    if alone:
+    if panel is not None:
+        table = _obligor_table(books, laws, times, panel, ids)
+        top = zip(
+            table["obligor"][:_RISKIEST], table.iloc[:_RISKIEST, -len(times) :].values, strict=True
+        )
+        record["riskiest"] = [{"id": x, "default_probability": y.tolist()} for x, y in top]
+    elif alone:
         table = _table({"id": ids}, times, np.array([[x.mean for x in y] for y in laws.by_series]))
     elif len(types) > 1 and len(books) == 1 and (chances := laws.chances[0]) is not None:
         table = _table({"grade": living}, times, chances.T[: len(living)])
@@ -163,8 +179,7 @@ def _missing_books(
     try:
         if saved.kind != "fit" or isinstance(result, jf.Model):
             raise jf.InputError("it is no fit")
-        dataset = data if isinstance(data, Dataset) else None
-        return inputs.books_from(fitted(result, kind).data(dataset or data).at_risk)
+        return inputs.books_from(fitted(result, kind).data(data).at_risk)
     except jf.InputError as error:
         if data is not None or needs_more or not (rated or given):
             advice = "run it again" if needs_more else "give --exposure or --pool"
@@ -174,18 +189,78 @@ def _missing_books(
     return [Book(np.append(np.ones(model.event_types() - rated), [0] * rated), True)] * count
 
 
-def _check_scale(own: list[Book], books: list[Book], given: bool) -> None:
-    if given and inputs.is_population(own) and books[0].closed:
+def _books(
+    saved: Saved,
+    result: Fit | jf.Model | str | Path,
+    data: Data,
+    kind: Kind,
+    exposure: Numbers | None,
+    pool: Numbers | None,
+) -> list[Book]:
+    own = inputs.own_books(saved.model, saved.data, len(saved.posterior.time))
+    own = own or _missing_books(saved, result, data, kind, (exposure, pool))
+    if pool is not None and inputs.is_population(own):
         raise jf.InputError(
             "the fit had no exposure, so its intensity is that of the whole population and not of "
             "a name. Fit with --exposure or --pool; or give --exposure here, as a multiple of it"
         )
+    return inputs.resized(own, saved.model, exposure, pool)
+
+
+def _panel_data(
+    saved: Saved,
+    result: Fit | jf.Model | str | Path,
+    data: Data,
+    amounts: Amounts | None,
+    kind: Kind,
+) -> tuple[Dataset, Amounts | None]:
+    """The rows, which hold the obligors; and the amounts, unless they are a column of those."""
+    column = isinstance(amounts, str) and inputs.is_table(amounts) and not Path(amounts).is_file()
+    unread = data is None or isinstance(data, str | Path)
+    if column and not unread:
+        raise jf.InputError(f"{amounts!r} is no file; read the panel with it as its `amount`")
+    if not unread:
+        if not (dataset := as_dataset(data)).is_that_of(saved.data):
+            raise jf.InputError("these are not the data of the result")
+        return dataset, amounts
+    if saved.kind != "fit" or isinstance(result, jf.Model):
+        raise jf.InputError("a filter run of a panel does not name its obligors; forecast a fit")
+    source = fitted(result, kind)
+    if column:
+        reading = source.fit.data.get("source", {})
+        reading = reading | {"options": reading.get("options", {}) | {"amount": amounts}}
+        source = source._replace(fit=replace(source.fit, data=saved.data | {"source": reading}))
+    return source.data(data), None if column else amounts
+
+
+def _obligor_names(data: Dataset) -> list[str]:
+    if isinstance(data, PanelData):
+        return data.obligors
+    return [*map(str, range(int(data.observations.obligors.max()) + 1))]
+
+
+def _obligor_table(
+    books: list[Book], laws: routes.Laws, times: np.ndarray, names: list[str], ids: list[str]
+) -> pd.DataFrame:
+    """The riskiest first."""
+    tables = []
+    for name, book, chances in zip(ids, books, laws.chances, strict=True):
+        keys: dict[str, Any] = {"id": name} if len(books) > 1 else {}
+        keys["obligor"] = np.array(names, object)[book.obligors]
+        keys |= {} if book.losses is None else {"loss_at_default": book.by_name()}
+        tables.append(
+            _table(keys, times, np.zeros((0, len(times))) if chances is None else chances.T)
+        )
+    table = pd.concat(tables)
+    return table.sort_values(table.columns[-1], ascending=False, kind="stable", ignore_index=True)
 
 
 def _scenario(
     saved: Saved, source: Paths | None, regime: int | None, stay: float | str | None
 ) -> tuple[Scenario, list[str]]:
     names = saved.data.get("covariates") or [*map(str, range(saved.model.size_of("covariates")))]
+    if isinstance(saved.model, panels.HasObligors):
+        names = saved.model.feature_names()
     now = float(np.max(saved.posterior.time))
     plan, notes = inputs.read_scenario(source, names, saved.data.get("origin"), now)
     if regime is None:

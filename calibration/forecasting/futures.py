@@ -23,23 +23,24 @@ class Future:
 
     Attributes:
         method: how it was found, in a few words.
-        draws: as in `Law`.
+        error, draws: as in `Law`.
         coarser: the same from a grid of half as many points, which shows the grid's error.
     """
 
     book: Book
     method: str
     _: KW_ONLY
+    error: float = 0.0
     draws: float = np.inf
     coarser: "Future | None" = None
 
-    def counts(self, reach: int = 0) -> list[Law]:
+    def counts(self, reach: int | None = None) -> list[Law]:
         """The law of the count at each horizon, followed at least as far as `reach`."""
-        found = self._counts(reach)
+        found = self._counts(reach or 0, reach is not None)
         if self.coarser is not None:
             pairs = zip(found, self.coarser.counts(), strict=True)
             found = [replace(x, error=x.error + laws.distance(x, other)) for x, other in pairs]
-        return [replace(x, draws=self.draws) for x in found]
+        return [replace(x, error=x.error + self.error, draws=self.draws) for x in found]
 
     def losses(self, counts: Sequence[Law], rng: np.random.Generator) -> list[Law]:
         """The law of the loss at each horizon, given those of the count."""
@@ -57,7 +58,7 @@ class Future:
         """[H, C] each grade's or obligor's probability of default, where that comes with it."""
         return None
 
-    def _counts(self, reach: int) -> list[Law]:
+    def _counts(self, reach: int, scored: bool) -> list[Law]:
         raise NotImplementedError
 
     def _losses(self, counts: Sequence[Law], rng: np.random.Generator) -> list[Law]:
@@ -75,14 +76,14 @@ class Transform(Future):
     generating: Callable[[np.ndarray], np.ndarray]
     extends: bool = True
 
-    def _counts(self, reach: int) -> list[Law]:
+    def _counts(self, reach: int, scored: bool) -> list[Law]:
         def any_type(lack: np.ndarray) -> np.ndarray:
             return self.generating(np.repeat(lack[:, None], len(self.book.sizes), axis=1))
 
         names = int(self.book.sizes.sum()) if self.book.closed else 0
         hits = inversion.hits_needed(names, reach) if names else reach
         found = inversion.inverted(any_type, hits)
-        if reach and self.extends and len(found) == 1:
+        if scored and self.extends and len(found) == 1:
             found = [inversion.sharpened(found[0], any_type, hits)]
         return [inversion.distinct(x, names, reach) for x in found] if names else found
 
@@ -137,7 +138,7 @@ class Mixture(Future):
         _, classes, sizes = np.unique(keys, return_inverse=True, return_counts=True)
         return np.bincount(classes, hazards) / sizes, sizes, classes
 
-    def _counts(self, reach: int) -> list[Law]:
+    def _counts(self, reach: int, scored: bool) -> list[Law]:
         if not self.book.closed:
             return [_mixed_poisson(w, loads @ self.book.sizes, reach) for w, loads in self.states]
         hazards, sizes, _ = self._classes()
@@ -191,15 +192,13 @@ class Tallies(Future):
     """
 
     tallies: Sequence[tuple[np.ndarray, np.ndarray]]
-    error: float = 0.0
     floor: float = 0.0
 
-    def _counts(self, reach: int) -> list[Law]:
+    def _counts(self, reach: int, scored: bool) -> list[Law]:
         def one(weights: np.ndarray, counts: np.ndarray) -> Law:
             missing = float(1 - weights.sum())
-            facts = {"error": self.error, "floor": max(self.floor, 1 / self.draws)}
             law = Law(np.bincount(counts.sum(axis=1), weights), beyond=missing * (missing > 1e-7))
-            return replace(law, **facts).trimmed(reach)
+            return replace(law, floor=max(self.floor, 1 / self.draws)).trimmed(reach)
 
         return [one(*x) for x in self.tallies]
 

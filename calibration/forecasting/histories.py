@@ -1,6 +1,6 @@
 """A data set as a backtest sees it: what was known at an origin, and what came after."""
 
-from dataclasses import dataclass
+import dataclasses
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ import jfilter as jf
 from calibration.data.at_risk import final_at_risk
 from calibration.data.clock import DAYS_A_YEAR, Bins, Clock, When, boundary, dates_from
 from calibration.data.dataset import Dataset
-from calibration.forecasting import dates, inputs
+from calibration.forecasting import dates, inputs, panels
 from calibration.forecasting.book import Book
 from jfilter.core.arrays import replace, trailing
 from jfilter.core.steps import Observations
@@ -18,7 +18,7 @@ MOST_ORIGINS = 2000
 _SLACK = 4 / DAYS_A_YEAR  # between a calendar's period and a twelfth or the whole of a year
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class History:
     """Dated events. Times `cuts` [B] give each series its own origin."""
 
@@ -89,6 +89,10 @@ class History:
             (self.defaults.marks >= 0) & (times >= cuts[:, None]) & (times < ends[:, None]), 1
         )
 
+    def scored(self, cuts: np.ndarray, ends: np.ndarray) -> list[np.ndarray] | None:
+        """For each series, which obligors of its book default by the end; if the data say."""
+        return None
+
     def totals(self, past: Observations) -> tuple[np.ndarray, np.ndarray]:
         """Defaults and time at risk [J]."""
         assert isinstance(past, jf.Events)
@@ -152,6 +156,48 @@ class CountHistory(History):
         return np.sum(past.defaults, axis=(0, 1)), np.sum(at_risk, axis=(0, 1))
 
 
+class PanelHistory(CountHistory):
+    """Rows of obligors, by period or with dates. An outcome counts only those of the book."""
+
+    @property
+    def slack(self) -> float:
+        return 1e-9 if self.data.observations.dated else super().slack
+
+    @property
+    def _spans(self) -> np.ndarray:
+        return np.asarray(self.data.observations.gaps)
+
+    def edges(self, time: float) -> np.ndarray:
+        return History.edges(self, time) if self.data.observations.dated else super().edges(time)
+
+    def before(self, cuts: np.ndarray) -> Observations:
+        return self.data.observations.until(cuts)
+
+    def books(self, past: Observations, cuts: np.ndarray) -> list[Book]:
+        books = panels.books_at(self.data.observations, cuts)
+        return [dataclasses.replace(x, losses=None) for x in books]
+
+    def scored(self, cuts: np.ndarray, ends: np.ndarray) -> list[np.ndarray]:
+        rows = zip(self.data.observations, cuts.tolist(), ends, strict=True)
+        return [one.book(cut).default_times <= end + 1e-9 for one, cut, end in rows]
+
+    @cached_property
+    def defaults(self) -> jf.Events:
+        x = self.data.observations
+        if x.dated:
+            marks = (x.defaults > 0).astype(np.int32) - 1
+            return jf.Events(x.start, x.gaps, x.times, marks, x.at_risk[..., None].astype(float))
+        parts = x.times - x.gaps, x.gaps, x.at_risk, x.defaults
+        return jf.concatenate(
+            [spread(*(y[i, x.gaps[i] > 0] for y in parts)) for i in range(len(x))]
+        )
+
+    def totals(self, past: Observations) -> tuple[np.ndarray, np.ndarray]:
+        assert isinstance(past, jf.Panel)
+        at_risk = (past.at_risk - past.defaults * (not past.dated) / 2) * past.gaps
+        return np.sum(past.defaults)[None], np.sum(at_risk)[None]
+
+
 def spread(
     starts: np.ndarray, spans: np.ndarray, obligors: np.ndarray, defaults: np.ndarray
 ) -> jf.Events:
@@ -193,7 +239,12 @@ def _cut(data: Observations, later: np.ndarray, cuts: np.ndarray) -> Observation
 
 
 def history_of(data: Dataset) -> History:
-    kinds = {jf.Counts: CountHistory, jf.RatingHistories: RatingHistory, jf.Events: History}
+    kinds = {
+        jf.Panel: PanelHistory,
+        jf.Counts: CountHistory,
+        jf.RatingHistories: RatingHistory,
+        jf.Events: History,
+    }
     for kind, history in kinds.items():
         if isinstance(data.observations, kind):
             return history(data)

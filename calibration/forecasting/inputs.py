@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 import jfilter as jf
@@ -219,24 +220,26 @@ def read_scenario(
 ) -> tuple[Scenario, list[str]]:
     """Covariates' values as `NAME=VALUE,...` or a mapping, or their paths as a table; and notes.
 
-    A table's rows hold from their `horizon` ahead, or from their date or time.
+    A table's rows hold from their `horizon` ahead, or from their date or time. A name that ends in
+    `+` gives a change from today's value.
     """
     if source is None:
         return Scenario(), ["Covariates keep their last values."] * bool(names)
     if not names:
         raise jf.InputError("--scenario sets covariates, and this model has none; see --regime")
     if isinstance(source, str) and "=" in source and not os.path.isfile(source):
-        source = {k.strip(): x for k, _, x in (x.partition("=") for x in source.split(","))}
+        source = {k.strip(): x for k, _, x in (x.rpartition("=") for x in source.split(","))}
     if isinstance(source, Mapping):
-        if unknown := [x for x in source if x not in names]:
+        keys, added = _settings(list(source), names)
+        if unknown := [x for x in source if x not in keys]:
             raise jf.InputError(f"--scenario: {unknown[0]!r} is not one of {listed(names)}")
         row = {k: columns.number_option(x, f"--scenario {k}") for k, x in source.items()}
-        values = np.array([[row.get(name, np.nan) for name in names]])
-        said = ", ".join(f"{k} = {x:g}" for k, x in row.items())
+        values = np.array([[row.get(key or "", np.nan) for key in keys]])
+        said = ", ".join(f"{k}={x:g}" for k, x in row.items())
         note = f"Scenario: {said}; any other covariate keeps its last value."
-        return Scenario(np.zeros(1), values), [note]
+        return Scenario(np.zeros(1), values, added=added), [note]
     table = read_beside(source)
-    found = [table.find(name) for name in names]
+    found, added = _settings(table.columns, names)
     if not any(found):
         raise jf.InputError(f"--scenario: {table.name} has no column of {listed(names)}")
     time = table.find("horizon") or columns.time_column(table, None, "a header", tuple(found))
@@ -264,7 +267,57 @@ def read_scenario(
         "until the next. Until then, and otherwise, covariates keep their last values."
     )
     table.account()
-    return Scenario(np.append(0, starts[first + 1 :]), values[first:]), table.notes
+    return Scenario(np.append(0, starts[first + 1 :]), values[first:], added=added), table.notes
+
+
+def _settings(
+    keys: Sequence[str], names: Sequence[str]
+) -> tuple[list[str | None], tuple[bool, ...]]:
+    """The key that sets each covariate, if any does, and whether it adds to today's value."""
+    found, added = list[str | None](), list[bool]()
+    for name in names:
+        own = [x for x in keys if name.casefold() in (x.casefold(), x.casefold().rstrip("+ "))]
+        if len(own) > 1:
+            raise jf.InputError(f"--scenario sets {name!r} twice, as {listed(own)}")
+        found.append(own[0] if own else None)
+        added.append(bool(own) and len(own[0]) > len(name))
+    return found, tuple(added)
+
+
+def with_own_losses(
+    books: list[Book], amounts: Amounts | None, lgd: float | str | None, names: Sequence[str]
+) -> tuple[list[Book], list[str]]:
+    """`with_losses` for a panel, whose books hold any amounts of its data. `names` go by number."""
+    if amounts is None and books[0].losses is not None:
+        note = f"Amounts: each obligor's last in the data, of which {share(lgd):.4g} is lost."
+        return [replace(x, losses=[y * share(lgd) for y in x.losses or ()]) for x in books], [note]
+    if amounts is None and lgd is None:
+        return books, []
+    if not is_table(amounts):
+        values, note = plain_losses(amounts, lgd)
+        if len(values) > 1:
+            raise jf.InputError(
+                "for a panel --amounts is a number, a column, or a table by obligor"
+            )
+        return [replace(x, losses=[values]) for x in books], [note]
+    source: Any = amounts
+    table = read_beside(source)
+    values = read_losses(table, lgd)
+    column = table.find("obligor", "id") or table.choose(table.unused(), "obligors", "the header")
+    keys = pd.Index(table.ids(column, names))
+    columns.require(table, column, ~keys.duplicated(), "appears twice")
+    table.use("obligors", column)
+    found, spare = [], len(keys)
+    for book in books:
+        own = np.array(names, object)[book.obligors]
+        if ((places := keys.get_indexer(own)) < 0).any():
+            raise jf.InputError(f"{table.name} has no amount for {listed(own[places < 0], 5)}")
+        found.append(replace(book, losses=[values[places]]))
+        spare -= len(places)
+    if spare > 0:
+        table.note(f"Left out {spare:,} amounts of obligors that are not at risk in the data.")
+    table.account()
+    return found, table.notes
 
 
 def described(books: Sequence[Book], types: Sequence[str]) -> str:

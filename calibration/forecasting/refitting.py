@@ -15,7 +15,8 @@ from calibration.fitting.search import Setting
 from calibration.forecasting.averaging import filtered
 from calibration.results.fit import Fit
 from jfilter.core.arrays import take
-from jfilter.core.layout import Layout
+from jfilter.core.model import capability
+from jfilter.core.protocols import HoldsParameters
 
 _USELESS = "failed", "runaway"
 
@@ -38,7 +39,8 @@ def refit(
     models = [first(x) for x in pasts]
     groups: dict[object, list[int]] = {}
     for i, (model, past) in enumerate(zip(models, pasts, strict=True)):
-        alike = jax.tree.structure((model, past.observations)), Layout.of(model, method.fixed)
+        layout = method.layout(model, past.observations)[0]
+        alike = jax.tree.structure((model, past.observations)), layout
         shapes = tuple(np.shape(x) for x in jax.tree.leaves(past.observations))
         groups.setdefault((alike, shapes) if len(past.observations) == 1 else i, []).append(i)
     found: dict[int, Refit] = {}
@@ -56,6 +58,8 @@ def _together(
     models: list[jf.Model], pasts: list[Dataset], method: Method, setting: Setting
 ) -> list[Refit]:
     data, model, several = pasts[0], models[0], len(pasts) > 1
+    if holding := capability(model, HoldsParameters):  # judged on one past, and not on them all
+        method = replace(method, fixed=[*method.fixed, *holding.unidentified(data.observations)])
     if several:
         batch = jax.tree.map(lambda *x: np.concatenate(x), *(x.observations for x in pasts))
         data, model = replace(data, observations=batch, ids=None), _stacked(models)

@@ -1,6 +1,6 @@
 """Which route a model's forecast takes, by what the model can do; and the sum over series."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 import jfilter as jf
-from calibration.forecasting import chains, laws, paths, square_root
+from calibration.forecasting import chains, laws, panels, paths, square_root
 from calibration.forecasting.book import Book, Question
 from calibration.forecasting.futures import Future, Tallies, Transform
 from calibration.forecasting.laws import Law
@@ -49,7 +49,7 @@ class Laws(NamedTuple):
 
 def is_one_name(model: jf.Model) -> bool:
     """Whether a series is one firm or bond, and no population that shares an intensity."""
-    return capability(model, protocols.HasIntensity) is None
+    return not (capability(model, protocols.HasIntensity) or isinstance(model, panels.HasObligors))
 
 
 def check(model: jf.Model) -> None:
@@ -81,31 +81,41 @@ def look_ahead(
     if books[0].losses is not None:
         each = [x.losses(own, question.rng) for x, own in zip(futures, counts, strict=True)]
         losses = [laws.total(x) for x in zip(*each, strict=True)]
-    together = [laws.total(x, question.reach) for x in zip(*counts, strict=True)]
+    together = [laws.total(x, question.reach or 0) for x in zip(*counts, strict=True)]
     methods = list(dict.fromkeys(x.method for x in futures if x.method))
-    return Laws(together, losses, counts, [x.chances() for x in futures], methods)
+    return Laws(
+        together,
+        losses,
+        counts,
+        [x.chances() if question.reach is None else None for x in futures],
+        methods,
+    )
 
 
-def averaged(each: Sequence[Laws]) -> Laws:
+def averaged(each: Iterable[Laws]) -> Laws:
     """Over draws of the parameters, which all series share."""
 
     def mean(rows: Sequence[Sequence[Law]]) -> list[Law]:
         return [laws.average(x) for x in zip(*rows, strict=True)]
 
-    counts, losses, by_series, chances, methods = zip(*each, strict=True)
+    kept, sums = list[Laws](), list[np.ndarray | None]()
+    for one in each:  # a large book's chances are summed as they come
+        pairs = zip(sums or [0] * len(one.chances), one.chances, strict=True)
+        sums = [None if a is None or b is None else a + b for a, b in pairs]
+        kept.append(one._replace(chances=[]))
+    counts, losses, by_series, _, methods = zip(*kept, strict=True)
     return Laws(
         mean(counts),
         None if losses[0] is None else mean(losses),
         [mean(x) for x in zip(*by_series, strict=True)],
-        [
-            None if any(y is None for y in x) else sum(x) / len(x)
-            for x in zip(*chances, strict=True)
-        ],
+        [None if x is None else x / len(kept) for x in sums],
         methods[0],
     )
 
 
 def has_regimes(model: jf.Model) -> bool:
+    if isinstance(model, panels.HasObligors):
+        return model.size_of("regimes") > 0
     chained = capability(model, chains.HasOutlook) and not capability(model, protocols.HasGrid)
     return bool(chained) and not is_one_name(model)
 
@@ -116,6 +126,8 @@ def _future(model: jf.Model, posterior: Posterior, book: Book, question: Questio
         return Tallies(
             book, "", [(np.ones(1), np.zeros((1, len(book.sizes)), int))] * len(horizons)
         )
+    if isinstance(model, panels.HasObligors):
+        return panels.future(model, posterior, book, question)
     if isinstance(model, HasCountLaw):
         return _own_law(model, posterior, book, question)
     if capability(model, chains.HasOutlook):
@@ -154,10 +166,10 @@ def _own_law(model: HasCountLaw, posterior: Posterior, book: Book, question: Que
     """In a closed pool the names are replaced, until as many have defaulted as it has."""
     names, tallies = int(book.sizes[0]) if book.closed else np.inf, []
     for horizon in question.horizons.tolist():
-        for size in (x for x in _SIZES if x > min(question.reach, _SIZES[-2])):
+        for size in (x for x in _SIZES if x > min(question.reach or 0, _SIZES[-2])):
             law = np.asarray(model.count_law(posterior, horizon, size, float(book.sizes[0])))
             # A backtest needs no more than the outcome and the usual quantiles.
-            if size > names or law.sum() > 1 - (0.01 if question.reach else 1e-8):
+            if size > names or law.sum() > 1 - (1e-8 if question.reach is None else 0.01):
                 break
         if not np.isfinite(law).all():
             raise jf.InputError("the rates are too high for this horizon")
@@ -198,7 +210,7 @@ def _names(
             book,
             "each name's survival curve, with the names independent",
             [(np.array([1 - x, x]), outcomes) for x in own * book.sizes.sum()],
-            float(np.nanmax(error)),
+            error=float(np.nanmax(error)),
         )
         for book, own, error in zip(books, chances, errors, strict=True)
     ]

@@ -1,5 +1,7 @@
 """`Report`: a result's tables, plots and page."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, cast
@@ -12,11 +14,11 @@ import jfilter as jf
 from calibration.catalogue.registry import form_of, name_of
 from calibration.data.dataset import Dataset, as_dataset
 from calibration.data.writing import write_atomically, write_table
-from calibration.forecasting import inputs, routes
+from calibration.forecasting import inputs, panels, routes
 from calibration.forecasting.book import Book
 from calibration.forecasting.results import BACKTEST_FILE, Backtest
 from calibration.pricing.prices import pricer_for
-from calibration.report import outlook, sections, states
+from calibration.report import obligors, outlook, sections, states
 from calibration.report.states import States
 from calibration.results import page, summary
 from calibration.results.fit import Fit, Fits, with_reasons
@@ -39,6 +41,7 @@ class Report:
         data: the observations or `Dataset`. Without them there are no states.
         points: times in each series' window. The default is 501, or fewer with many series.
         backtest: of the same model and data, to show after the forecast.
+        horizons: of the default probabilities of a panel's obligors.
     """
 
     def __init__(
@@ -48,11 +51,13 @@ class Report:
         *,
         points: int | None = None,
         backtest: Backtest | None = None,
+        horizons: Sequence[float] = obligors.HORIZONS,
     ) -> None:
         if not isinstance(result, Fit | Fits | Job | Backtest | jf.Model):
             raise jf.InputError(f"expected a fit, a job or a model, got {type(result).__name__}")
         if points is not None and not 2 <= points <= 100_000:
             raise jf.InputError(f"points must be from 2 to 100,000, got {points}")
+        self._horizons = horizons
         self._job = result if isinstance(result, Job) else None
         self._result: Any = result.fit or result if isinstance(result, Job) else result
         self._fit = self._result if isinstance(self._result, Fit) else None
@@ -100,6 +105,8 @@ class Report:
             backtest = found if self._owns(found := Backtest.load(folder)) else None
         if self._data is not None:
             write_table(self.states(), Path(folder) / states.FILE)
+        if self._obligors is not None:
+            write_table(self._obligors, Path(folder) / obligors.FILE)
         content = page.render(self._title(), self._page(backtest))
         write_atomically(Path(folder) / PAGE, content.encode(errors="replace"))
 
@@ -137,6 +144,13 @@ class Report:
         if self._data:
             return self._data.describe(range(len(self._data.observations)))
         return self._fit.data if self._fit else {}
+
+    @cached_property
+    def _obligors(self) -> pd.DataFrame | None:
+        if self._data is None or not isinstance(self._model, panels.HasObligors):
+            return None
+        model = cast(jf.Model, self._model)
+        return obligors.default_probabilities(model, self._data, self._horizons)
 
     def _final(self, most: int | None) -> tuple[jf.Model, Posterior]:
         """The model and the posterior at the end of the first series."""
@@ -181,8 +195,10 @@ class Report:
                 lead.append(self._outlook())
             else:
                 lead.append(self._coming(books))
-                # A whole population has no spread, and without its books one cannot be told.
-                evidence += [self._outlook()] if books and not inputs.is_population(books) else []
+                if self._obligors is not None:
+                    evidence.insert(0, obligors.section(self._obligors))
+                elif books and not inputs.is_population(books):  # which has no spread
+                    evidence.append(self._outlook())
         return lead, [*evidence, Section("How the data were read", about.get("notes") or [])]
 
     def _names(self, count: int) -> list[str]:
@@ -207,6 +223,9 @@ class Report:
             return None
         if routes.is_one_name(self._model) or inputs.is_quoted(self._model, self._about):
             return None
+        if self._data and isinstance(self._model, panels.HasObligors):
+            shown = self._data.observations[: sections.SHOWN]
+            return [replace(x, losses=None) for x in panels.books_at(shown, shown.end)]
         return (inputs.own_books(self._model, self._about, 0) or [])[: sections.SHOWN]
 
     def _coming(self, books: list[Book]) -> Section:

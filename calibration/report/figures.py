@@ -15,6 +15,7 @@ import jfilter as jf
 from calibration.data.clock import dates_from
 from calibration.data.dataset import Dataset
 from calibration.forecasting.laws import Law
+from calibration.report import panels
 from calibration.report.states import SMOOTHED, States
 
 MOST_LINES, MOST_PANELS = 12, 12
@@ -120,6 +121,11 @@ def _data(axis: Axes, data: Dataset, series: int, columns: tuple[str, ...]) -> N
     times = np.asarray(one.times[0], float)
     if isinstance(one, jf.Counts):
         values, label = one.defaults[0] / np.where(one.obligors[0], one.obligors[0], np.nan), "rate"
+    elif isinstance(one, jf.Panel):
+        ends, rates = panels.default_rates(one)
+        axis.plot(_dated(data, ends), rates, ".-", lw=0.7, markersize=4)
+        axis.set_ylabel("defaults per\ntime at risk")
+        return
     elif isinstance(one, jf.Signals):
         values, label = one.values[0], "data"
         events = _dated(data, times[one.marks[0] >= 0])

@@ -97,6 +97,7 @@ def coming(
             f"to {high} with a probability of at least 90%.",
         )
     lines += ["Covariates keep their last values."] * (books[0].covariates is not None)
+    lines += ["Each obligor keeps its last features."] * (books[0].features is not None)
     method = text.accuracy({"forecast": entries, "method": "; ".join(laws.methods) or "none"})
     fan = figures.fans(laws.by_series, times, ends, origin, names)
     return Section("Coming defaults", lines, tables, [(_FAN, fan)], after=[_KNOWN, method])

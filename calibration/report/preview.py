@@ -7,6 +7,7 @@ import numpy as np
 import jfilter as jf
 from calibration.data.clock import dates_from, show
 from calibration.data.dataset import Dataset
+from calibration.report import panels
 
 
 def window(data: Dataset) -> dict[str, Any]:
@@ -24,6 +25,8 @@ def counts(data: Dataset) -> dict[str, float]:
         periods = int((steps.spans > 0).sum())
         totals = {name: int(getattr(steps, name).sum()) for name in ("obligors", "defaults")}
         return found | {"periods": periods, **totals}
+    if isinstance(steps, jf.Panel):
+        return found | panels.counts(steps)
     at_risk = {"time_at_risk": float((steps.gaps[..., None] * steps.exposure).sum())}
     if isinstance(steps, jf.RatingHistories):
         moves = steps.totals()[0].sum(axis=0)
@@ -36,9 +39,16 @@ def counts(data: Dataset) -> dict[str, float]:
     return found | {"dates": int(seen.any(axis=-1).sum()), "values": int(seen.sum())} | events
 
 
+def faults(data: Dataset) -> list[str]:
+    """What a fit would say of the data themselves."""
+    return panels.faults(data) if isinstance(data.observations, jf.Panel) else []
+
+
 def first_rows(data: Dataset, most: int, names: list[str]) -> list[dict[str, Any]]:
     """The first steps at which anything is seen, from the first few series that have any."""
     steps, rows = data.observations, list[dict[str, Any]]()
+    if isinstance(steps, jf.Panel):
+        return panels.first_rows(data, most)
     chosen = np.flatnonzero(data.counts).tolist()
     for place, i in enumerate(chosen):
         if (room := most - len(rows)) <= 0:

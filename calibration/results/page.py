@@ -12,6 +12,7 @@ import pandas as pd
 
 from calibration.results import summary
 from calibration.results.estimate import SOUND, Estimate
+from calibration.results.hazards import ratio_rows
 
 if TYPE_CHECKING:  # slow to import, and only a report draws
     from matplotlib.figure import Figure
@@ -58,7 +59,9 @@ def warned(texts: Sequence[str]) -> Section:
 
 def estimates(fit: Estimate) -> Section:
     text = [_MEANINGS[fit.status], summary.criteria(fit)]
-    return Section("Estimates", text, [summary.estimate_rows(fit)])
+    return Section(
+        "Estimates", text, [x for x in (summary.estimate_rows(fit), ratio_rows(fit)) if x]
+    )
 
 
 def checks(fit: Estimate) -> Section:

@@ -66,8 +66,9 @@ def test_a_fit_writes_its_states_and_a_page_on_which_text_stays_text(command, ev
     page = Page(Path("o/report.html").read_text("utf-8"))
     assert all(f"Series {name}" in page.text for name in HOSTILE)
     assert [x[:22] for x in page.sources()] == ["data:image/png;base64,"] * 6
-    for words in ("95% interval", "KS test", "no risk premium", "Resolution: day"):
+    for words in ("95% interval", "KS test", "Coming defaults", "Resolution: day"):
         assert words in page.text
+    assert "spread is" not in page.text  # without an exposure, each series is a population
 
     curves = calibration.Report(calibration.load("o")).curves()
     own = curves[curves["id"] == HOSTILE[0]]
@@ -102,7 +103,7 @@ def test_the_page_opens_in_chromium(command, events, tmp_path):
     assert title.startswith("GammaFrailty fitted to 17 events")
     assert fits_a_phone
     assert widths == [990] * 6
-    assert captions[:4] == [f"Series {name}" for name in HOSTILE]
+    assert captions[1:5] == [f"Series {name}" for name in HOSTILE]
 
 
 def test_a_job_has_a_page_of_estimates_and_failures(command, events):

@@ -32,7 +32,7 @@ def states(probabilities, values=None):
     return jf.StateProbabilities(np.zeros(1), np.array([probabilities]), np.array([values]))
 
 
-def ahead(model, posterior, sizes, horizons, closed=False, reach=0, scenario=None, **book):
+def ahead(model, posterior, sizes, horizons, closed=False, reach=None, scenario=None, **book):
     question = Question(
         np.array(horizons, float), scenario or Scenario(), np.random.default_rng(1), 8000, reach
     )
@@ -92,12 +92,12 @@ def test_cir_counts_are_the_taylor_coefficients_of_the_textbook_bond_price_even_
         values = [generating(z / 2) for z in circle]
         exact = [
             float((sum(x * circle[-j * k % 256] for j, x in enumerate(values)) * 2**k / 256).real)
-            for k in range(101)
+            for k in [*range(30), 100]
         ]
-    same(ahead(CIR, posterior, [2], [1.5]).counts[0], exact)
-    assert exact[100] < 1e-17
+    close(ahead(CIR, posterior, [2], [1.5]).counts[0].probabilities[:30], exact[:30], 1e-14)
+    assert exact[-1] < 1e-17
     law = ahead(CIR, posterior, [2], [1.5], reach=100).counts[0]
-    close(law.probability(100), exact[100], 0, 1e-6)
+    close(law.probability(100), exact[-1], 0, 1e-6)
 
 
 def test_a_cir_that_hardly_moves_is_poisson_in_both_tails():

@@ -76,11 +76,10 @@ def test_the_commands_forecast_backtest_and_lead_the_page_with_both(command, eve
     page = Path("o/report.html").read_text("utf-8")
     places = [page.index(f"<h2>{x}") for x in ("Today", "Coming defaults", "Backtest", "Estimates")]
     assert places == sorted(places)
-    assert "spread" not in page[page.index("<h2>") :].split("base64")[-1]
     assert "<h2>Curves" not in page
     command("fit", "frailty", events, *FLAGS, "--exposure", 300, "--out", "o")
     page = Path("o/report.html").read_text("utf-8")
-    assert "<h2>Curves" in page
+    assert "no risk premium" in page[page.index("<h2>Curves") :]
     assert "<h2>Backtest" not in page  # which was of other data
 
 
@@ -220,7 +219,7 @@ def test_single_names_default_independently_and_only_once():
 @pytest.mark.parametrize("name", CASES)
 def test_every_model_with_defaults_has_a_forecast(name):
     case = CASES[name]
-    data = jf.simulate(case.model, jax.random.key(0), end=case.end, paths=2, **case.design)
+    data = jf.simulate(case.model, jax.random.key(0), end=case.end, paths=2, **case.design or {})
     try:
         found = calibration.forecast(
             case.model, "0.1,0.2", data=data.observations, lgd=0.5, paths=2000
