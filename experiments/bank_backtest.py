@@ -10,7 +10,7 @@ def main() -> None:
     args = common.options(__doc__, failures=SOURCE)
     data = calibration.read_events(args.failures, **WINDOW)
     first = "2022-01-01" if args.quick else "2005-01-01"
-    runs = [("cir", "none"), ("cir", "normal"), ("markov", "none")][: 1 if args.quick else None]
+    runs = [("cir", "none"), ("cir", "normal")][: 1 if args.quick else None]
     rows = [
         ["model", "uncertainty", "log score", "covered", "constant", "hawkes", "hawkes covered"]
     ]

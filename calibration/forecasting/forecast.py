@@ -291,7 +291,7 @@ def horizon_entries(
 
 def _loss_entry(law: Law, levels: np.ndarray, rounded: bool) -> dict[str, Any]:
     def error(level: float) -> float:
-        slack = law.cdf_error(level) * (law.cdf_error(level) > 1e-6)
+        slack = law.cdf_error(level) * (law.cdf_error() > 1e-6)
         low, high = law.quantile([level - slack, min(level + slack, 1 - 1e-9)])
         return float(f"{(high - low) / 2 + law.unit * rounded:.2g}") if high < np.inf else np.inf
 

@@ -12,6 +12,7 @@ from scipy import fft
 ROUNDING = 1e-15  # of a probability that a Fourier transform gave
 NEGLIGIBLE = 1e-13  # mass of an upper tail that is left off
 LOSS_POINTS = 2**16
+_LEVELS = 1 / (1 + np.exp(np.linspace(12, -12, 49)))
 _DIRECT = 20_000_000  # products up to which a convolution is summed, and keeps its tails' digits
 
 
@@ -22,6 +23,7 @@ class Law:
     Attributes:
         error: of any cumulative probability, from truncation or a grid.
         draws: how many independent simulations it is worth; infinite if nothing was simulated.
+        scatter: [2, L] levels, and the standard error of each, where that has been measured.
         floor: a single probability below this is lost in rounding.
         beyond: the probability of values past the last, if the law could not be followed there.
         exact_mean: where that is known better than the probabilities give it.
@@ -34,6 +36,7 @@ class Law:
     floor: float = 0.0
     beyond: float = 0.0
     exact_mean: float | None = None
+    scatter: np.ndarray | None = None
 
     @property
     def values(self) -> np.ndarray:
@@ -56,8 +59,14 @@ class Law:
         return float(self.probabilities @ (self.values - self.mean) ** 2) ** 0.5
 
     def cdf_error(self, level: float = 0.5) -> float:
-        """Of the cumulative probability at this level: `error` plus one standard error."""
-        return self.error + (level * (1 - level) / self.draws) ** 0.5
+        """Estimated, of the cumulative probability at a level: `error` and one standard error.
+
+        Both shrink in the tails, as that of a simulation does.
+        """
+        spread = (level * (1 - level)) ** 0.5
+        if self.scatter is None:
+            return spread * (2 * self.error + self.draws**-0.5)
+        return 2 * spread * self.error + float(np.interp(level, *self.scatter))
 
     def probability(self, count: int) -> float:
         return float(self.probabilities[count]) if count < len(self.probabilities) else 0.0
@@ -163,12 +172,12 @@ def average(laws: Sequence[Law]) -> Law:
     if len(laws) == 1:
         return laws[0]
     law = mixed(laws, np.full(len(laws), 1 / len(laws)))
-    values = law.quantile(np.linspace(0.05, 0.95, 19) * (1 - law.beyond)) + 1e-9 * law.unit
+    values = law.quantile(_LEVELS * (1 - law.beyond)) + 1e-9 * law.unit
     below = [
         x.cumulative[np.minimum(values / x.unit, len(x.cumulative) - 1).astype(int)] for x in laws
     ]
-    variance = np.var(below, axis=0, ddof=1).max() / len(laws)
-    return replace(law, draws=0.25 / variance if variance > 0 else np.inf)
+    errors = np.std(below, axis=0, ddof=1) / len(laws) ** 0.5
+    return replace(law, scatter=np.stack([_LEVELS, errors]))
 
 
 def distance(a: Law, b: Law) -> float:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Protocol, runtime_checkable
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,6 +11,8 @@ import jfilter as jf
 from calibration.forecasting.book import Book, Question, Scenario
 from calibration.forecasting.futures import Future, Mixture
 from jfilter.core import arrays
+from jfilter.core.model import capability
+from jfilter.core.protocols import Audits
 from jfilter.core.results import Posterior
 
 _FEWEST_NODES, _MOST_NODES = 100, 1500  # of a frailty's integral that has a density
@@ -41,6 +44,17 @@ def books_at(panel: jf.Panel, times: np.ndarray) -> list[Book]:
 
 
 def future(model: HasObligors, posterior: Posterior, book: Book, question: Question) -> Future:
+    assert isinstance(model, jf.Model)
+    found = _mixture(model, posterior, book, question)
+    if capability(model, Audits) and isinstance(posterior, jf.StateProbabilities):  # on a grid
+        return replace(found, coarser=_mixture(model, _halved(posterior), book, question))
+    return found
+
+
+_halved = jax.jit(jf.StateProbabilities.halved)
+
+
+def _mixture(model: HasObligors, posterior: Posterior, book: Book, question: Question) -> Future:
     assert isinstance(model, jf.Model)
     scenario, regimes = question.scenario, model.size_of("regimes")
     if scenario.stay:
@@ -99,7 +113,7 @@ def _resolved(
     masses = np.maximum(chances[1:], chances[:-1])
     ripple = float(np.max(masses * np.exp(-2 * (np.pi / np.maximum(gaps, 0.1)) ** 2)))
     if ripple < 1e-3:
-        return values, chances, ripple + 1e-6
+        return values, chances, ripple + 1e-5
     from scipy.interpolate import PchipInterpolator  # slow to import
 
     values, index = np.unique(values, return_inverse=True)

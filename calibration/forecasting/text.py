@@ -36,8 +36,10 @@ def loss_rows(entries: list[Record]) -> Rows:
         loss = entry["loss"]
         lead = [f"{entry['horizon']:.4g}", amount(loss["expected_loss"])]
         for level in loss["value_at_risk"]:
-            keys = "value_at_risk", "value_at_risk_error", "expected_shortfall"
-            rows.append([*lead, percent(level), *(amount(loss[key][level]) for key in keys)])
+            limit, worst = (amount(loss[x][level]) for x in ("value_at_risk", "expected_shortfall"))
+            error = loss["value_at_risk_error"][level]
+            rows.append([*lead, percent(level), limit, "-" if error is None else f"{error:,.10g}"])
+            rows[-1].append(worst)
             lead = ["", ""]
     return rows
 

@@ -90,7 +90,7 @@ def coming(
     lines = [inputs.described(books, types)]
     if len(names) == 1:
         low, high = (text.amount(entries[0]["quantiles"][x]) for x in ("0.05", "0.95"))
-        span = f"By {entries[0]['date']}" if origin else f"Within a time of {unit:g}"
+        span = f"By {entries[0]['date']}" if origin else f"By the time {ends[0] + unit:g}"
         lines.insert(
             0,
             f"{span} the model expects {text.amount(entries[0]['mean'])} defaults, and from {low} "

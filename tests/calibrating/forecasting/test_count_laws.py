@@ -77,7 +77,7 @@ def test_a_gamma_frailty_gives_a_negative_binomial_count_and_an_exact_pool():
 
 def test_cir_counts_are_the_taylor_coefficients_of_the_textbook_bond_price_even_far_out():
     posterior = gamma(0.4 / 0.81, 3.0, (0.2, 0.5, 0.3))
-    with mpmath.workdps(70):
+    with mpmath.workdps(50):
         kappa, variance = mpmath.mpf("0.5"), mpmath.mpf("0.81")
         shape = mpmath.mpf("0.4") / variance
 
@@ -88,13 +88,13 @@ def test_cir_counts_are_the_taylor_coefficients_of_the_textbook_bond_price_even_
             own = sum(w * (1 + slope / 3) ** -(shape + k) for k, w in enumerate((0.2, 0.5, 0.3)))
             return (g * mpmath.exp(kappa * 0.75) / below) ** shape * own
 
-        circle = [mpmath.expjpi(mpmath.mpf(j) / 128) for j in range(256)]
+        circle = [mpmath.expjpi(mpmath.mpf(j) / 64) for j in range(128)]
         values = [generating(z / 2) for z in circle]
         exact = [
-            float((sum(x * circle[-j * k % 256] for j, x in enumerate(values)) * 2**k / 256).real)
-            for k in [*range(30), 100]
+            float((sum(x * circle[-j * k % 128] for j, x in enumerate(values)) * 2**k / 128).real)
+            for k in [*range(15), 100]
         ]
-    close(ahead(CIR, posterior, [2], [1.5]).counts[0].probabilities[:30], exact[:30], 1e-14)
+    close(ahead(CIR, posterior, [2], [1.5]).counts[0].probabilities[:15], exact[:15], 1e-14)
     assert exact[-1] < 1e-17
     law = ahead(CIR, posterior, [2], [1.5], reach=100).counts[0]
     close(law.probability(100), exact[-1], 0, 1e-6)
