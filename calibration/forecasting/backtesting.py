@@ -77,8 +77,9 @@ def backtest(
     """At each origin, fit the data before it and forecast the defaults of the next `horizon`.
 
     Args:
-        model: a name such as `"cir"`, or a model. A model gives its form and any `fixed` values,
-            but no start, since its values may have come from later data.
+        model: a name such as `"cir"`, or a model. A model gives its form and any `fixed` values.
+            Its others may have come from later data, so they start a fit only where the past
+            suggests no value.
         data: events, counts, rating histories or a panel.
         from_: the first origin: a date, or a number where the data's times are numbers.
         every, horizon: the time between origins, and that of each forecast.

@@ -1,6 +1,6 @@
 """The future of a hidden chain: regimes, a grid, counts by period, or an economy of ratings."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -21,6 +21,7 @@ from jfilter.numerics.generators import Bands, generator_of
 from jfilter.numerics.periods import Periods
 
 _MOST_POINTS, _STEPS, _MOST_STEPS = 260, 64, 4096  # of a grid, and of its time
+_MOST_JUMPS = 400.0  # expected of the fastest grade, past which a series is no quicker
 _MOST_WORK, _MOST_ROUNDS, _MOST_STATES, _LOAD_POINTS = 2e8, 20_000, 20_000, 4096
 
 
@@ -240,17 +241,40 @@ def _exact_chances(chain: _Chain, generators: np.ndarray) -> np.ndarray:
     return np.clip(found, 0, 1)
 
 
+def _exponential(generator: np.ndarray, longest: float) -> Callable[[np.ndarray], np.ndarray]:
+    """exp(t Q) for many t, as a Poisson mixture of the powers of I + Q / speed."""
+    speed, powers = max(-generator.min(), 1e-9), [np.eye(len(generator))]
+    if speed * longest > _MOST_JUMPS:
+        return lambda times: expm(times[:, None, None] * generator)
+    for _ in range(int(speed * longest + 8 * (speed * longest) ** 0.5 + 20)):
+        powers.append(powers[-1] @ (powers[0] + generator / speed))
+    table, orders = np.reshape(powers, (len(powers), -1)), np.arange(1, len(powers))
+
+    def at(times: np.ndarray) -> np.ndarray:
+        ratios = np.column_stack([np.exp(-speed * times), np.outer(speed * times, 1 / orders)])
+        return (ratios.cumprod(axis=1) @ table).reshape(-1, *generator.shape)
+
+    return at
+
+
 def _ratings(chain: _Chain, rates: np.ndarray, book: Book, question: Question) -> Future:
     """Given the economy's path obligors move independently, by a product of exponentials."""
     generators = _generators(rates)
     still = not any(x.generator.any() for x in chain.stretches) and chain.today.max() > 1 - 1e-12
-    paths, size = 1 if still else max(question.paths // 4, 1), rates.shape[-1]
+    exits = [-np.diag(x.generator) * x.length for x in chain.stretches]
+    switches = sum(len(x) / np.sum(1 / (x + 1e-9)) for x in exits)
+    # An economy that switches very often all but averages out, and needs few paths.
+    paths = 1 if still else max(int(question.paths / max(4, switches / 10)), 25)
+    size, exponentials = (
+        rates.shape[-1],
+        [_exponential(x, question.horizons[-1]) for x in generators],
+    )
     matrices, found = np.tile(np.eye(size), (paths, 1, 1)), []
     for stretch, stays in _walk(chain, question, None, np.zeros((paths, 0))):
         for moving, states, waits in stays:
-            keys, index = np.unique(states + 1j * waits, return_inverse=True)
-            steps = expm(keys.imag[:, None, None] * generators[keys.real.astype(int)])
-            matrices[moving] = matrices[moving] @ steps[index]
+            for state in np.unique(states).tolist():
+                own = states == state
+                matrices[moving[own]] = matrices[moving[own]] @ exponentials[state](waits[own])
         if stretch.recorded:
             chances, counts = np.unique(matrices[:, :, -1], axis=0, return_counts=True)
             found.append((counts / paths, -np.log1p(-np.clip(chances, 0, 1 - 1e-16))))

@@ -92,8 +92,8 @@ class Transform(Future):
             kind = self.book.sizes > 0
             tallies = [(x.probabilities, np.outer(x.values, kind).astype(int)) for x in counts]
             return [_drawn_losses(self.book, *x, self.draws, rng) for x in tallies]
-        amounts = self.book.losses or []
-        span = float(counts[-1].quantile(1 - 1e-9)) * max(x.mean() for x in amounts if len(x))
+        amounts = [x if len(x) else np.zeros(1) for x in self.book.losses or ()]
+        span = float(counts[-1].quantile(1 - 1e-9)) * max(x.mean() for x in amounts)
         unit = laws.unit_for(self.book.every_loss(), span + self.book.every_loss().max(), 2**13)
         singles = [laws.on_lattice(x / unit, np.ones(len(x)) / len(x)) for x in amounts]
 
