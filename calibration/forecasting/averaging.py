@@ -56,7 +56,7 @@ def at_draws(fit: Fitted, data: Dataset, uncertainty: Uncertainty, count: int, s
     pairs = [(x, y.posterior) for x, y in zip(models, results, strict=True) if not y.status.any()]
     notes = list(drawn.warnings)
     if lost := count - len(pairs):
-        cause = jf.Status(max(x.status.max() for x in results)).message
+        cause = jf.Status(max(int(x.status.max()) for x in results)).message
         text = f"the filter fails at {lost} of {count} draws of the parameters ({cause})"
         if lost > _MOST_LOST * count:
             raise jf.InputError(text)

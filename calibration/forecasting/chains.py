@@ -37,7 +37,7 @@ class Migrates(Protocol):
 
 @runtime_checkable
 class _HasCovariates(Protocol):
-    def exposure_factor(self, covariates: Array) -> Array: ...
+    def exposure_factor(self, covariates: np.ndarray) -> Array: ...
 
 
 class _Stretch(NamedTuple):

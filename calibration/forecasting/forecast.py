@@ -1,6 +1,6 @@
 """`forecast`: the law of the coming defaults, and of what they lose."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -151,7 +151,7 @@ def _saved(result: Fit | jf.Model | str | Path, data: Data, kind: Kind) -> Saved
         dataset = as_dataset(data)
         run = averaging.filtered(result, dataset.observations)
         if run.status.any():
-            raise jf.InputError(f"the filter fails: {jf.Status(run.status.max()).message}")
+            raise jf.InputError(f"the filter fails: {jf.Status(int(run.status.max())).message}")
         about = dataset.describe(range(len(run.status)))
         saved = Saved("filter", name_of(result), result, run.posterior, "ok", None, about)
     elif isinstance(result, Fit | str | Path):
@@ -295,10 +295,12 @@ def _loss_entry(law: Law, levels: np.ndarray, rounded: bool) -> dict[str, Any]:
         low, high = law.quantile([level - slack, min(level + slack, 1 - 1e-9)])
         return float(f"{(high - low) / 2 + law.unit * rounded:.2g}") if high < np.inf else np.inf
 
+    by_level: dict[str, Callable[[float], float | np.ndarray]]
     by_level = {"value_at_risk": law.quantile, "value_at_risk_error": error}
+    by_level["expected_shortfall"] = law.shortfall
     found = {
         name: {f"{x:.10g}": float(function(x)) for x in levels}
-        for name, function in (by_level | {"expected_shortfall": law.shortfall}).items()
+        for name, function in by_level.items()
     }
     return plain({"expected_loss": law.mean, "sd": law.sd, **found, "error": law.cdf_error()})
 

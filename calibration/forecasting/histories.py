@@ -53,7 +53,7 @@ class History:
             return np.full(len(starts), time)
         distinct, index = np.unique(starts, return_inverse=True)
         if origin is None:
-            low = Bins("", width).locate(np.array(time), distinct)[0]
+            low = [Bins("", width).locate(np.array(time), x)[0] for x in distinct]
             return np.minimum(low, time)[index]
         months = round(12 * width) if width in (1 / 12, 1 / 4, 1) else 0
         bins, clock = Bins("", width, months), Clock(np.datetime64(origin, "us"))
@@ -104,7 +104,7 @@ class RatingHistory(History):
     @cached_property
     def defaults(self) -> jf.Events:
         x = self.data.observations
-        marks = np.where((x.marks >= 0) & (x.marks % x.grades == x.grades - 1), 0, -1)
+        marks = ((x.marks >= 0) & (x.marks % x.grades == x.grades - 1)) - 1
         # A default that is spread over its bin may come after the last obligor has left.
         exposure = np.maximum(x.exposure.sum(axis=2), marks >= 0)[..., None]
         return jf.Events(x.start, x.gaps, x.times, marks.astype(np.int32), exposure)

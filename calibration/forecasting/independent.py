@@ -119,7 +119,7 @@ def _log_generating(
     if not (entries := members[classes].tocoo()).nnz:
         return logs
     roots, least = np.exp(-2j * np.pi * np.arange(width) / width), np.log(1e-18 / weights)
-    state, turn = np.nonzero(risky.any(axis=1)[:, None] & (logs.real > -60))
+    state, turn = np.nonzero((risky.max(axis=1, keepdims=True) > 0) & (logs.real > -60))
     done = 0
     while done < entries.nnz and len(state):
         block = slice(done, done + max(_CELLS // 4 // len(state), 1))

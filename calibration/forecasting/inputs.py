@@ -165,8 +165,8 @@ def with_losses(
             return [replace(x, losses=[values] * len(x.sizes)) for x in books], [note]
         if len(books[0].sizes) > 1 or (len(books) > 1 and not one_name):
             raise jf.InputError("with several types or series, --amounts is a number or a table")
-        kinds, series, notes = np.zeros(len(values), int), np.arange(len(values)), [note]
-        series = series if one_name else None
+        kinds, notes = np.zeros(len(values), int), [note]
+        series: np.ndarray | None = np.arange(len(values)) if one_name else None
     else:
         source: Any = amounts
         table = read_beside(source)

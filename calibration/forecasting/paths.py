@@ -102,5 +102,6 @@ def _advance(
         return (now[3] > 0).any() & (now[0] < count + _MOST_EVENTS)
 
     lefts = jnp.full(state[0].shape[1], length, state[0].dtype)
-    _, states, sums, lefts = lax.while_loop(unfinished, step, (jnp.int32(0), *state, lefts))
+    first: tuple[Array, ...] = jnp.int32(0), *state, lefts
+    _, states, sums, lefts = lax.while_loop(unfinished, step, first)
     return (states, sums), ~(lefts > 0).any()

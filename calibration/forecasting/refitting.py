@@ -79,5 +79,5 @@ def _together(
         own = take(result, slice(i, i + 1)) if several else result
         found[i] = Refit(replace(fits[i], posterior=own.posterior))
         if own.status.any():
-            found[i] = Refit(None, jf.Status(own.status.max()).message)
+            found[i] = Refit(None, jf.Status(int(own.status.max())).message)
     return found

@@ -74,8 +74,11 @@ def look_ahead(
     if is_one_name(model):
         futures = _names(model, posterior, books, question.horizons)
     else:
-        rows = jax.device_get((model.broadcast(len(books)), posterior))
-        futures = [_future(*take(rows, i), book, question) for i, book in enumerate(books)]
+        rows, each_end = jax.device_get((model.broadcast(len(books)), posterior))
+        futures = [
+            _future(take(rows, i), take(each_end, i), book, question)
+            for i, book in enumerate(books)
+        ]
     counts = [x.counts(question.reach) for x in futures]
     losses = None
     if books[0].losses is not None:
@@ -100,7 +103,7 @@ def averaged(each: Iterable[Laws]) -> Laws:
 
     kept, sums = list[Laws](), list[np.ndarray | None]()
     for one in each:  # a large book's chances are summed as they come
-        pairs = zip(sums or [0] * len(one.chances), one.chances, strict=True)
+        pairs = zip(sums or [np.zeros(())] * len(one.chances), one.chances, strict=True)
         sums = [None if a is None or b is None else a + b for a, b in pairs]
         kept.append(one._replace(chances=[]))
     counts, losses, by_series, _, methods = zip(*kept, strict=True)
@@ -184,7 +187,7 @@ def _names(
     model: jf.Model, posterior: Posterior, books: Sequence[Book], horizons: np.ndarray
 ) -> list[Future]:
     """One name for each series. One that has defaulted already cannot do so again."""
-    left = np.inf
+    left = np.full((1, 1), np.inf)
     if isinstance(model, protocols.Matures):
         left = np.reshape(np.asarray(model.maturity) - np.asarray(posterior.time), (-1, 1))
     if capability(model, protocols.HasSurvival):

@@ -163,7 +163,8 @@ class Report:
         return model, jax.device_get(jf.filter(model, observations[:most]).posterior)
 
     def _curves_of(self, most: int | None) -> pd.DataFrame:
-        ids, observations = self._about.get("ids"), self._data and self._data.observations[:most]
+        ids = self._about.get("ids")
+        observations = self._data.observations[:most] if self._data else None
         with jax.enable_x64(True):
             pricer = pricer_for(*self._final(most), ids and ids[:most], self._about)
             return pricer.curves(observations)
