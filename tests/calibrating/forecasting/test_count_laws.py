@@ -77,7 +77,7 @@ def test_a_gamma_frailty_gives_a_negative_binomial_count_and_an_exact_pool():
 
 def test_cir_counts_are_the_taylor_coefficients_of_the_textbook_bond_price_even_far_out():
     posterior = gamma(0.4 / 0.81, 3.0, (0.2, 0.5, 0.3))
-    with mpmath.workdps(50):
+    with mpmath.workdps(70):
         kappa, variance = mpmath.mpf("0.5"), mpmath.mpf("0.81")
         shape = mpmath.mpf("0.4") / variance
 
