@@ -198,7 +198,7 @@ class Report:
                 lead.append(self._coming(books))
                 if self._obligors is not None:
                     evidence.insert(0, obligors.section(self._obligors))
-                elif books and not inputs.is_population(books):  # which has no spread
+                elif self._is_per_name(books):
                     evidence.append(self._outlook())
         return lead, [*evidence, Section("How the data were read", about.get("notes") or [])]
 
@@ -228,6 +228,10 @@ class Report:
             shown = self._data.observations[: sections.SHOWN]
             return [replace(x, losses=None) for x in panels.books_at(shown, shown.end)]
         return (inputs.own_books(self._model, self._about, 0) or [])[: sections.SHOWN]
+
+    def _is_per_name(self, books: list[Book]) -> bool:
+        """A whole population has no spread. Without their books, events may be of one."""
+        return not inputs.is_population(books) if books else self._model.observes is not jf.Events
 
     def _coming(self, books: list[Book]) -> Section:
         try:
