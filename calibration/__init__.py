@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from calibration.data.firms import read_accounts as read_accounts
     from calibration.data.firms import read_reports as read_reports
     from calibration.data.matrices import read_matrix as read_matrix
+    from calibration.data.panels import read_panel as read_panel
     from calibration.data.paths import read_paths as read_paths
     from calibration.data.ratings import read_ratings as read_ratings
     from calibration.data.signals import read_rates as read_rates
@@ -26,39 +27,53 @@ if TYPE_CHECKING:
     from calibration.fitting.driver import fit as fit
     from calibration.fitting.embedding import find_generator as find_generator
     from calibration.fitting.joint import filter_parameters as filter_parameters
+    from calibration.fitting.panels import fit_panel as fit_panel
     from calibration.fitting.profile import profile_interval as profile_interval
     from calibration.fitting.quotes import fit_cds as fit_cds
     from calibration.fitting.ranking import compare as compare
     from calibration.fitting.selection import compare_states as compare_states
+    from calibration.forecasting.backtesting import backtest as backtest
     from calibration.forecasting.density import log_density as log_density
     from calibration.forecasting.draws import parameter_draws as parameter_draws
+    from calibration.forecasting.forecast import forecast as forecast
+    from calibration.forecasting.results import Backtest as Backtest
+    from calibration.forecasting.results import Forecast as Forecast
     from calibration.forecasting.sampling import sample as sample
     from calibration.jobs.batch import batch as batch
     from calibration.pricing.prices import Prices as Prices
     from calibration.pricing.prices import fitted_curve as fitted_curve
     from calibration.pricing.prices import price as price
     from calibration.report.document import Report as Report
+    from calibration.report.obligors import default_probabilities as default_probabilities
     from calibration.results.fit import Fit as Fit
     from calibration.results.fit import Fits as Fits
+    from calibration.results.hazards import hazard_ratios as hazard_ratios
     from calibration.results.job import Job as Job
     from calibration.results.sample import Sample as Sample
 
 _HOMES = {
+    "Backtest": "forecasting.results",
     "Dataset": "data.dataset",
     "Fit": "results.fit",
     "Fits": "results.fit",
+    "Forecast": "forecasting.results",
     "Job": "results.job",
     "Prices": "pricing.prices",
     "Report": "report.document",
     "Sample": "results.sample",
+    "backtest": "forecasting.backtesting",
     "batch": "jobs.batch",
     "compare": "fitting.ranking",
     "compare_states": "fitting.selection",
+    "default_probabilities": "report.obligors",
     "filter_parameters": "fitting.joint",
     "find_generator": "fitting.embedding",
     "fit": "fitting.driver",
     "fit_cds": "fitting.quotes",
     "fitted_curve": "pricing.prices",
+    "fit_panel": "fitting.panels",
+    "forecast": "forecasting.forecast",
+    "hazard_ratios": "results.hazards",
     "load": "catalogue.loading",
     "log_density": "forecasting.density",
     "parameter_draws": "forecasting.draws",
@@ -69,6 +84,7 @@ _HOMES = {
     "read_equity": "data.equity",
     "read_events": "data.events",
     "read_matrix": "data.matrices",
+    "read_panel": "data.panels",
     "read_paths": "data.paths",
     "read_quotes": "data.curves",
     "read_rates": "data.signals",

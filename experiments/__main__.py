@@ -10,6 +10,8 @@ EXPERIMENTS = {
     "mixing_weights": "",
     "bank_failures": "banklist_2024.csv --commercial fdic_cb_structure.csv "
     "--savings fdic_si_structure.csv",
+    "bank_backtest": "banklist_2024.csv",
+    "firm_backtest": "us_firms.csv",
     "cir_recovery": "",
     "interval_coverage": "",
     "forecast_coverage": "",

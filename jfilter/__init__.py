@@ -47,6 +47,7 @@ from jfilter.models.intensities.jump_diffusion import JumpDiffusion
 from jfilter.models.intensities.multi_factor_cir import MultiFactorCIR
 from jfilter.models.intensities.ou_frailty import OUFrailty
 from jfilter.models.intensities.piecewise_cir import PiecewiseCIR
+from jfilter.models.panels.panel_hazards import PanelHazards
 from jfilter.models.ratings.factor_ratings import FactorRatings
 from jfilter.models.ratings.markov_ratings import MarkovRatings
 from jfilter.models.regimes.infectious_defaults import InfectiousDefaults
@@ -59,6 +60,7 @@ from jfilter.observations.base import concatenate
 from jfilter.observations.counts import Counts
 from jfilter.observations.events import Events
 from jfilter.observations.exposure import Pool, Schedule
+from jfilter.observations.panel import Panel
 from jfilter.observations.ratings import RatingHistories
 from jfilter.observations.signals import Signals
 from jfilter.pricing.copula import copula_distribution
@@ -137,6 +139,8 @@ __all__ = [
     "NoisyAssets",
     "OUFrailty",
     "OccupationLaw",
+    "Panel",
+    "PanelHazards",
     "Particles",
     "PiecewiseCIR",
     "Pool",

@@ -76,6 +76,7 @@ _SPECIAL = {
     "cir-counts": Case(
         jf.CIRCounts(0.5, 0.6, [0.05], states=24, substeps=16), design={"exposure": 30}, paths=12
     ),
+    "panel": Case(example("panel"), 4.0, {"exposure": 24}, 100),
     "signal": Case(example("signal"), design={"at": DATES}, paths=100),
     "short-rate": Case(example("short-rate"), design={"at": DATES}, paths=100),
     "categories": Case(example("categories"), design={"at": DATES}),

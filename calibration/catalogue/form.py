@@ -117,5 +117,5 @@ def with_terms(model: jf.Model, data: Dataset) -> jf.Model:
     return model
 
 
-def _like(old: object, new: float) -> np.ndarray | float:
+def _like(old: object, new: float | str) -> np.ndarray | float | str:
     return np.full_like(old, new) if isinstance(old, np.ndarray) else new

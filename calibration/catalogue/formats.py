@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 import jfilter as jf
-from calibration.catalogue import samples
+from calibration.catalogue import panels, samples
 from calibration.data import wide
 from calibration.data.bonds import options_for
 from calibration.data.counts import read_counts
@@ -17,6 +17,7 @@ from calibration.data.dataset import Dataset
 from calibration.data.equity import read_equity
 from calibration.data.events import read_events
 from calibration.data.firms import read_accounts, read_reports
+from calibration.data.panels import read_panel
 from calibration.data.paths import read_paths
 from calibration.data.ratings import read_ratings
 from calibration.data.signals import read_rates, read_signals
@@ -109,6 +110,7 @@ FORMATS = {
     "events": Format("event dates", read_events, samples.event_rows, _event_types),
     "ratings": Format("rating histories", read_ratings, samples.rating_rows, _own_scale),
     "counts": Format("defaults by period", read_counts, samples.count_rows, _saved_grades),
+    "panels": Format("obligors' features", read_panel, panels.rows, panels.expecting),
     "signals": Format("dated values", read_signals, samples.signal_rows),
     "rates": Format("one interest rate", read_rates, samples.rate_rows),
     "paths": Format("paths from zero", read_paths, samples.path_rows, _prices, {"prices": None}),

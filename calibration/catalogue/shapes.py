@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 import jfilter as jf
+from calibration.catalogue.panels import panel as panel
 from calibration.data.dataset import Dataset
 from calibration.data.tenors import tenor
 from jfilter.engines.chain.regimes import MAX_REGIMES

@@ -7,6 +7,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 import jfilter as jf
+from calibration.catalogue.panels import panel_frailty as panel_frailty
 from jfilter.core.arrays import replace
 from jfilter.core.results import Posterior
 from jfilter.engines.chain.regimes import RegimeModel

@@ -68,6 +68,13 @@ Quotes = Annotated[bool, Option("--quotes", help="DATA is CDS spreads by maturit
 TradeDate = Annotated[
     str | None, Option(help="Of standard CDS contracts, with IMM dates.", metavar="DATE")
 ]
+Horizons = Annotated[
+    str | None, Option(help="Of a panel's obligors.csv; by default 1,2,3,5.", metavar="T,T")
+]
+Averaging = Annotated[
+    str, Option(help="Of the parameters, to average over.", metavar="none|normal|posterior")
+]
+ParameterDraws = Annotated[int, Option(min=2, help="Of the parameters, with --uncertainty.")]
 Recovery = Annotated[
     float | None, Option(min=0, max=1, help="Fraction of face value; by default 0.4.")
 ]
@@ -93,6 +100,10 @@ _DATA_OPTIONS = {
     "default_grades": _data("Grades that count as default, as on Moody's scale.", "Ca,C"),
     "period": _data("Length of a panel's periods.", "T"),
     "default": _data("Column that flags defaults; for firms also a date or table.", "COL[=VALUE]"),
+    "features": _data("Of a panel's obligors; by default every other number.", "COL,COL"),
+    "frailty": _data("Of a panel; by default ou.", "none|ou|cir|markov"),
+    "amount": _data("Column of a panel's amounts at risk."),
+    "missing": _data("A panel's features: carry the last forward, or drop the row.", "carry|drop"),
     "accounts": _data("Table of firms' accounts.", "FILE"),
     "events": _data("Table of the dates of firms' jumps.", "FILE"),
     "basis": _data("Of yields: par, zero, annual, semiannual, discount, simple or money.", "KIND"),
@@ -185,6 +196,7 @@ def fit(
     curve: Curve = None,
     recovery: Recovery = None,
     profile: Annotated[bool, Option("--profile", help="Add profile-likelihood intervals.")] = False,
+    horizons: Horizons = None,
     out: Out = None,
     no_report: NoReport = False,
     json: Json = False,
@@ -207,6 +219,7 @@ def filter(
     rate: Rate = None,
     curve: Curve = None,
     recovery: Recovery = None,
+    horizons: Horizons = None,
     out: Out = None,
     no_report: NoReport = False,
     json: Json = False,
@@ -265,7 +278,7 @@ def batch(
     windows: Annotated[
         str | None, _data("Table of each series' start, end or exposure.", "FILE")
     ] = None,
-    obligor: Annotated[str | None, _data("Column of obligors, for ratings.")] = None,
+    obligor: Annotated[str | None, _data("Column of obligors, for ratings and panels.")] = None,
     **reading: Any,
 ) -> None:
     """Fit each series, on all devices. The same command resumes a job that was stopped."""
@@ -285,6 +298,70 @@ def compare(
 ) -> None:
     """Rank saved fits by AIC, BIC and their score on held-out data."""
     run("compare", locals())
+
+
+@app.command()
+def forecast(
+    saved: Annotated[Path, Argument(metavar="FIT_DIR", help="A saved fit or filter run.")],
+    horizons: Annotated[str, Option(help="From the window's end, as 1,2 or 6M,1Y.")] = "1",
+    exposure: Annotated[
+        str | None, Option(help="Constant number at risk, or one for each type.", metavar="N,N")
+    ] = None,
+    pool: Annotated[
+        str | None, Option(help="Names in a closed pool, or in each grade.", metavar="N,N")
+    ] = None,
+    amounts: Annotated[
+        str | None, Option(help="At risk on each name; adds the loss.", metavar="N|FILE")
+    ] = None,
+    lgd: Annotated[
+        str | None, Option(help="Loss given default; by default 0.6.", metavar="SHARE")
+    ] = None,
+    levels: Annotated[str, Option(help="Of value at risk and shortfall.")] = "0.95,0.99,0.999",
+    scenario: Annotated[
+        str | None, Option(help="Values or paths of the covariates.", metavar="NAME=X,..|FILE")
+    ] = None,
+    regime: Annotated[int | None, Option(help="Begin in this regime, counted from 0.")] = None,
+    stay: Annotated[str | None, Option(help="Keep that regime so long.", metavar="1Y")] = None,
+    uncertainty: Averaging = "none",
+    draws: ParameterDraws = 200,
+    data: Annotated[
+        str | None, Option(help="The fit's data, if the file has moved.", metavar="FILE")
+    ] = None,
+    paths: Annotated[int, Option(help="Where a law has to be simulated.")] = 20_000,
+    seed: Seed = 0,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """The law of the coming defaults, and of their loss."""
+    run("forecast", locals())
+
+
+@app.command()
+@_reads_data
+def backtest(
+    model: ModelName,
+    data: Data,
+    from_: Annotated[str, Option("--from", help="The first origin.", metavar="DATE")],
+    every: Annotated[str, Option(help="Time between origins.")] = "1Y",
+    horizon: Annotated[str, Option(help="Of each forecast.")] = "1Y",
+    params: Annotated[
+        Path | None, Option(help="The model's form, and values to --fix.", metavar="P.json")
+    ] = None,
+    states: Annotated[int | None, Option(help="Number of regimes or factors.", metavar="N")] = None,
+    fix: Fix = None,
+    starts: Starts = 4,
+    max_steps: MaxSteps = 1000,
+    uncertainty: Averaging = "none",
+    draws: ParameterDraws = 200,
+    particles: Particles = None,
+    seed: Seed = 0,
+    out: Out = None,
+    no_report: NoReport = False,
+    json: Json = False,
+    **reading: Any,
+) -> None:
+    """Refit on the past at each origin, and score the forecasts beside two baselines."""
+    run("backtest", locals())
 
 
 @app.command()
@@ -351,7 +428,9 @@ def simulate(
     params: Params,
     end: Annotated[float, Option(help="End of the window, which starts at 0.", metavar="T")],
     out: Annotated[Path, Option(help="CSV or Parquet file to write.", metavar="FILE")],
-    paths: Annotated[int, Option(min=1, help="Number of series; for ratings, of obligors.")] = 1,
+    paths: Annotated[
+        int, Option(min=1, help="Number of series; for ratings and panels, of obligors.")
+    ] = 1,
     seed: Seed = 0,
     exposure: Annotated[float | None, Option(help="Constant number at risk.")] = None,
     pool: Annotated[int | None, Option(min=1, help="Size of a closed pool.")] = None,
@@ -389,7 +468,7 @@ def price(
     uncertainty: Annotated[
         str | None, Option(help="Average over the parameters.", metavar="normal|posterior")
     ] = None,
-    draws: Annotated[int, Option(min=2, help="Of the parameters, with --uncertainty.")] = 128,
+    draws: ParameterDraws = 128,
     seed: Seed = 0,
     data: Annotated[
         str | None, Option(help="The fit's data, if the file has moved.", metavar="FILE")

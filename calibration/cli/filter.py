@@ -30,6 +30,7 @@ def main(
     **options: Any,
 ) -> bool:
     form = form_named(model)
+    horizons = shared.horizons(form, options.pop("horizons"), out)
     given, source = shared.read_model(form, params)
     given = with_sampling(given, options.pop("particles"), options.pop("seed"))
     options = shared.with_saved_meanings(options, source)
@@ -72,7 +73,8 @@ def main(
     if out is not None:
         record["posterior"] = storage.posterior_record(result.posterior)
         storage.write_json(record, out / storage.FILTER_FILE)
-        report = calibration.Report(given, replace(dataset, observations=observations))
+        dataset = replace(dataset, observations=observations)
+        report = calibration.Report(given, dataset, horizons=horizons)
         write_table(report.states(smoothed=False), out / "filtered.csv")
         if not no_report:
             shared.write_report(report, out)

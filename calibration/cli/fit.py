@@ -44,6 +44,7 @@ def main(
     settings["optimizer"] = "em" if em else None
     sampling = options.pop("particles"), options.pop("seed")
     form, sizes = form_named(model), _sizes(states)
+    horizons = shared.horizons(form, options.pop("horizons"), out)
     given, saved = (None, {}) if params is None else shared.read_model(form, params)
     own = given.states if isinstance(given, HasStates) else None
     if given is not None and sizes not in ([None], [own]):
@@ -91,7 +92,7 @@ def main(
     shared.show(storage.fit_record(fit, whole=False) | extra, text, json)
     if out is not None and not no_report:
         history = dataset if fit.converged and not quotes else None
-        shared.write_report(calibration.Report(fit, history), out)
+        shared.write_report(calibration.Report(fit, history, horizons=horizons), out)
     return fit.converged
 
 

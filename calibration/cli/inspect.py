@@ -40,6 +40,7 @@ def main(
             "n_observations": int(dataset.counts.sum()),
             "rows": preview.first_rows(dataset, rows, _value_names(form, dataset)),
         }
+        found["warnings"] = dataset.warnings + preview.faults(dataset)
         if "events" in found["counts"] or "migrations" in found["counts"]:
             found["n_events"] = found["counts"].get("events", found["counts"].get("migrations"))
     record = {
@@ -72,6 +73,12 @@ def _value_names(form: Form, data: Dataset) -> list[str]:
     return next(x for x in choices if len(x) == width)
 
 
+def _term(name: str, value: object) -> str:
+    if isinstance(value, list) and name in ("rate", "curve"):
+        return "a curve"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
 def _text(record: dict[str, Any], data: Dataset) -> str:
     roles: dict[str, list[str]] = {}
     for name, role in data.columns.items():
@@ -87,11 +94,7 @@ def _text(record: dict[str, Any], data: Dataset) -> str:
         facts.insert(0, ["window", f"{dates}{span['start']:.6g} to {span['end']:.6g}"])
     facts += [["labels", ", ".join(data.labels)]] if data.labels else []
     facts += [["unit", ", ".join(dict.fromkeys(data.units.values()))]] * bool(data.units)
-    facts += [
-        [name, "a curve" if isinstance(x, list) else f"{x:.6g}"]
-        for name, x in record["terms"].items()
-        if x is not None
-    ]
+    facts += [[name, _term(name, x)] for name, x in record["terms"].items() if x is not None]
     lines += ["Data", *_indented(facts), "", "Notes", *(f"  {x}" for x in record["notes"])]
     if first := record["rows"]:
         table = [list(first[0]), *([_cell(x) for x in row.values()] for row in first)]

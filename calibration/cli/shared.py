@@ -11,6 +11,7 @@ from calibration.cli.session import printable, progress, say
 from calibration.data.dataset import Dataset
 from calibration.keywords import worded
 from calibration.pricing.discounting import discounting
+from calibration.report import obligors
 from calibration.report.document import Report
 from calibration.results import storage
 from calibration.results.summary import paragraph
@@ -73,6 +74,12 @@ def write_report(report: Report, out: Path) -> None:
         say(paragraph("warning: ", f"The result is saved, but has no report: {error}."))
     else:
         say(f"Wrote {out / 'report.html'}.")
+
+
+def horizons(form: Form, text: str | None, out: Path | None) -> tuple[float, ...]:
+    if text is not None and (out is None or not issubclass(form.model, obligors.HasObligors)):
+        raise InputError("--horizons is for the table of a panel's obligors, which --out writes")
+    return obligors.horizons_from(text)
 
 
 def tell(notes: list[str], as_json: bool) -> None:

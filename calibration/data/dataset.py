@@ -9,6 +9,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from calibration.data.at_risk import final_at_risk
 from calibration.keywords import Options, Result, worded, words_errors
 from jfilter import InputError
 from jfilter.core.status import RowError
@@ -38,6 +39,8 @@ class Dataset:
         units: the unit that each column of rates or spreads was read in.
         terms: settings of the model that come with the data: a `recovery`, `maturity` or `rate`,
             and for a bond's prices its `face`.
+        closed: whether names leave as they default; None leaves it to the exposure to show.
+        covariates: their names.
     """
 
     observations: Any
@@ -53,6 +56,12 @@ class Dataset:
     unused: list[str] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
     terms: dict[str, Any] = field(default_factory=dict)
+    closed: bool | None = None
+    covariates: list[str] | None = None
+
+    @cached_property
+    def at_risk(self) -> dict[str, Any]:
+        return final_at_risk(self.observations, self.closed, self.resolution)
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -81,8 +90,12 @@ class Dataset:
     def describe(self, series: Sequence[int] | np.ndarray) -> dict[str, Any]:
         """What a saved result records about these series."""
         whole = self.observations is not None and len(series) == len(self.observations)
+        at_risk = self.at_risk if len(series) else {}
+        at_risk = {k: x[series].tolist() if np.ndim(x) else x for k, x in at_risk.items()}
         return {
             **({"fingerprint": self.fingerprint} if whole else {}),
+            **({"at_risk": at_risk} if at_risk else {}),
+            **({"covariates": self.covariates} if self.covariates else {}),
             "ids": None if self.ids is None else [self.ids[i] for i in series],
             "origin": self.origin,
             "resolution": self.resolution,

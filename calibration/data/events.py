@@ -120,7 +120,7 @@ def read_events(
         resolution = _whole_periods(table, times, asked)
 
     counted = exposure is not None or pool is not None
-    names = None
+    names, closed = None, pool is not None
     if not value and _are_spells(table, flag, limits, spell_limits, series, bool(blank.any())):
         names = spells.name_codes(table, series, id is not None, times)
         unnamed = names is None and not any(spell_limits)
@@ -136,6 +136,7 @@ def read_events(
     else:
         found = spells.read_spells(table, times, names, flag, spell_limits, span)
         rows, repeats = _followed(table, found, times, series, resolution), found.struck
+        closed = closed or not (counted or (np.bincount(names, found.struck) > 1).any())
     marks, kinds = columns.read_types(table, type, labels, repeats > 0)
     values, repeats, window, bins, notes, warnings, alive, at_exit = rows
 
@@ -158,7 +159,9 @@ def read_events(
                 f"There is one row for each {time!r}, and each was taken for one event. If a "
                 "column counts the events, name it as --value."
             )
-    factors = None if covariates is None else schedules.read_covariates(covariates, context)
+    factors, named = None, None
+    if covariates is not None:
+        factors, named = schedules.read_covariates(covariates, context)
     # Ties go by type, and so ignore the file's order.
     groups = columns.group_rows(series, values, len(at_risk), marks if kinds else None, repeats)
     excerpt, total = Excerpt(table, time, values), sum(map(len, groups))
@@ -199,7 +202,7 @@ def read_events(
     notes, warnings = window.notes + notes, window.warnings + warnings
     width, origin = bins.width if bins else None, clock.label()
     about = table.about(notes, warnings, ids=ids, origin=origin, resolution=width, labels=kinds)
-    return Collection(about, sizes, build)
+    return Collection(about, sizes, build).knowing(closed=closed, covariates=named)
 
 
 def _flag_or_count(

@@ -72,13 +72,13 @@ def read_exposure(
     return _schedules(table, time, key, names, "Exposure", data)
 
 
-def read_covariates(source: Source, data: Series) -> list[Schedule]:
-    """Every numeric column beside the time is a covariate."""
+def read_covariates(source: Source, data: Series) -> tuple[list[Schedule], list[str]]:
+    """Every numeric column beside the time is a covariate. Their names come second."""
     table, time, key = _open(source, None, "a column named time", data)
     names = columns.numeric_columns(table, time, key)
     if not names:
         raise InputError(f"--covariates: {table.name} has no numeric column beside its times")
-    return _schedules(table, time, key, names, "Covariates", data)
+    return _schedules(table, time, key, names, "Covariates", data), names
 
 
 def _open(

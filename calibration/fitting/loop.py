@@ -157,12 +157,16 @@ def _update(
     restart = fresh | (searching & (after <= before))
     memory = optax.tree.where(restart, optimizer.init(trial), state.optimizer)
     rule, loss = optax.with_extra_args_support(optimizer), partial(_loss, objective, problem)
+    basis, slopes, place = take(objective.basis, problem), value.gradient, trial
+    if basis is not None and searching:
+        slopes, place = slopes @ basis.directions, basis.inverse @ (trial - state.origin)
     direction, memory = rule.update(
-        value.gradient, memory, trial, value=value.loss, grad=value.gradient, value_fn=loss
+        slopes, memory, place, value=value.loss, grad=slopes, value_fn=loss
     )
+    direction = basis.directions @ direction if basis is not None and searching else direction
     length = jnp.minimum(1, longest(direction)) if searching else jnp.ones_like(state.length)
     steps = state.steps + (~fresh).astype(jnp.int32)
-    settled = jnp.abs(value.gradient).max() <= limits.gradient
+    settled = jnp.abs(slopes).max() <= limits.gradient
     drift = jnp.where(logarithmic, trial - state.origin, 0)
     accepted = state._replace(
         raw=trial,

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int, PyTree
 
+from calibration.fitting.basis import Basis
 from jfilter import Model
 from jfilter.core.arrays import replace, take, trailing
 from jfilter.core.layout import Layout
@@ -76,12 +77,14 @@ class Objective(eqx.Module):
     likelihood: Callable[[Any, Any], Evidence] | None = eqx.field(static=True, default=None)
     # The axis of devices over which each problem's series are spread.
     axis: str | None = eqx.field(static=True, default=None)
+    basis: Basis | None = None  # the directions to search along, if not the raw coordinates
 
     def choose(self, problems: Parameter) -> "Objective":
         """The same loss for a selection of the problems."""
         held, moving, counts = take((self.held, self.moving, self.counts), problems)
         parts = tuple(part._replace(members=part.members[problems]) for part in self.parts)
-        return replace(self, parts=parts, held=held, moving=moving, counts=counts)
+        basis = take(self.basis, problems)
+        return replace(self, parts=parts, held=held, moving=moving, counts=counts, basis=basis)
 
     def width(self, part: Part) -> int:
         """Lanes in a block."""
@@ -182,6 +185,8 @@ class Objective(eqx.Module):
     def curvature_at(self, raw: Array) -> Curvature:
         natural = self.natural(raw)
         jacobian = jax.vmap(jax.jacfwd(self.layout.natural))(raw, self.held, self.moving)
+        if self.basis is not None:
+            jacobian = jnp.matmul(jacobian, self.basis.directions, precision="highest")
         by_part = [self._derivatives(part, natural, jacobian) for part in self.parts]
         evidence, scores = _joined([x[:2] for x in by_part])
         bends = sum(x[2] for x in by_part)

@@ -81,6 +81,7 @@ def _placed(
     rows, members = (whole, PartitionSpec(None, _AXIS)) if placement.pooled else (split, split)
     parts = tuple(Part(split, members) for _ in objective.parts)
     specs = replace(objective, template=whole, parts=parts, held=rows, moving=rows, counts=rows)
+    specs = replace(specs, basis=objective.basis and rows)
     others = jax.tree.map(lambda x: rows if x.ndim else whole, arguments)
     return jax.shard_map(
         partial(function, **dict(static)),

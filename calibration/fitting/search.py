@@ -67,8 +67,11 @@ def limits_of(objective: Objective, max_steps: int) -> loop.Limits:
     """Tolerances follow each problem's own data, so a fit does not depend on its neighbours."""
     size, dtype = 1.0 + objective.counts, objective.held.dtype
     eps = np.finfo(dtype).eps
+    gradient = np.maximum(1e-7 * np.sqrt(size), 20 * eps * size)
+    if objective.basis is not None:  # along it, gradients are in standard errors
+        gradient = np.maximum(1e-6, max(20 * eps, 1e-8) * np.sqrt(size))
     return loop.Limits(
-        gradient=np.maximum(1e-7 * np.sqrt(size), 20 * eps * size).astype(dtype),
+        gradient=gradient.astype(dtype),
         noise=(100 * eps * size).astype(dtype),
         steps=np.full(len(size), max_steps, np.int32),
     )

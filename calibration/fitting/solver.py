@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 import jfilter as jf
 from calibration.data.dataset import Dataset
 from calibration.fitting import optimum
+from calibration.fitting.basis import basis_for
 from calibration.fitting.loop import Phase
 from calibration.fitting.method import Method
 from calibration.fitting.objective import Curvature, Objective, Part
@@ -141,7 +142,8 @@ def objective_for(
     model = model.engine.rescaled(Resolution.INITIAL, parts[0].observations)
     template = layout.build(model, held[0])
     moving, terms = np.ones((len(held), len(layout.free)), bool), (method.term, method.likelihood)
-    return Objective(template, tuple(parts), held, moving, counts, layout, *terms)
+    basis = cast(basis_for(model, layout, *parts[0]), method.dtype)
+    return Objective(template, tuple(parts), held, moving, counts, layout, *terms, basis=basis)
 
 
 def _part(observations: Observations, per_series: bool, devices: int, room: int) -> Part:

@@ -10,6 +10,7 @@ import numpy as np
 import jfilter as jf
 from calibration.data.writing import write_atomically
 from calibration.results.estimate import Estimate
+from calibration.results.hazards import ratio_record
 from calibration.results.params import plain, read_json, to_params
 from calibration.results.summary import overall_rmse
 from jfilter import InputError, Model
@@ -60,6 +61,7 @@ def fit_record(fit: Estimate, whole: bool = True) -> dict[str, Any]:
         "bic": fit.bic,
         "ks": fit.ks and fit.ks._asdict(),
         **(event_count(fit.model, fit.n_observations) if fit.fitted_to == "history" else {}),
+        **ratio_record(fit),
         **{name: getattr(fit, name) for name in AS_IS},
     }
     if fit.columns:

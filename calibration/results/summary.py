@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from calibration.results.estimate import Estimate
+from calibration.results.hazards import ratio_rows
 from jfilter.core.constraints import Correlation
 from jfilter.core.layout import Layout, flat
 from jfilter.core.model import capability
@@ -39,6 +40,8 @@ def paragraph(label: str, text: str) -> str:
 
 def summarise(fit: Estimate, warnings: bool = True) -> str:
     lines = [headline(fit), "", *columns(estimate_rows(fit)), "", criteria(fit), *tests(fit)]
+    if ratios := ratio_rows(fit):
+        lines += ["", *columns(ratios)]
     if fit.columns:
         lines += ["", *columns(column_rows(fit))]
     if warnings and fit.warnings:
@@ -121,7 +124,7 @@ def _graded(label: str, fit: Estimate) -> str:
     if axes[-2:] == ("grades", "grades"):
         return f"{label} {grades[int(index[-2])]} to {grades[int(index[-1])]}"
     names = fit.data.get("labels") or ()
-    named = axes and axes[-1].lstrip("#") in ("types", "grades", "maturities")
+    named = axes and axes[-1].lstrip("#") in ("types", "grades", "maturities", "features")
     fitting = named and fit.model.shape_of(name)[-1] == len(names) > 1
     return f"{label} {names[int(index[-1])]}" if fitting else label
 

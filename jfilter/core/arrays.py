@@ -47,9 +47,12 @@ def as_floats(value: Any, name: str = "the value") -> Any:
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """Cast the floating leaves, and leave host arrays on the host."""
-    return jax.tree.map(
-        lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree
-    )
+
+    def one(x: Any) -> Any:
+        same = isinstance(x, np.ndarray) and x.dtype == dtype  # NumPy would copy it
+        return x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) and not same else x
+
+    return jax.tree.map(one, tree)
 
 
 def take(tree: Tree, index: ArrayLike | slice | tuple | None) -> Tree:

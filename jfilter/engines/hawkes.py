@@ -20,6 +20,7 @@ from jfilter.numerics.loops import repeat
 from jfilter.observations.events import NO_EVENT, Events
 
 _MOST_STRIDES = 2**18
+_SETTLED = 40.0  # time scales
 _CIRCLE = 3  # points of the generating function for each probability
 
 
@@ -129,6 +130,10 @@ class HawkesEngine(EventEngine[Model, Events, StateProbabilities]):
         from scipy.integrate import DOP853  # slow to import
 
         speed = self.decay + self.jump * (own + others)
+        # B settles at least as fast as this, and from then on A grows at the rate decay B.
+        settling = jnp.maximum(lax.stop_gradient(self.decay - self.jump * others), 1e-30)
+        rest = jnp.where(settling * horizons > _SETTLED, horizons - _SETTLED / settling, 0)
+        horizons = horizons - rest
         needed = jnp.ceil(lax.stop_gradient(speed * horizons).max() / self.stride) + 1
         count = jnp.where(needed <= _MOST_STRIDES, needed, 0)
         length = horizons / count
@@ -144,7 +149,7 @@ class HawkesEngine(EventEngine[Model, Events, StateProbabilities]):
 
         length = jnp.broadcast_to(length, (length * z).shape)
         a, b = repeat(advance, count, bound, jnp.stack([jnp.zeros_like(length * z)] * 2))
-        value = jnp.exp(-self.base * a - (posterior.mean - self.base) * b)
+        value = jnp.exp(-self.base * (a + self.decay * b * rest) - (posterior.mean - self.base) * b)
         return jnp.where(count > 0, value, jnp.nan)
 
     def draw_initial(self, key: Array, time: Array) -> Array:

@@ -13,6 +13,8 @@ from experiments import __main__ as runner
 RUNS = {
     "mixing_weights": ([], "0.30940495 0.47406306 0.19500288 0.02152911"),
     "bank_failures": (["banklist_2024.csv"], "1821.555"),
+    "bank_backtest": (["banklist_2024.csv"], r"cir +none +-4.6\d +100% +-40.8"),
+    "firm_backtest": (["us_firms.csv"], r"none +-\d+.\d+ +\d+% +0.9\d+ +0.8\d+ +-8.89"),
     "cir_recovery": ([], "8 fits: 8 converged"),
     "interval_coverage": ([], r"(?s)8 fits: 8 converged.*theta +\d+.\d% .* 0\n"),
     "forecast_coverage": ([], r"true parameters +8 .* 90.0% \+- 0.0%"),

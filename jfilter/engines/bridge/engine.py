@@ -6,7 +6,7 @@ With f the free process' density of an increment, and h the prior's weight of th
 """
 
 from abc import abstractmethod
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,15 +22,15 @@ from jfilter.core.results import Evidence, FilterResult, Residuals, failing, jud
 from jfilter.core.status import REFINABLE, InputError, Status
 from jfilter.engines.batches import Result
 from jfilter.engines.bridge import residuals
-from jfilter.engines.bridge.levy import BridgeModel, Levy, Moves, Point, gaussian
+from jfilter.engines.bridge.levy import HasLevy, Levy, Moves, Point, gaussian
 from jfilter.engines.dates import generator_from, sample_dates
+from jfilter.engines.events import Described
 from jfilter.observations.signals import Signals, Summary, refuse_samples
 
 _ROUNDINGS = 8  # that a term of the log-likelihood goes through
-Bridged = TypeVar("Bridged", bound=BridgeModel)
 
 
-class BridgeEngine(Engine[Bridged, Signals, Law]):
+class BridgeEngine(Engine[Described, Signals, Law]):
     """Methods without a batch of observations see one path and one row of parameters."""
 
     most_columns: ClassVar[int] = 1
@@ -39,11 +39,11 @@ class BridgeEngine(Engine[Bridged, Signals, Law]):
 
     @property
     def maturity(self) -> float:
-        return self.model.maturity
+        return cast(HasLevy, self.model).maturity
 
     @property
     def levy(self) -> Levy:
-        return self.model.levy()
+        return cast(HasLevy, self.model).levy()
 
     @abstractmethod
     def conclude(

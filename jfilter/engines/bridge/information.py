@@ -1,7 +1,8 @@
 """Lévy random bridges whose end point reveals a cash flow."""
 
 from abc import abstractmethod
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, field
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,12 @@ from numpy.typing import ArrayLike
 from jfilter.core.arrays import concrete, larger, replace, safe_log
 from jfilter.core.constraints import Given, Positive, Simplex
 from jfilter.core.engine import Resolution
+from jfilter.core.model import Model
 from jfilter.core.parameters import Parameter, parameter, setting
 from jfilter.core.results import HiddenPath, Simulation
 from jfilter.core.status import Causes, InputError, Status
 from jfilter.engines.bridge.engine import BridgeEngine
-from jfilter.engines.bridge.levy import BridgeModel, Moves, Point
+from jfilter.engines.bridge.levy import Levy, Moves, Point, as_maturity
 from jfilter.engines.bridge.posterior import CashFlowLaw
 from jfilter.observations.signals import Signals
 
@@ -25,7 +27,7 @@ MAX_NODES = 2**15
 _RANGE = -45.0, 7.0  # of the stretched variable; the left end reaches sizes of exp(-1e17)
 
 
-class InformationModel(BridgeModel):
+class InformationModel(Model):
     """The cash flow is `payoffs[k]` with probability `prior[k]`.
 
     With `widths` it is continuous: normal around each payoff with that standard deviation, or, for
@@ -34,12 +36,20 @@ class InformationModel(BridgeModel):
     """
 
     _: KW_ONLY
+    maturity: float = field(metadata={"static": True, "converter": as_maturity})
     payoffs: Float[Parameter, "*B outcomes"] = parameter(Given(), kw_only=True)
     prior: Float[Parameter, "*B outcomes"] = parameter(Simplex(), kw_only=True)
     widths: Float[Parameter, "*B outcomes"] | None = parameter(
         Positive(), default=None, kw_only=True
     )
     nodes: int = setting(default=1024, limits=(16, MAX_NODES))
+
+    observes: ClassVar[type[Signals]] = Signals
+    column_names: ClassVar[tuple[str, ...]] = ("value", "occupation")
+
+    @abstractmethod
+    def levy(self) -> Levy:
+        """The free process."""
 
     @property
     def engine(self) -> "InformationEngine":

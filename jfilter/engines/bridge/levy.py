@@ -1,9 +1,7 @@
 """How a model describes the free process behind its bridge."""
 
-from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import KW_ONLY, field
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +9,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jfilter.core.arrays import as_floats, sum_log
-from jfilter.core.model import Model
 from jfilter.core.parameters import Parameter
 from jfilter.core.status import InputError
 from jfilter.numerics.brownian import log_normal
-from jfilter.observations.signals import Signals
 
 
 class Point(NamedTuple):
@@ -115,16 +111,12 @@ def own_process(density: Callable[[Array, Array], Array], rises: bool) -> Levy:
     return Levy(log_density, increasing=rises, spiked=True)
 
 
-class BridgeModel(Model):
+class HasLevy(Protocol):
     """A Lévy process from zero, whose law at the `maturity` is chosen."""
 
-    _: KW_ONLY
-    maturity: float = field(metadata={"static": True, "converter": as_maturity})
+    @property
+    def maturity(self) -> float: ...
 
-    observes: ClassVar[type[Signals]] = Signals
-    column_names: ClassVar[tuple[str, ...]] = ("value", "occupation")
-
-    @abstractmethod
     def levy(self) -> Levy:
         """The free process."""
 

@@ -1,7 +1,7 @@
 """How a compound bridge describes itself: the laws of its free process' occupation."""
 
 from abc import abstractmethod
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, field
 from functools import partial
 from typing import ClassVar
 
@@ -12,14 +12,16 @@ from jax import Array
 
 from jfilter.core.arrays import smaller
 from jfilter.core.constraints import Positive, Probability
+from jfilter.core.model import Model
 from jfilter.core.parameters import Scalar, parameter, setting
 from jfilter.engines.bridge.cells import Cells
-from jfilter.engines.bridge.levy import BridgeModel, Moves
+from jfilter.engines.bridge.levy import Levy, Moves, as_maturity
+from jfilter.observations.signals import Signals
 
 MAX_POINTS = 2**14
 
 
-class CompoundModel(BridgeModel):
+class CompoundModel(Model):
     """Default is the occupation reaching `threshold`; by maturity it has `default_probability`.
 
     Data with a second column give the occupation. Otherwise it is hidden, and filtered on a lattice
@@ -28,11 +30,19 @@ class CompoundModel(BridgeModel):
     """
 
     _: KW_ONLY
+    maturity: float = field(metadata={"static": True, "converter": as_maturity})
     threshold: Scalar = parameter(Positive(), kw_only=True)
     default_probability: Scalar | None = parameter(Probability(), kw_only=True)
     points: int = setting(default=512, limits=(32, MAX_POINTS))
 
     place: ClassVar[str]  # the parameter that says where occupation is counted
+
+    observes: ClassVar[type[Signals]] = Signals
+    column_names: ClassVar[tuple[str, ...]] = ("value", "occupation")
+
+    @abstractmethod
+    def levy(self) -> Levy:
+        """The free process."""
 
     @abstractmethod
     def above(

@@ -1,16 +1,12 @@
 """How a model describes itself to the chain engine."""
 
-from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jfilter.core.arrays import take_steps
-from jfilter.core.model import Model
-from jfilter.core.status import InputError
-from jfilter.core.steps import Observations
 from jfilter.numerics.generators import Bands
 from jfilter.numerics.moments import Moments
 from jfilter.numerics.storing import series_last
@@ -33,29 +29,22 @@ class Chain(NamedTuple):
     resets: Array | None = None  # [B, S, N] a law that then replaces the chain's, or zeros
 
 
-class ChainModel(Model):
+class HasChain(Protocol):
     """What the chain engines ask of a model. Without observations, any leading axes will do."""
 
-    observes: ClassVar[type[Observations]] = Events
-
-    @abstractmethod
     def chain(self, observations: Any) -> Chain: ...
 
-    @abstractmethod
     def initial_law(self, time: Array) -> Array:
         """[..., N]"""
 
-    @abstractmethod
     def state_values(self) -> Array:
         """[..., N] the number that stands for each regime, or the grid."""
 
     def event_rates(self) -> Array:
         """[..., N, J] per unit of exposure."""
-        raise InputError(f"this {type(self).__name__} has no default intensities")
 
     def has_events(self) -> bool:
         """Of the kind that have time-rescaled residuals."""
-        return "marks" in self.observes.at_end
 
 
 @runtime_checkable

@@ -1,7 +1,7 @@
 """The chain engine's driver: from a model's description to likelihoods, posteriors and paths."""
 
 from abc import abstractmethod
-from typing import Any, TypeVar
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,21 +16,24 @@ from jfilter.core.results import Evidence, FilterResult, LikeliestPath, Residual
 from jfilter.core.status import InputError
 from jfilter.core.steps import Observations
 from jfilter.engines.chain import defaults, forward
-from jfilter.engines.chain.description import Chain, ChainModel, HasReadings
+from jfilter.engines.chain.description import Chain, HasChain, HasReadings
 from jfilter.engines.discrete import StateProbabilities
-from jfilter.engines.events import EventEngine, Stretch
+from jfilter.engines.events import Described, EventEngine, Stretch
 from jfilter.numerics.generators import off_diagonal
 from jfilter.numerics.moments import compared
 from jfilter.numerics.periods import Periods
 from jfilter.observations.counts import Counts
 from jfilter.observations.events import NO_EVENT
 
-Chained = TypeVar("Chained", bound=ChainModel)
 Swept = tuple[Evidence, forward.Pass]
 
 
-class ChainEngine(EventEngine[Chained, Observations, StateProbabilities]):
+class ChainEngine(EventEngine[Described, Observations, StateProbabilities]):
     """What the dense and the banded engine share."""
+
+    @property
+    def described(self) -> HasChain:
+        return cast(HasChain, self.model)
 
     @abstractmethod
     def switching_rates(self) -> Array:
@@ -49,7 +52,7 @@ class ChainEngine(EventEngine[Chained, Observations, StateProbabilities]):
         """What moves one posterior on."""
 
     def chain(self, observations: Observations) -> Chain:
-        return self.model.chain(observations)
+        return self.described.chain(observations)
 
     def cuts(self, observations: Observations) -> Array | None:
         """[B, M] times at which steps must end."""
@@ -79,7 +82,9 @@ class ChainEngine(EventEngine[Chained, Observations, StateProbabilities]):
         if at is None:
             posterior = jax.tree.map(lambda x: x[:, 0], posterior)
         compensator = take_steps(-jnp.cumsum(out.log_no_event, axis=0).T, index)
-        return FilterResult(*evidence, posterior, compensator if self.model.has_events() else None)
+        return FilterResult(
+            *evidence, posterior, compensator if self.described.has_events() else None
+        )
 
     def smooth(self, observations: Observations, at: Array) -> FilterResult:
         data, index = self._prepared(observations, at)
@@ -125,7 +130,7 @@ class ChainEngine(EventEngine[Chained, Observations, StateProbabilities]):
 
     def _posterior(self, history: Array, index: Array, data: Observations) -> StateProbabilities:
         probabilities = take_steps(jnp.moveaxis(history, -1, 0), index)
-        values = jnp.broadcast_to(self.model.state_values()[:, None], probabilities.shape)
+        values = jnp.broadcast_to(self.described.state_values()[:, None], probabilities.shape)
         return StateProbabilities(take_steps(data.times, index), probabilities, values)
 
     # Looking ahead, from one posterior.
@@ -152,13 +157,13 @@ class ChainEngine(EventEngine[Chained, Observations, StateProbabilities]):
     # Simulation, for one path.
 
     def draw_initial(self, key: Array, time: Array) -> Array:
-        return random.categorical(key, jnp.log(self.model.initial_law(time)))
+        return random.categorical(key, jnp.log(self.described.initial_law(time)))
 
     def arrival_rates(self, state: Array, stretch: Stretch) -> Array:
         """[J] rate of each type of event."""
-        if not self.model.has_events():
+        if not self.described.has_events():
             return jnp.zeros(1)
-        return self.model.event_rates()[state] * stretch.exposure
+        return self.described.event_rates()[state] * stretch.exposure
 
     def advance(self, key: Array, state: Array, stretch: Stretch) -> tuple[Array, Array, Array]:
         period = Periods.of(self.model).at(stretch.time)

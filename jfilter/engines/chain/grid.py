@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from jfilter.core.arrays import replace
 from jfilter.core.engine import Resolution
+from jfilter.core.model import Model
 from jfilter.core.parameters import is_default, setting, settings_of
 from jfilter.core.protocols import Obligor
 from jfilter.core.results import Evidence, FilterResult, judge, tolerance
@@ -20,7 +21,7 @@ from jfilter.core.steps import Observations
 from jfilter.engines import grid_errors
 from jfilter.engines.batches import Result
 from jfilter.engines.chain import defaults, forward, transport
-from jfilter.engines.chain.description import Chain, ChainModel, event_terms
+from jfilter.engines.chain.description import Chain, event_terms
 from jfilter.engines.chain.engine import ChainEngine, Swept
 from jfilter.engines.discrete import StateProbabilities
 from jfilter.engines.events import Advances
@@ -28,6 +29,7 @@ from jfilter.numerics import expm
 from jfilter.numerics.generators import Bands, balanced, generator_of
 from jfilter.numerics.periods import Periods
 from jfilter.numerics.storing import series_last
+from jfilter.observations.events import Events
 
 MAX_STATES, MAX_SUBSTEPS = 4097, 2**16
 _MOST_CUTS = 256  # further substeps are taken only inside the cuts that need them
@@ -37,7 +39,7 @@ _FEWEST_CONVERGING = 12  # states; from fewer, halving the spacing may not even 
 FEWEST_HALVED = 32  # states; a third grid with fewer would say nothing about the error
 
 
-class GridModel(ChainModel):
+class GridModel(Model):
     """A diffusion on a grid, whose size and width are by default the settings `states` and `reach`.
 
     `substeps` cuts each window evenly, so that no step outruns the uniformised series. The grid's
@@ -47,6 +49,15 @@ class GridModel(ChainModel):
 
     _: KW_ONLY
     substeps: int = setting(default=256, limits=(1, MAX_SUBSTEPS))
+
+    observes: ClassVar[type[Observations]] = Events
+
+    @abstractmethod
+    def state_values(self) -> Array:
+        """[..., N] the grid."""
+
+    def has_events(self) -> bool:
+        return "marks" in self.observes.at_end
 
     @property
     def engine(self) -> "GridEngine":

@@ -1,9 +1,10 @@
 """The dense engine: a few regimes with any generator."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from jfilter.core.results import Evidence, failing, judge, tolerance
 from jfilter.core.status import Causes, InputError, Status
 from jfilter.core.steps import Observations
 from jfilter.engines.chain import defaults, eigen, forward, modes, spectral, transport
-from jfilter.engines.chain.description import Chain, ChainModel, event_terms, jump_terms
+from jfilter.engines.chain.description import Chain, event_terms, jump_terms
 from jfilter.engines.chain.engine import ChainEngine, Swept
 from jfilter.engines.discrete import StateProbabilities
 from jfilter.engines.events import Stretch
@@ -27,11 +28,12 @@ from jfilter.numerics import expm
 from jfilter.numerics.blocks import WIDE
 from jfilter.numerics.generators import generator_of, off_diagonal, stationary
 from jfilter.numerics.storing import series_last
+from jfilter.observations.events import Events
 
 MAX_REGIMES = 64
 
 
-class RegimeModel(ChainModel):
+class RegimeModel(Model):
     """A hidden chain with a `generator`, and an `initial` law that None makes stationary.
 
     By default the data are `Events` that arrive at the `event_rates`. For other data, write
@@ -40,6 +42,19 @@ class RegimeModel(ChainModel):
 
     _: KW_ONLY
     log_space: bool = setting(default=False)
+
+    observes: ClassVar[type[Observations]] = Events
+
+    @abstractmethod
+    def state_values(self) -> Array:
+        """[..., N] the number that stands for each regime."""
+
+    def has_events(self) -> bool:
+        return "marks" in self.observes.at_end
+
+    def event_rates(self) -> Array:
+        """[..., N, J] per unit of exposure."""
+        raise InputError(f"this {type(self).__name__} has no default intensities")
 
     @property
     def engine(self) -> "RegimeEngine":

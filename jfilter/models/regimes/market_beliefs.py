@@ -12,6 +12,7 @@ from jfilter.core.constraints import Generator, NonNegative, Positive, Real, Sim
 from jfilter.core.parameters import Parameter, parameter
 from jfilter.core.protocols import Obligor
 from jfilter.core.status import InputError
+from jfilter.engines.chain.defaults import Outlook
 from jfilter.engines.discrete import StateProbabilities
 from jfilter.engines.particle.dynamics import Dynamics, Readings, Step
 from jfilter.engines.particle.engine import ParticleModel
@@ -115,6 +116,9 @@ class MarketBeliefs(ParticleModel):
         values = self.intensities.sum(axis=1)
         regimes = StateProbabilities(posterior.time, posterior.state_mean, values)
         return self.chain().engine.default_law(regimes, horizon, names)
+
+    def outlook(self, posterior: Particles) -> Outlook:
+        return Outlook(posterior.state_mean, self.generator[None], self.intensities)
 
     def unidentified(self, observations: Events) -> dict[str, str]:
         if self.noise is None:
