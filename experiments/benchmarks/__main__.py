@@ -8,9 +8,8 @@ from pathlib import Path
 
 from experiments.benchmarks import harness
 
-NAMES = (
-    "cir chain kalman bridge particle structural markets panel fits scaling memory command".split()
-)  # noqa: SIM905
+NAMES = ["cir", "chain", "kalman", "bridge", "particle", "structural", "markets", "panel"]
+NAMES += ["fits", "scaling", "memory", "command"]
 PEERS = "numba", "dynamax", "cuthbert", "statsmodels", "particles", "numpy", "scipy"
 PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
 
