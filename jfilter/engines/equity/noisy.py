@@ -32,6 +32,12 @@ class NoisyEquityEngine(FirmEngine, LineEngine):
         dates = Dates.of(logs, from_start, rows.rate[:, None])
         return dates._replace(log_factor=-jnp.where(begun, jnp.log(rows.equity), 0).sum())
 
+    def magnitude(self, observations: Signals) -> Array:
+        """A call is a difference of terms about as large as the liabilities."""
+        rows = Rows.of(observations)
+        sizes = (1 + rows.liabilities / rows.equity) / self.model.noise[:, None]
+        return jnp.where(rows.seen, 8 + sizes, 0).sum(axis=1)
+
     def law(self, series: Signals, time: Array, states: Array, masses: Array) -> AssetLaw:
         return AssetLaw(time, masses, states, states[:, None], *self.latest(series, time, None)[1])
 

@@ -34,6 +34,8 @@ class HasLine(Protocol):
     @property
     def nodes(self) -> int | None: ...
 
+    def parameters(self) -> dict[str, Array]: ...
+
     def line(self) -> Line:
         """For one row of parameters."""
 
@@ -60,6 +62,10 @@ class LineEngine(Engine[Described, Signals, NodeLaw], Generic[Described]):
 
     def state_size(self, observations: Signals) -> int:
         return self.size**2
+
+    def magnitude(self, observations: Signals) -> Array:
+        sizes = abs(observations.values) / self.model.parameters()["noise"][:, None]
+        return super().magnitude(observations) + jnp.nansum(sizes, axis=(1, 2))
 
     def target(self, observations: Signals) -> Array:
         exact = jax.dtypes.canonicalize_dtype(observations.dtype) == jnp.float64
@@ -103,7 +109,9 @@ class LineEngine(Engine[Described, Signals, NodeLaw], Generic[Described]):
         else:
             value = jax.vmap(_evidence)(finer, observations, prior).log_likelihood
             change = abs(value - result.log_likelihood)
-        error = result.error + 2 * jnp.where(jnp.isnan(change), jnp.inf, change)
+        # No nodes mend the rounding of a nearly exact quote, which `magnitude` reports.
+        change -= 4 * jnp.finfo(change.dtype).eps * self.magnitude(observations)
+        error = result.error + 2 * jnp.where(jnp.isnan(change), jnp.inf, jnp.maximum(change, 0))
         error += 0 if prior is None else jax.vmap(_prior_error)(self, observations, prior)
         error += bessel.ERROR * jnp.asarray(observations.counts, error.dtype)
         status = jnp.where(error <= _ALLOWED, 0, jnp.int32(Status.QUADRATURE))
