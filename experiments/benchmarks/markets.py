@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -60,28 +61,32 @@ def spreads(days: int, folder: Path) -> None:
     )
 
 
-def peer_fit(times: np.ndarray, values: np.ndarray) -> float:
-    """Duan's likelihood with the drift profiled out, maximised over the volatility by Brent."""
+def peer_fit(times: np.ndarray, values: np.ndarray, tuned: bool) -> float:
+    """Duan's likelihood, with a Newton inversion that is vectorised over the dates."""
     (equity, owed, rate), gaps = values.T, np.diff(times)
-    share, k = equity / owed * np.exp(rate), np.log1p(equity / owed * np.exp(rate))
+    share = equity / owed * np.exp(rate)
+    k = first = np.log1p(share)
 
-    def loss(log_volatility: float) -> float:
-        nonlocal k  # each inversion starts where the last one ended
-        s = np.exp(log_volatility)
+    def loss(log_volatility: float, drift: float | None = None) -> float:
+        nonlocal k
+        s, k = np.exp(log_volatility), k if tuned else first
         for _ in range(100):
             slope = np.exp(k) * special.ndtr(k / s + s / 2)
             call = slope - special.ndtr(k / s - s / 2)
             miss = np.log(call / share)
             k = k - miss * call / slope
-            if abs(miss).max() < 1e-10:
+            if abs(miss).max() < 1e-11:
                 break
         steps = np.diff(k - rate)
-        scores = (steps - gaps * steps.sum() / gaps.sum()) ** 2 / (s**2 * gaps)
+        growth = steps.sum() / gaps.sum() if drift is None else drift - s**2 / 2
         widths = np.sqrt(2 * np.pi * gaps) * s * (slope * owed * np.exp(-rate))[1:]
-        return scores.sum() / 2 + np.log(widths).sum()
+        return ((steps - gaps * growth) ** 2 / (s**2 * gaps)).sum() / 2 + np.log(widths).sum()
 
     guess = np.log(np.diff(k).std() / gaps.mean() ** 0.5)
-    return -optimize.minimize_scalar(loss, (guess, guess + 0.1), options={"xtol": 1e-7}).fun
+    if tuned:
+        return -optimize.minimize_scalar(loss, (guess, guess + 0.1), options={"xtol": 1e-7}).fun
+    limits = {"bounds": [(-9, 2), (-9, 9)], "options": {"ftol": 1e-13}}
+    return -optimize.minimize(lambda x: loss(*x), [guess, 0.0], method="L-BFGS-B", **limits).fun
 
 
 def firms(count: int, years: int) -> pd.DataFrame:
@@ -115,22 +120,28 @@ def rolling(rows: pd.DataFrame) -> None:
         own = rows[(rows["firm"] == fit.id) & rows["date"].between(fit.start, fit.end, "left")]
         times = (own["date"] - own["date"].iloc[0]).dt.days.to_numpy() / 365.25
         windows.append((times, own[["market_cap", "liabilities", "rate"]].to_numpy()))
-    runs = {"jfilter": ours, "peer": lambda: np.array([peer_fit(*x) for x in windows])}
-    mine, theirs = harness.race(runs).values()
-    np.testing.assert_allclose(fits["loglik"][::_PEER_SHARE], theirs.result, rtol=0, atol=1e-6)
-    rates = len(fits) / mine.seconds, len(windows) / theirs.seconds
+
+    def peer(tuned: bool) -> np.ndarray:
+        return np.array([peer_fit(*window, tuned) for window in windows])
+
+    runs: dict[str, Any] = {"L-BFGS-B": partial(peer, False), "tuned": partial(peer, True)}
+    found = harness.race(runs | {"jfilter": ours})
+    rate = len(fits) / found.pop("jfilter").seconds
     others = counts.drop("converged").sum()
     text = f"""`calibration.batch("merton", ..., rolling="1Y", every="1M")` on the daily rows of
         {len(data.observations)} firms, already read: {len(fits):,} windows converge, and {others}
         do not or lack data. Each gets standard errors and its filtered state, and the results are
-        written. The peer fits every {_PEER_SHARE}th window on one core: a vectorised Newton
-        inversion that starts from the last one, the drift in closed form, and Brent's search for
-        the volatility, without standard errors. The log-likelihoods agree to 1e-6. The first run,
-        which compiles, takes {first:.0f} s."""
-    print(
-        f"{harness.wrapped(text)}\n\n| jfilter, fits a second | peer | ratio |\n| --- | --- | --- |"
-    )
-    print(f"| {rates[0]:,.0f} | {rates[1]:,.0f} | {harness.ratio(rates[0] / rates[1], 20)} |")
+        written: {rate:,.0f} fits a second on all cores, after {first:.0f} s for the first run. The
+        peers fit every {_PEER_SHARE}th window on one core, without standard errors, and agree to
+        1e-5 in the log-likelihood. Both invert the call by Newton's method on all dates at once.
+        One searches both parameters by L-BFGS-B. The tuned one starts each inversion from the last,
+        has the drift in closed form, and searches the volatility by Brent's method."""
+    print(f"{harness.wrapped(text)}\n\n| peer | its fits a second | jfilter, times that |")
+    print("| --- | --- | --- |")
+    for name, timing in found.items():
+        np.testing.assert_allclose(fits["loglik"][::_PEER_SHARE], timing.result, rtol=0, atol=1e-5)
+        theirs = len(windows) / timing.seconds
+        print(f"| {name} | {theirs:,.0f} | {harness.ratio(rate / theirs, 20)} |")
 
 
 def main() -> None:

@@ -36,7 +36,7 @@ def value(k: Array, s: Array) -> Array:
 
 @jax.custom_jvp
 def implied(call: Array, s: Array, above: Array) -> Array:
-    """The k at which C is `call`, by Halley's steps on log C from `above` = log(1 + call)."""
+    """The k at which C is `call`, by Halley's steps on log C. `above` is log(1 + call)."""
 
     def step(carry: Arrays) -> Arrays:
         k, _, count = carry
@@ -48,7 +48,9 @@ def implied(call: Array, s: Array, above: Array) -> Array:
 
     # Each step triples the digits.
     close = float(jnp.finfo(call.dtype).eps) ** (1 / 3)
-    first: Arrays = above + 0 * s, jnp.ones((), call.dtype), jnp.int32(0)
+    # The call's time value, as it would roughly be if the assets were normal.
+    start = above - 0.7 * s / (1 + s) * exp(-2 * above / s) * lax.rsqrt(jnp.sqrt(above / s + 2e-3))
+    first: Arrays = start, jnp.ones((), call.dtype), jnp.int32(0)
     return lax.while_loop(lambda x: (x[1] > close) & (x[2] < _MOST_STEPS), step, first)[0]
 
 

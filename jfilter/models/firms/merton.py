@@ -45,7 +45,7 @@ class Merton(Model):
         nodes: for each date, with `noise`. Outside `jit` they grow by themselves.
     """
 
-    drift: Scalar = parameter(Real(unit=0.05))
+    drift: Scalar = parameter(Real())
     volatility: Scalar = parameter(Positive())
     noise: Scalar | None = parameter(Positive(), default=None)
     assets: Scalar | None = parameter(Positive(), default=None)
