@@ -10,7 +10,7 @@ from jfilter.core.arrays import replace
 from jfilter.core.results import FilterResult
 from jfilter.engines.equity.exact import on_nodes
 from jfilter.engines.equity.firm import AssetLaw, FirmEngine, Rows
-from jfilter.engines.quadrature.engine import LineEngine
+from jfilter.engines.quadrature.engine import LineEngine, floored
 from jfilter.engines.quadrature.line import Dates
 from jfilter.engines.quadrature.posterior import NodeLaw
 from jfilter.observations.signals import Signals
@@ -35,7 +35,7 @@ class NoisyEquityEngine(FirmEngine, LineEngine):
     def magnitude(self, observations: Signals) -> Array:
         """A call is a difference of terms about as large as the liabilities."""
         rows = Rows.of(observations)
-        sizes = (1 + rows.liabilities / rows.equity) / self.model.noise[:, None]
+        sizes = (1 + rows.liabilities / rows.equity) / floored(self.model.noise[:, None])
         return jnp.where(rows.seen, 8 + sizes, 0).sum(axis=1)
 
     def law(self, series: Signals, time: Array, states: Array, masses: Array) -> AssetLaw:

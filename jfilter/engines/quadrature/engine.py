@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilter.core.arrays import replace, take
+from jfilter.core.arrays import larger, replace, take
 from jfilter.core.engine import Engine, Resolution
 from jfilter.core.results import Evidence, FilterResult, Residuals, judge
 from jfilter.core.status import Causes, Status
@@ -64,7 +64,7 @@ class LineEngine(Engine[Described, Signals, NodeLaw], Generic[Described]):
         return self.size**2
 
     def magnitude(self, observations: Signals) -> Array:
-        sizes = abs(observations.values) / self.model.parameters()["noise"][:, None]
+        sizes = abs(observations.values) / floored(self.model.parameters()["noise"])[:, None]
         return super().magnitude(observations) + jnp.nansum(sizes, axis=(1, 2))
 
     def target(self, observations: Signals) -> Array:
@@ -123,10 +123,17 @@ class LineEngine(Engine[Described, Signals, NodeLaw], Generic[Described]):
     def laid_out(
         self, series: Signals, prior: NodeLaw | None, filtering: bool
     ) -> tuple[Line, Dates, Lattice]:
-        line, dates = self.model.line(), self.dates(series, prior is not None)
-        still = lax.stop_gradient(self.model)
-        nodes = recursion.lattice(line, still.line(), dates, self.size, prior, filtering)
+        lines = (model.line() for model in (self.model, lax.stop_gradient(self.model)))
+        line, still = (x._replace(noise=floored(x.noise)) for x in lines)
+        dates = self.dates(series, prior is not None)
+        nodes = recursion.lattice(line, still, dates, self.size, prior, filtering)
         return line, dates, nodes
+
+
+def floored(noise: Array) -> Array:
+    """[..., D] A fit often sends one noise to zero. Far below the rest, it only adds rounding."""
+    least = lax.stop_gradient(jnp.maximum(1e-6 * noise.max(axis=-1, keepdims=True), 1e-10))
+    return larger(noise, least)
 
 
 def _judged(value: Array, nodes: Lattice) -> Evidence:

@@ -182,3 +182,12 @@ def test_the_rule_at_the_wall(size):
         z, log_weights, _ = rules.on_intervals(0 * top, top, size, jax.numpy.array(power))
         total = special.logsumexp(log_weights + (2 * power - 1) * np.log(z) - z**2)
         close(total, special.gammaln(power) - np.log(2), 1e-9)
+
+
+def test_a_vanishing_noise_leaves_the_likelihood_smooth():
+    data = signals(WEEKS, curves(CALM))
+    models = (jf.CIRSpreads(TENORS, 0.3, 0.035, 0.12, [x, 2e-4]) for x in (1e-8, 1e-15))
+    near, limit = (jf.filter(model, data) for model in models)
+    close(limit.log_likelihood, near.log_likelihood, 1e-6)
+    assert limit.error < 1e-5
+    assert limit.posterior.values.shape[-1] == 24
