@@ -6,6 +6,8 @@ from pathlib import Path
 from tests.release import pins
 
 RELEASE = Path(__file__).parents[1] / "fixtures" / "release"
+# Left to themselves, these are now filtered by quadrature. Any number of particles still works.
+BY_QUADRATURE = {"jfilter.CIRSpreads", "jfilter.QuadraticYields", "jfilter.SquareRootYields"}
 
 
 def recorded(name):
@@ -20,6 +22,9 @@ def test_every_released_call_still_binds():
         positional = [x for x in old if x[1].startswith("POSITIONAL")]
         assert new[: len(positional)] == positional, path
         defaults = {name: default for name, _, default in new}
+        if path in BY_QUADRATURE:
+            assert defaults["particles"] == "0"
+            defaults["particles"] = "256"
         assert {name: default for name, _, default in old}.items() <= defaults.items(), path
         required = {x[0] for x in new if x[2] is None and not x[1].startswith("VAR")}
         assert required <= {x[0] for x in old}, path

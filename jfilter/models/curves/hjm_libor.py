@@ -6,10 +6,11 @@ from jax import Array
 from jaxtyping import Float
 
 from jfilter.core.constraints import Given, Positive, Real
-from jfilter.core.parameters import Parameter, Scalar, parameter
+from jfilter.core.parameters import Parameter, Scalar, parameter, setting
 from jfilter.core.status import InputError
 from jfilter.engines.batches import each
 from jfilter.engines.particle.dynamics import Dynamics
+from jfilter.engines.particle.engine import GUIDED_PARTICLES, MAX_PARTICLES
 from jfilter.engines.particle.posterior import Particles
 from jfilter.models.curves.quoted import QuotedModel, Quotes, mean_prices
 from jfilter.pricing import term_structure
@@ -42,6 +43,7 @@ class HJMLibor(QuotedModel):
     risk_volatility: Scalar = parameter(Positive(), default=0.3)
     risk_elasticity: Scalar = parameter(Real(), default=0.0)
     tenor: float | None = eqx.field(default=None, static=True)
+    particles: int = setting(default=GUIDED_PARTICLES, limits=(2, MAX_PARTICLES))
 
     bond_prices, discount_curve = term_structure.bond_prices, term_structure.discount_curve
     filtered_prices = mean_prices
