@@ -35,8 +35,8 @@ from jfilter.core.protocols import grade_labels
 QUANTILES = "0.05", "0.5", "0.95", "0.99"
 _MOST_LISTED, _RISKIEST, _NOTABLE_ERROR = 20_000, 5, 0.05
 _RISK_NEUTRAL = (
-    "The intensity comes from market spreads, so these probabilities hold a risk premium and "
-    "overstate the defaults to expect."
+    "The model's curves are risk-neutral, so these probabilities hold a risk premium and overstate "
+    "the defaults to expect."
 )
 
 

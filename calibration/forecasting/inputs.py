@@ -19,7 +19,7 @@ from calibration.data.tenors import tenor
 from calibration.forecasting.book import Book, Scenario
 from calibration.forecasting.routes import is_one_name
 from jfilter.core.model import capability
-from jfilter.core.protocols import HasSwaps, grade_labels
+from jfilter.core.protocols import RiskNeutral, grade_labels
 
 Numbers: TypeAlias = ArrayLike | str  # in a string, apart by commas
 Amounts: TypeAlias = Source | ArrayLike
@@ -59,7 +59,7 @@ def type_names(model: jf.Model, about: Mapping[str, Any]) -> list[str]:
 
 def is_quoted(model: jf.Model, about: Mapping[str, Any]) -> bool:
     """Whether its intensity is that of one name, as the market prices it."""
-    return capability(model, HasSwaps) is not None or "quotes" in about
+    return capability(model, RiskNeutral) is not None or "quotes" in about
 
 
 def books_from(at_risk: Mapping[str, Any]) -> list[Book]:

@@ -18,12 +18,18 @@ from calibration.keywords import words_errors
 from calibration.pricing.discounting import discounting
 from calibration.pricing.pricer import RECOVERY, SHARES, Pricer, Record, Request
 from calibration.pricing.standard import Standard
-from calibration.pricing.text import BASIS
 from calibration.results.params import plain
 from jfilter.core.arrays import replace, take
 from jfilter.core.layout import Layout
 from jfilter.core.model import capability
-from jfilter.core.protocols import HasRatings, HasSwaps, Samples, grade_labels, is_contagious
+from jfilter.core.protocols import (
+    HasRatings,
+    HasSwaps,
+    RiskNeutral,
+    Samples,
+    grade_labels,
+    is_contagious,
+)
 from jfilter.core.steps import Observations
 from jfilter.engines.chain.migration import NO_DEFAULT
 from jfilter.observations.ratings import DEFAULT
@@ -129,7 +135,8 @@ class CreditPricer(Pricer):
             warnings += self._shift_warnings(entries, terms, grades)
         if grade_labels(self.model):
             record["transition_matrices"] = plain(jf.transition_matrix(*state, times))
-        return record | ({"basis": BASIS["quotes"]} if isinstance(self.model, HasSwaps) else {})
+        neutral = "quotes" not in self.about and capability(self.model, RiskNeutral)
+        return record | ({"basis": neutral.pricing_basis()} if neutral else {})
 
     def _shift_warnings(
         self, entries: list[Record], terms: _Terms, grades: list[tuple[str | None, int | None]]

@@ -15,7 +15,7 @@ from calibration.results.fit import Fit
 from calibration.results.page import Section
 from jfilter.core.layout import Layout
 from jfilter.core.model import capability
-from jfilter.core.protocols import HasMaturities, HasSwaps
+from jfilter.core.protocols import HasMaturities, HasSwaps, RiskNeutral
 from jfilter.engines.bridge.bond import QuotesBond
 from jfilter.pricing.curves import takes_exposure
 
@@ -93,6 +93,7 @@ def outlook(model: jf.Model, table: pd.DataFrame, fitted_to: str | None) -> Sect
     quoted = isinstance(model, HasSwaps)
     caption = _CURVES if takes_exposure(model) and not quoted else _ONE_NAME
     caption = _AT_MATURITY if table["horizon"].nunique() == 1 else caption
-    note = BASIS["quotes" if fitted_to and quoted else fitted_to]
+    neutral = fitted_to == "history" and capability(model, RiskNeutral)
+    note = neutral.pricing_basis() if neutral else BASIS[fitted_to]
     note = FROM_PRICES if capability(model, QuotesBond) else note
     return Section("Curves", [note], figures=[(caption, figures.curves(table))])

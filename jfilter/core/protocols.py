@@ -186,6 +186,12 @@ class HasSwaps(Protocol):
         """Of the swaps that it is fitted to: recovery, discount rate or curve, payments a year."""
 
 
+@runtime_checkable
+class RiskNeutral(Protocol):
+    def pricing_basis(self) -> str:
+        """Why its curves are risk-neutral, even after a fit to history."""
+
+
 # Calibration.
 
 

@@ -28,7 +28,8 @@ class AssetLaw(NodeLaw):
     """The law of x = log(assets / liabilities), in `values`.
 
     Attributes:
-        liabilities, rate: the latest that were seen. Before any they are one and the drift.
+        liabilities, rate: the latest that were seen. Before any they are the first, and if there
+            are none, one and the drift.
     """
 
     liabilities: Float[Array, "*batch"]
@@ -75,10 +76,10 @@ class FirmEngine(Engine[Any, Signals, AssetLaw]):
         """The last step with equity up to `time`, or -1; and the liabilities and rate then."""
         rows, steps = Rows.of(series), jnp.arange(series.steps, dtype=jnp.int32)
         last = jnp.where(rows.seen & (series.times <= time), steps, -1).max()
+        row, known = jnp.where(last < 0, rows.seen.argmax(), last), rows.seen.any()
         before = (1, self.model.drift) if prior is None else (prior.liabilities, prior.rate)
-        owed, rate = (
-            jnp.where(last < 0, x, y[last]) for x, y in zip(before, rows[2:], strict=True)
-        )
+        known = known if prior is None else last >= 0
+        owed, rate = (jnp.where(known, y[row], x) for x, y in zip(before, rows[2:], strict=True))
         return last, (owed, rate)
 
     def unseen(self, series: Signals, time: Array) -> Pair:
@@ -144,7 +145,7 @@ class FirmEngine(Engine[Any, Signals, AssetLaw]):
             return (after, kept / kept.sum()), jnp.log1p(-failing * (1 - jnp.finfo(dtype).eps * 64))
 
         def later(law: Pair, count: Array) -> tuple[Pair, Array]:
-            return lax.cond(count < counts.max(), tested, lambda *x: (x, 0 * step), *law)
+            return lax.cond(count <= counts.max(), tested, lambda *x: (x, 0 * step), *law)
 
         law, first = tested(posterior.values / spread, posterior.probabilities)
         rest = lax.scan(later, law, jnp.arange(1, _MOST_TESTS, dtype=dtype))[1]

@@ -74,6 +74,9 @@ class CIRSpreads(QuotedModel):
         curve = self.curve and DiscountCurve(*np.transpose(self.curve))
         return self.recovery, curve or self.rate, self.frequency
 
+    def pricing_basis(self) -> str:
+        return "The parameters were fitted to quotes, so these prices are risk-neutral."
+
     def usual_exposure(self) -> float:
         return 0.0
 

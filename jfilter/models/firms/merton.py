@@ -83,6 +83,9 @@ class Merton(Model):
         drift, volatility = (trailing(jnp.asarray(y), x.ndim) for y in (drift, self.volatility))
         return (x + (drift - volatility**2 / 2) * self.horizon) / (volatility * self.horizon**0.5)
 
+    def pricing_basis(self) -> str:
+        return "The assets are taken to grow at the last rate, so these curves are risk-neutral."
+
     def has_one_peak(self) -> bool:
         return True
 

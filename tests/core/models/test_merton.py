@@ -70,6 +70,7 @@ def test_survival_tests_the_debt_each_year():
     alive = jf.CreditCurve(model, law).survival([0.5, 1, 3])[0]
     close(alive[1], 1 - model.default_probability(law, risk_neutral=True))
     close(alive[0] ** 2, alive[1])
+    close(*(jf.CreditCurve(model, law).hazard([x]) for x in (3.0, 3.5)))
     years = np.arange(1, 4)
     walk = -(law.mean[0] + (0.02 - 0.0032) * years), 0.08**2 * np.minimum.outer(years, years)
     close(alive[2], stats.multivariate_normal(*walk, seed=0).cdf(np.zeros(3)), 3e-5)
