@@ -21,7 +21,7 @@ RUNS = {
     "default_counts": (["spdata_raw.csv"], "2 regimes +converged +12 +-201.870"),
     "rating_regimes": (["--obligors", "rating_data_raw.csv"], "converged +36 +1426.10"),
     "bridge_recovery": ([], r"(?s)1 of 1 fits converged.*sigma +1.2000 +1.24"),
-    "bond_recovery": ([], "1 of 1 fits converged"),
+    "bond_recovery": ([], r"(?s)1 of 1 fits converged.*default_probability +0.3500 +0.30"),
     "bond_prices": (["GD30D.csv"], r"bridge +converged +1 +-\d\d\.\d\d"),
     "bridge_figures": ([], "given, 0.8: short spread 0.0000"),
     "occupation_grid": ([], r"\n16 +1.\de-02"),

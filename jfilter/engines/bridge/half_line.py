@@ -3,6 +3,8 @@
 Positions are distances from the barrier, positive outside the half-line.
 """
 
+from functools import cache, partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +14,11 @@ from jax.scipy.special import erf, erfc, erfcx
 from jfilter.core.arrays import Pair
 from jfilter.engines.bridge.cells import fractions
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+_NODES = 40  # of the quadrature, enough for an amount however near to 0 or 1
+_rule = cache(np.polynomial.legendre.leggauss)
 
 
-def tails(start: Array, amount: Array) -> Pair:
+def tails(start: Array, amount: Array, count: int = _NODES) -> Pair:
     """P(A >= amount) and P(A < amount), each to relative accuracy, for 0 < amount < 1.
 
     From outside, A has an atom at zero and the density exp(-d^2 / 2(1 - a)) / pi sqrt(a (1 - a)):
@@ -24,19 +27,20 @@ def tails(start: Array, amount: Array) -> Pair:
     inside = start < 0
     depth = jnp.where(inside, -start, start)
     odds = jnp.where(inside, (1 - amount) / amount, amount / (1 - amount))
-    more, less = _from_outside(depth, odds)
+    more, less = _from_outside(count, depth, odds)
     return jnp.where(inside, less, more), jnp.where(inside, more, less)
 
 
-@jax.custom_jvp
-def _from_outside(depth: Array, odds: Array) -> Pair:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _from_outside(count: int, depth: Array, odds: Array) -> Pair:
+    nodes, weights = _rule(count)
     split = jnp.arcsinh(jnp.sqrt(odds))
 
     def between(low: Array, high: Array) -> Array:  # with a = tanh(v)^2
-        growth = jnp.exp(low + (high - low) * ((_NODES + 1) / 2).astype(depth.dtype))
+        growth = jnp.exp(low + (high - low) * ((nodes + 1) / 2).astype(depth.dtype))
         bend = (growth + 1 / growth) / 2
         terms = jnp.exp(-((depth * bend) ** 2) / 2) / bend
-        return (high - low) / np.pi * (terms * _WEIGHTS.astype(depth.dtype)).sum()
+        return (high - low) / np.pi * (terms * weights.astype(depth.dtype)).sum()
 
     near = depth**2 * odds < 1
     # Where the tail is small it is integrated itself; elsewhere its complement is.
@@ -47,12 +51,12 @@ def _from_outside(depth: Array, odds: Array) -> Pair:
 
 
 @_from_outside.defjvp
-def _from_outside_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
+def _from_outside_jvp(count: int, primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
     (depth, odds), root = primals, jnp.sqrt(primals[1])
     by_depth = (2 / np.pi) ** 0.5 * jnp.exp(-(depth**2) / 2) * erfc(depth * root / 2**0.5)
     by_odds = jnp.exp(-(depth**2) * (1 + odds) / 2) / (np.pi * (1 + odds) * root)
     change = by_depth * tangents[0] + by_odds * tangents[1]
-    return _from_outside(depth, odds), (-change, change)
+    return _from_outside(count, depth, odds), (-change, change)
 
 
 def free_above(start: Array, share: Array, count: int) -> Array:
@@ -67,7 +71,7 @@ def free_above(start: Array, share: Array, count: int) -> Array:
     # From inside the time outside has the law, so the roles change.
     gained, rest = jnp.where(inside, without, within), jnp.where(inside, within, without)
     outer = jnp.array([0, -1])
-    ends = jax.vmap(_from_outside, (None, 0))(depth, gained[outer] / rest[outer])[0]
+    ends = jax.vmap(partial(_from_outside, _NODES, depth))(gained[outer] / rest[outer])[0]
     angles = jnp.arctan(jnp.sqrt(rest / gained))
     middles = (angles[1:] + angles[:-1]) / 2
     spread = jax.nn.softmax(-((depth / jnp.sin(middles)) ** 2) / 2) * jnp.diff(angles)

@@ -28,6 +28,7 @@ from jfilter.engines.bridge.hidden import BELOW, Past, margin_of, sharp_weights
 from jfilter.numerics.storing import stored
 
 _MOST_ROUNDS = 60
+_NODES = 24  # of the quadrature for each amount, which every round of Newton's method repeats
 _ROWS = np.array([[0], [1]], np.int32)
 _CERTAIN = 1e4  # stands for the log-odds where nothing is left of survival
 
@@ -173,7 +174,7 @@ class Recursion(NamedTuple):
 def _tails(distance: Array, length: Array, amount: Array) -> Pair:
     possible = amount < length
     share = jnp.where(possible, amount / length, 0.5)
-    more, less = half_line.tails(distance / jnp.sqrt(length), share)
+    more, less = half_line.tails(distance / jnp.sqrt(length), share, _NODES)
     return jnp.where(possible, more, 0), jnp.where(possible, less, 1)
 
 

@@ -14,6 +14,7 @@ from jfilter.core.arrays import Pair, concrete, replace, take
 from jfilter.core.constraints import Values
 from jfilter.core.results import Evidence, FilterResult, HiddenPath, Simulation
 from jfilter.core.status import InputError
+from jfilter.engines import grid_errors
 from jfilter.engines.batches import Result
 from jfilter.engines.bridge import bond
 from jfilter.engines.bridge.banded import BandEngine
@@ -56,6 +57,11 @@ class BondEngine(BandEngine):
 
     def resolves_threshold(self, hides: bool) -> Array:
         return super().resolves_threshold(hides) & (self.model.points >= _FEWEST_POINTS)
+
+    def target(self, observations: Signals) -> Array:
+        """A default's day need only be OK: it would take the finest lattice to match the prices."""
+        defaulted = (observations.marks >= 0).any(axis=-1)
+        return jnp.where(defaulted, grid_errors.allowed(observations), super().target(observations))
 
     def check(self, observations: Signals) -> None:
         super().check(observations)
@@ -132,7 +138,8 @@ class BondEngine(BandEngine):
             # With three parameters, this is far quicker to compile than reverse mode.
             return forwards(evidence, start, threshold, engine._prior(), path)
 
-        return jax.vmap(one)(self, observations)
+        # `forwards` cannot take the NumPy arrays that a `jit` has closed over.
+        return jax.vmap(one)(*jax.tree.map(jnp.asarray, (self, observations)))
 
     def _series(self, path: Signals, at: Array | None) -> tuple[Evidence, OccupationLaw]:
         found = self._inverted(path)

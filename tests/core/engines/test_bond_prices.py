@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 import jfilter as jf
 from jfilter.contract import Contract
 from jfilter.core.arrays import replace
+from jfilter.engines import grid_errors
+from jfilter.engines.bridge import half_line, inversion
 from jfilter.engines.bridge.bond import Bond
 from jfilter.engines.bridge.evidence import DAY
 from tests.helpers import close, frequency_matches, within_sampling_error
@@ -103,6 +105,27 @@ def test_prices_show_neither_the_scale_nor_the_prior(filtered):
     other = replace(other, default_probability=np.array(0.1))
     close(jax.jit(jf.filter)(other, data).log_likelihood[:5], result.log_likelihood[:5], 1e-8)
     assert set(model.engine.unidentified(data)) == {"volatility", "default_probability"}
+
+
+def test_a_default_is_refined_only_until_it_is_within_tolerance():
+    data = jf.concatenate([quotes(180), quotes(180, True)])
+    alive, defaulted = clrb().engine.target(data)
+    assert alive < 0.01
+    assert defaulted == grid_errors.allowed(data)[1]
+
+
+def test_the_likelihood_can_be_traced_with_its_model_and_data_closed_over():
+    engine, data = clrb().broadcast(1).engine, quotes()
+    assert jax.eval_shape(lambda: engine.log_likelihood(data)).log_likelihood.shape == (1,)
+
+
+def test_the_recursions_shorter_quadrature_loses_nothing():
+    shares = np.geomspace(1e-5, 0.5, 30)
+    depths = np.geomspace(1e-3, 8, 30)
+    start, amount = (x.ravel() for x in np.meshgrid([*depths, *-depths], [*shares, *(1 - shares)]))
+    found = jax.jit(jax.vmap(lambda x, a: inversion._tails(x, 1.0, a)))(start, amount)
+    exact = jax.jit(jax.vmap(lambda x, a: half_line.tails(x, a, 100)))(start, amount)
+    np.testing.assert_allclose(found, exact, rtol=1e-9, atol=1e-250)
 
 
 @given(st.floats(0, 0.98), st.floats(0.001, 0.999), st.floats(0.3, 3))
