@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 NEWEST_PYTHON ?= $(PYTHON)
+SWEPT = sweep and not slow
 
 .PHONY: demo test test-rest test-all test-sweep test-versions test-lowest test-newest lint bench
 
@@ -15,13 +16,14 @@ test: $(VENV)/.test
 test-rest: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m "not (quick or slow or sweep)"
 
+test-all: SWEPT = sweep
 test-all: test-sweep
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m "not sweep"
 
 # The sweep computes more than it compiles, so it keeps the optimisations that other tests turn off.
 test-sweep: $(VENV)/.test
 	XLA_FLAGS=--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1048576 \
-		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m sweep
+		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m "$(SWEPT)"
 
 test-versions: test-lowest test-newest
 

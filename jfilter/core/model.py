@@ -120,12 +120,14 @@ def require(model: Model, protocol: type[Capability], lack: str) -> Capability:
 
 def require_sizes(model: Model, **sizes: int) -> None:
     """Axes of one name must have one length: that in `sizes`, if they have it."""
+    sources = dict.fromkeys(sizes, "")
     for name, marked, size in _axes(model):
         if (axis := marked.lstrip("#")) != marked and size == 1:  # one value serves for all
             continue
         wanted = int(axis) if axis.isdecimal() else sizes.setdefault(axis, size)
+        source = sources.setdefault(axis, f" in {name}")
         if size != wanted:
-            need = f"it needs {axis}" if axis.isdecimal() else f"there are {wanted} {axis}"
+            need = f"it needs {axis}" if axis.isdecimal() else f"there are {wanted} {axis}{source}"
             raise InputError(f"{name} has shape {model.shape_of(name)}, but {need}")
 
 

@@ -42,7 +42,14 @@ RUNS = {
 }
 
 
-@pytest.mark.parametrize("name", RUNS)
+# These compile fits that other tests cover, and are left to `make test-all`.
+FITTING = {"bank_failures", "cds_history", "bank_backtest", "firm_backtest", "structural_equity"}
+FITTING |= {x for x in RUNS if x.endswith(("_recovery", "_coverage", "_calibration"))}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in FITTING)) for x in RUNS]
+)
 def test_experiment(name, real_data, tmp_path, monkeypatch, capsys):
     files, expected = RUNS[name]
     words = [str(real_data(x)) if x.endswith(".csv") else x for x in files]

@@ -65,7 +65,7 @@ def growing():
         drift=lambda x, c: jnp.array([x[1] ** 2 / 4, 1.0]),
         volatility=lambda x, c: 0.0,
         intensity=lambda x, c: jnp.exp(x[0]),
-        particles=16,
+        particles=2048,  # a small cloud is allowed more bias
     )
 
 

@@ -83,7 +83,7 @@ def test_a_closed_pool_runs_out():
         (lambda: jf.CoxCIR(1, 1, float("nan")), "sigma is nan"),
         (lambda: jf.CoxCIR("1", 1, 1), "kappa must be a number"),
         (lambda: jf.CoxCIR(1, 1, 1, levels=1), "levels"),
-        (lambda: jf.PiecewiseCIR([1.0], [1.0], [1.0, 1.0], 1.0), "kappa needs 2 values"),
+        (lambda: jf.PiecewiseCIR([1.0], [1.0], [1.0, 1.0], 1.0), "there are 1 periods in kappa"),
         (lambda: jf.PiecewiseCIR([2.0, 1.0], KAPPA, THETA, 1.0), "increasing"),
     ],
 )
