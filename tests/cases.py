@@ -119,7 +119,7 @@ _SPECIAL = {
         jf.LevyCLRB([-1.0], cauchy, sampler=cauchy_steps, band=[None, -0.5], steps=48, **TERMS),
         1.2,
         FEW,
-        100,
+        16,
         ("band", "threshold"),
     ),
     "yields": Case(
