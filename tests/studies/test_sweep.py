@@ -6,7 +6,6 @@ from calibration.catalogue.registry import FORMS
 from experiments.sweep.check import drawn, judge
 from experiments.sweep.models import DRAWERS
 
-
 # One or two of each engine. The others are slow, since each compiles its own programs.
 IN_CI = {"cir", "markov", "ratings", "counts", "bridge", "local-time-clrb", "yields", "structural"}
 IN_CI |= {"multi-cir", "sqrt-yields", "merton", "hawkes", "panel"}
