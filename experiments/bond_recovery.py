@@ -8,6 +8,7 @@ from scipy import stats
 
 import calibration
 import jfilter as jf
+from calibration.results.params import to_params
 from experiments import common
 from jfilter.core.layout import Layout, flat
 
@@ -44,7 +45,7 @@ def main() -> None:
         statuses[fit.status] += 1
         print(
             f"panel {seed}: {fit.status} after {fit.steps} steps, with {defaults[-1]} defaults, "
-            f"on {fit.model.points} points",
+            f"on {to_params(fit.model)[1]['points']} points",
             flush=True,
         )
         if fit.status != "converged":

@@ -135,7 +135,7 @@ class CreditPricer(Pricer):
             warnings += self._shift_warnings(entries, terms, grades)
         if grade_labels(self.model):
             record["transition_matrices"] = plain(jf.transition_matrix(*state, times))
-        neutral = "quotes" not in self.about and capability(self.model, RiskNeutral)
+        neutral = None if "quotes" in self.about else capability(self.model, RiskNeutral)
         return record | ({"basis": neutral.pricing_basis()} if neutral else {})
 
     def _shift_warnings(

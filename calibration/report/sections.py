@@ -93,7 +93,7 @@ def outlook(model: jf.Model, table: pd.DataFrame, fitted_to: str | None) -> Sect
     quoted = isinstance(model, HasSwaps)
     caption = _CURVES if takes_exposure(model) and not quoted else _ONE_NAME
     caption = _AT_MATURITY if table["horizon"].nunique() == 1 else caption
-    neutral = fitted_to == "history" and capability(model, RiskNeutral)
+    neutral = capability(model, RiskNeutral) if fitted_to == "history" else None
     note = neutral.pricing_basis() if neutral else BASIS[fitted_to]
     note = FROM_PRICES if capability(model, QuotesBond) else note
     return Section("Curves", [note], figures=[(caption, figures.curves(table))])

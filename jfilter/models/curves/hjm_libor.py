@@ -1,5 +1,7 @@
 """The two-rate HJM model with a hidden market price of risk (Frey and Runggaldier, 9-12, 36)."""
 
+from dataclasses import KW_ONLY
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
@@ -43,6 +45,7 @@ class HJMLibor(QuotedModel):
     risk_volatility: Scalar = parameter(Positive(), default=0.3)
     risk_elasticity: Scalar = parameter(Real(), default=0.0)
     tenor: float | None = eqx.field(default=None, static=True)
+    _: KW_ONLY
     particles: int = setting(default=GUIDED_PARTICLES, limits=(2, MAX_PARTICLES))
 
     bond_prices, discount_curve = term_structure.bond_prices, term_structure.discount_curve
