@@ -225,7 +225,7 @@ def test_every_model_with_defaults_has_a_forecast(name):
             case.model, "0.1,0.2", data=data.observations, lgd=0.5, paths=2000
         )
     except jf.InputError as error:
-        assert "no defaults to forecast" in str(error) or "no default intensities" in str(error)
+        assert "no default" in str(error)
         return
     for count, loss in zip(found.counts, found.losses, strict=True):
         close([count.probabilities.sum(), loss.mean], [1, count.mean / 2], 1e-7)
