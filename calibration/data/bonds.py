@@ -230,9 +230,7 @@ def _terms(table: Table, given: Given, clock: Clock) -> dict:
 def _rate(given: Given) -> tuple[Rate, str]:
     curve, notes = given.curve, ["Discounting: the given curve."]
     if curve is None:
-        flat = 0.0 if given.rate is None else columns.number_option(given.rate, "--rate")
-        if abs(flat) >= 1:
-            raise InputError(f"--rate {given.rate} is 100% or more; write 3% as 0.03 or as 3%")
+        flat = 0.0 if given.rate is None else columns.rate_option(given.rate)
         how = "continuously compounded" if given.rate is not None else "since there is no --rate"
         return flat, f"Discounting: a flat {flat:.2%}, {how}."
     if given.rate is not None:

@@ -219,9 +219,7 @@ def _rates(
         return rates
     if unit is not None:
         raise InputError("--unit is that of a column of rates, and none is read")
-    flat = 0.0 if rate is None else columns.number_option(rate, "--rate")
-    if abs(flat) >= 1:
-        raise InputError(f"--rate {rate} is 100% or more; write 3% as 0.03 or as 3%")
+    flat = 0.0 if rate is None else columns.rate_option(rate)
     why = "as asked" if rate is not None else "since there is no column 'rate' (see --rate)"
     table.notes.append(f"Risk-free rate: {flat:.2%}, {why}.")
     return flat

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from calibration.catalogue.loading import with_posterior
-from calibration.data.columns import number_option
+from calibration.data.columns import rate_option
 from calibration.data.curves import read_discount
 from jfilter.core.model import capability
 from jfilter.core.protocols import HasYieldCurve
@@ -34,7 +34,5 @@ def discounting(
         return discount, " ".join(notes)
     if rate is None and saved:
         return DiscountCurve(**saved), "Discounting: as in the fit."
-    flat = 0.0 if rate is None else number_option(str(rate), "--rate")
-    if abs(flat) >= 1:
-        raise InputError(f"--rate {rate} is 100% or more; write 3% as 0.03 or as 3%")
+    flat = 0.0 if rate is None else rate_option(str(rate))
     return as_discount(flat), f"Discounting: a flat {flat:.2%}, continuously compounded."
